@@ -1,0 +1,105 @@
+"""Solve plus gradient on a batch of cost vectors, beside Moreau and cvxpylayers.
+
+    python benchmarks/layers.py [--batch 512] [workload ...]
+"""
+
+import argparse
+import time
+import warnings
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import moreau
+import moreau.jax
+import numpy as np
+from cvxpylayers.jax import CvxpyLayer
+from optimality import arrays
+from workloads import WORKLOADS
+
+import nsipm_jax as ns
+
+
+def ours(workload):
+    def solve(q):
+        return ns.solve(workload.problem.replace(c=workload.cost(q))).x[: workload.n]
+
+    return jax.vmap(solve), jax.jit
+
+
+def with_moreau(workload):
+    P, c, A, b, cones = arrays(workload.problem)
+    P, A = P.tocsr(), A.tocsr()
+
+    def of(kind):
+        return [cone for cone in cones if isinstance(cone, kind)]
+
+    layout = moreau.Cones(
+        num_zero_cones=sum(cone.dim for cone in of(ns.Zero)),
+        num_nonneg_cones=sum(cone.dim for cone in of(ns.Nonnegative)),
+        so_cone_dims=[cone.dim for cone in of(ns.SecondOrder)],
+        num_exp_cones=len(of(ns.Exponential)),
+        power_alphas=[float(cone.alpha) for cone in of(ns.Power)],
+    )
+    solver = moreau.jax.Solver(len(c), len(b), P.indptr, P.indices, A.indptr, A.indices, layout)
+    P, A, b = map(jnp.asarray, (P.data, A.data, b))
+    return jax.vmap(lambda q: solver.solve(P, A, workload.cost(q), b).x[: workload.n]), jax.jit
+
+
+def with_cvxpylayers(workload):
+    x, q = cp.Variable(workload.n), cp.Parameter(workload.n)
+    problem = workload.model(x, q)
+    if any(isinstance(constraint, cp.PowCone3D) for constraint in problem.constraints):
+        # diffcp has no power cone, so CVXPY writes the same cost with second-order ones.
+        cost = cp.sum(cp.power(cp.abs(x - 1 / workload.n), 1.5))
+        problem = cp.Problem(cp.Maximize(0.3 * q @ x - cost), problem.constraints[:-1])
+    layer = CvxpyLayer(problem, [q], [x], solver="DIFFCP")
+    return lambda Q: layer(Q)[0], lambda f: f
+
+
+def timed(f, Q):
+    start = time.perf_counter()
+    result = jax.block_until_ready(f(Q))
+    return time.perf_counter() - start, result
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=list(WORKLOADS))
+    parser.add_argument("--batch", type=int, default=512)
+    parser.add_argument("--repeats", type=int, default=7)
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    print("| workload | solver | first call, s | us a problem | over ours | x off ours | gradient off differences |")
+    print("|---|---|--:|--:|--:|--:|--:|")
+    for name in args.workloads:
+        workload, random = WORKLOADS[name](), np.random.default_rng(1)
+        Q, D = jnp.asarray(random.normal(size=(2, args.batch, workload.n)))
+        weights, sides = random.normal(size=workload.n), {}
+        for label, build in (("nsipm", ours), ("moreau", with_moreau), ("diffcp", with_cvxpylayers)):
+            layer, compiler = build(workload)
+
+            def loss(Q, layer=layer, weights=weights):
+                x = layer(Q)
+                return jnp.sum(x @ weights), x
+
+            f = compiler(jax.grad(loss, has_aux=True))
+            sides[label] = f, *timed(f, Q), []
+        for repeat in range(args.repeats):
+            for label, (f, _, _, times) in sides.items():
+                if label != "diffcp" or repeat == 0:
+                    times.append(timed(f, Q)[0])
+        f, _, (_, our_x), our_times = sides["nsipm"]
+        slopes = (f(Q + 1e-4 * D)[1] - f(Q - 1e-4 * D)[1]) @ weights / 2e-4
+        for label, (_, first, (gradient, x), times) in sides.items():
+            error = np.median(np.abs((gradient * D).sum(axis=1) - slopes)) / np.median(np.abs(slopes))
+            print(
+                f"| {name} | {label} | {first:.1f} | {min(times) / args.batch * 1e6:.0f} "
+                f"| {min(times) / min(our_times):.2f} | {np.abs(x - our_x).max():.0e} | {error:.0e} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""One file a cone, and their product."""

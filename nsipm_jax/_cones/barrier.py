@@ -1,0 +1,192 @@
+"""A cone given by nothing but its barrier."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._factors import Dense, Form
+from .._vectors import Scalar, Vector
+from .base import Cone, along
+
+Point = Float[Array, " dim"]
+_MOST_NEWTON_STEPS = 80
+
+
+class BarrierCone(Cone):
+    """The cone of a logarithmically homogeneous self-concordant barrier written in JAX.
+
+    The cone is the convex region round `interior_point` where the barrier is finite.
+    What the barrier gives outside it does not matter. Use `check_barrier` to test it.
+
+    Args:
+        barrier: Maps a vector to a scalar. Its parameters may be traced values that it
+            closes over, or the leaves of a `jax.tree_util.Partial` or equinox module.
+        interior_point: Any point strictly inside the cone.
+        contains: Optional. Whether a vector is strictly inside the cone.
+        dual_contains: Optional. The same for the dual cone, which saves the most time.
+        conjugate_gradient: Optional. F*'(z), which is minus the s with F'(s) = -z.
+        hessian_factor: Optional. A square matrix R with R'R = F''(s).
+    """
+
+    interior_point: Any
+    _parameters: Any
+    _functions: Any = eqx.field(static=True)
+
+    _form = Form.dense
+    _needs_search = True
+
+    def __init__(
+        self,
+        barrier: Callable[[Point], Scalar],
+        interior_point: ArrayLike,
+        *,
+        contains: Callable[[Point], Any] | None = None,
+        dual_contains: Callable[[Point], Any] | None = None,
+        conjugate_gradient: Callable[[Point], Point] | None = None,
+        hessian_factor: Callable[[Point], Array] | None = None,
+    ) -> None:
+        traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(interior_point))
+        self.interior_point = point = (jnp if traced else np).asarray(interior_point, float)
+        if point.ndim != 1 or point.size == 0:
+            raise ValueError(f"interior_point must be a vector, not of shape {point.shape}")
+        if not callable(barrier):
+            raise TypeError(f"barrier must be a function, not {barrier!r}")
+        functions = barrier, contains, dual_contains, conjugate_gradient, hessian_factor
+        explicit = [f and _without_closure(f, point) for f in functions]
+        self._parameters, static = eqx.partition(explicit, eqx.is_array)
+        leaves, structure = jax.tree.flatten(static)
+        self._functions = structure, tuple(leaves)
+        value = barrier(jnp.asarray(point))
+        if jnp.shape(value) != ():
+            raise ValueError(f"barrier must return a scalar, not shape {jnp.shape(value)}")
+        if not isinstance(value, jax.core.Tracer) and not jnp.isfinite(value):
+            raise ValueError(f"barrier is {value} at interior_point, which must lie inside")
+
+    def _oracle(self, index: int) -> Any:
+        return eqx.combine(self._parameters, jax.tree.unflatten(*self._functions))[index]
+
+    @property
+    def dim(self) -> int:
+        return self.interior_point.shape[-1]
+
+    @property
+    def degree(self) -> Scalar:
+        point = jnp.asarray(self.interior_point)
+        return jax.lax.stop_gradient(-along(self.barrier, point)(point))
+
+    def barrier(self, s: Any) -> Scalar:
+        return self._oracle(0)(s)
+
+    def _contains(self, s: Point) -> Bool[Array, ""]:
+        """Without a test of its own, this is right only short of `_boundary_rate`."""
+        return jnp.isfinite(self.barrier(s)) & (self._oracle(1) or (lambda _: True))(s)
+
+    def _central_point(self) -> Point:
+        cone, point = jax.lax.stop_gradient((self, jnp.asarray(self.interior_point)))
+
+        def step(s: Point) -> tuple[Point, Scalar]:
+            gradient = cone._gradient(s) + s
+            d = -jnp.linalg.solve(jax.hessian(cone.barrier)(s) + jnp.eye(len(s)), gradient)
+            return d, jnp.sqrt(jnp.abs(gradient @ d))
+
+        start = point * jnp.sqrt(cone.degree) / jnp.linalg.norm(point)
+        return _damped_newton(step, start, 0.0, 10 * _MOST_NEWTON_STEPS)[0]
+
+    def _newton(self, s: Point, z: Point, enough: float) -> tuple[Point, Scalar]:
+        """Minimise z's + F(s). It has a minimum exactly if z is inside the dual cone."""
+
+        def step(s: Point) -> tuple[Point, Scalar]:
+            inverse = self._hessian_factor(s).dual()
+            scaled = inverse.mv(z + self._gradient(s))
+            decrement = jnp.where(z @ s > 0, jnp.linalg.norm(scaled), jnp.nan)  # type: ignore[arg-type]
+            return -inverse.rmv(scaled), decrement  # type: ignore[return-value]
+
+        return _damped_newton(step, s * self.degree / jnp.abs(z @ s), enough, _MOST_NEWTON_STEPS)
+
+    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+        if (dual_contains := self._oracle(2)) is not None:
+            return self._contains(s) & dual_contains(z)
+        return self._contains(s) & (self._newton(s, z, 0.9)[1] < 1)
+
+    def _shadow(self, s: Any, z: Any) -> Vector:
+        if (conjugate_gradient := self._oracle(3)) is not None:
+            return -conjugate_gradient(z)
+        return self._newton(s, z, 0.0)[0]
+
+    def _hessian_factor(self, s: Any) -> Dense:
+        if (hessian_factor := self._oracle(4)) is not None:
+            R = hessian_factor(s)
+            return Dense(R, jnp.linalg.inv(R).T)
+        # The Hessian's small eigenvalues are lost to rounding near the boundary. They
+        # come back if it is differentiated again in the basis of a rough first factor.
+        rough = jax.lax.stop_gradient(jax.hessian(self.barrier)(s))
+        shift = 10 * len(s) * jnp.finfo(s.dtype).eps * jnp.diag(jnp.diag(rough))
+        L, inverse = _cholesky(rough + shift)
+        hessian = jax.hessian(lambda t: self.barrier(s + t @ inverse))(jnp.zeros_like(s))
+        L_rest, inverse_rest = _cholesky(hessian)
+        return Dense((L @ L_rest).T, inverse_rest @ inverse)
+
+    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+        """March to the boundary within Dikin ellipsoids, which no step can leave."""
+        if self._oracle(1) is not None:
+            return jnp.zeros(())
+
+        def march(carry: Any) -> Any:
+            t, _, count = carry
+            curvature = along(along(self.barrier, ds), ds)(s + t * ds)
+            stride = jnp.minimum(0.95 / jnp.sqrt(jnp.abs(curvature)), 2)
+            stride = jnp.where(stride > 0, stride, 0)
+            return t + stride, stride, count + 1
+
+        def going(carry: Any) -> Any:
+            t, stride, count = carry
+            return (t < 1.1) & (stride > 1e-5 * t) & (count < 500)
+
+        return 1 / jax.lax.while_loop(going, march, (jnp.zeros(()), jnp.ones(()), 0))[0]
+
+
+def _cholesky(matrix: Float[Array, "dim dim"]) -> tuple[Array, Array]:
+    L = jnp.linalg.cholesky(matrix)
+    return L, solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
+
+
+def _damped_newton(
+    step: Callable[[Point], tuple[Point, Scalar]], start: Point, enough: float, most: int
+) -> tuple[Point, Scalar]:
+    """Until the decrement is `enough`, is rounding error, or is NaN."""
+    floor = max(enough, float(jnp.finfo(start.dtype).eps) ** 0.4)
+
+    def advance(carry: Any) -> Any:
+        s, previous, _, count = carry
+        d, decrement = step(s)
+        stuck = (decrement < 0.05) & (decrement > previous / 2)
+        length = jnp.where(decrement < 0.3, 1, 1 / (1 + decrement))
+        return s + length * d, decrement, (decrement > floor) & ~stuck, count + 1
+
+    carry = start, jnp.array(jnp.inf, start.dtype), jnp.array(True), 0
+    return jax.lax.while_loop(lambda c: c[2] & (c[3] < most), advance, carry)[:2]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Traced:
+    jaxpr: Any
+
+    def __call__(self, constants: Any, s: Point) -> Any:
+        return jax.core.eval_jaxpr(self.jaxpr, constants, s)[0]
+
+
+def _without_closure(f: Callable[[Point], Any], point: Any) -> Callable[[Point], Any]:
+    """`f`, with any traced values that it closes over made into leaves."""
+    leaves, static = eqx.partition(f, eqx.is_array)
+    closed = jax.make_jaxpr(lambda leaves, s: eqx.combine(leaves, static)(s))(leaves, point)
+    if not any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
+        return f
+    closed = jax.make_jaxpr(lambda s: f(s))(point)
+    return jax.tree_util.Partial(_Traced(closed.jaxpr), closed.consts)

@@ -1,0 +1,96 @@
+"""The dual of a cone: every question is put to the cone itself, with s and z exchanged."""
+
+from typing import Any
+
+from jaxtyping import Array, Bool, Float
+
+from .._factors import Factor, Form
+from .._vectors import Scalar, Vector
+from .base import Cone
+from .linear import Free, Zero
+
+
+class Dual(Cone):
+    """The vectors whose inner product with every point of `cone` is nonnegative.
+
+    `Dual(Zero(n))` leaves its rows free.
+    """
+
+    cone: Cone
+
+    def __init__(self, cone: Cone) -> None:
+        if not isinstance(cone, Cone):
+            raise TypeError(f"Dual takes a cone, not {cone!r}")
+        self.cone = cone
+
+    @property
+    def dim(self) -> int:
+        return self.cone.dim
+
+    @property
+    def degree(self) -> Scalar | float:
+        return self.cone.degree
+
+    def barrier(self, s: Any) -> Scalar:
+        """The conjugate of the cone's barrier."""
+        shadow = self.cone._shadow(self._central_point(), s)
+        return -(s @ shadow) - self.cone.barrier(shadow)
+
+    @property
+    def _form(self) -> Form:
+        return self.cone._form
+
+    @property
+    def _rank(self) -> int:
+        return self.cone._rank
+
+    @property
+    def _needs_search(self) -> bool:  # type: ignore[override]
+        return self.cone._needs_search
+
+    def _as_blocks(self) -> tuple[Cone, int]:
+        block, count = self.cone._as_blocks()
+        if isinstance(block, Zero | Free):
+            return (Free(1) if isinstance(block, Zero) else Zero(1)), count
+        if isinstance(block, Dual):
+            return block.cone, count
+        return (block if block._is_self_dual else Dual(block)), count
+
+    def _central_point(self) -> Float[Array, " dim"]:
+        return self.cone._central_point()
+
+    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+        return self.cone._is_interior(z, s)
+
+    def _shadow(self, s: Any, z: Any) -> Vector:
+        return -self.cone._gradient(z)
+
+    def _hessian_factor(self, s: Any) -> Factor:
+        return self.cone._hessian_factor(self.cone._shadow(self._central_point(), s)).dual()
+
+    def _local_mu(self, s: Vector, z: Vector) -> Scalar:
+        return self.cone._local_mu(z, s)
+
+    def _shadow_mu(self, s: Vector, z: Vector) -> Scalar:
+        return self.cone._shadow_mu(z, s)
+
+    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+        return self.cone._boundary_rate(z, s, dz, ds)
+
+    def _barrier_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
+        return self.cone._barrier_scaling(z, s, mu).dual()
+
+    def _conjugate_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
+        return self.cone._barrier_scaling(z, s, mu).dual()
+
+    def _potential(self, s: Vector, z: Vector) -> Scalar:
+        return self.cone._potential(z, s)
+
+    def _scaling(self, s: Vector, z: Vector) -> Factor:
+        return self.cone._scaling(z, s).dual()
+
+    def _off_centre(self, W: Factor, s: Vector, z: Vector, mu: Scalar) -> Vector:
+        return self.cone._off_centre(W.dual(), z, s, mu)
+
+    def _correction(self, W: Factor, s: Any, z: Any, ds: Any, dz: Any) -> Vector:
+        return self.cone._correction(W.dual(), z, s, dz, ds)

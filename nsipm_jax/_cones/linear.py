@@ -1,0 +1,90 @@
+"""The zero cone and the nonnegative orthant, each a product of scalar blocks."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._factors import Diagonal, Factor, Form
+from .._vectors import Scalar, Vector
+from .base import Cone, checked_size
+
+
+class _Linear(Cone):
+    n: int = eqx.field(static=True)
+
+    def __init__(self, n: int) -> None:
+        self.n = checked_size(type(self).__name__, n, 0)
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    def _as_blocks(self) -> tuple[Cone, int]:
+        return type(self)(1), self.n
+
+
+class Nonnegative(_Linear):
+    """`n` rows with s >= 0."""
+
+    _form = Form.diagonal
+    _is_self_dual = True
+
+    @property
+    def degree(self) -> float:
+        return self.n
+
+    def barrier(self, s: Any) -> Scalar:
+        return -jnp.sum(jnp.log(s))
+
+    def _central_point(self) -> Float[Array, " dim"]:
+        return jnp.ones(self.n)
+
+    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+        return jnp.all((s > 0) & (z > 0))
+
+    def _shadow(self, s: Any, z: Any) -> Vector:
+        return 1 / z
+
+    def _hessian_factor(self, s: Any) -> Factor:
+        return Diagonal(1 / s)
+
+    def _scaling(self, s: Any, z: Any) -> Factor:
+        return Diagonal(jnp.sqrt(z / s))
+
+    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+        return jnp.max(jnp.maximum(-ds / s, -dz / z))
+
+
+class Free(Nonnegative):
+    """`Dual(Zero(n))`, which is solved as inequalities with no bound."""
+
+
+class Zero(_Linear):
+    """`n` rows with s = 0. Their multipliers are free, so nothing is centred."""
+
+    _form = Form.equality
+    degree = 0
+
+    def barrier(self, s: Any) -> Scalar:
+        return jnp.zeros((), s.dtype)
+
+    def _central_point(self) -> Float[Array, " dim"]:
+        return jnp.zeros(self.n)
+
+    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+        return jnp.array(True)
+
+    def _hessian_factor(self, s: Any, *_: Any) -> Factor:
+        return Diagonal(jnp.ones_like(s))
+
+    def _zero(self, *_: Any) -> Scalar:
+        return jnp.zeros(())
+
+    def _zeros(self, *_: Any) -> Vector:
+        return jnp.zeros(self.n)
+
+    _scaling = _barrier_scaling = _conjugate_scaling = _hessian_factor
+    _local_mu = _shadow_mu = _potential = _boundary_rate = _zero
+    _shadow = _off_centre = _correction = _zeros

@@ -1,0 +1,82 @@
+"""The cone of positive semidefinite matrices."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from .._factors import Congruence, Factor, Form, pack, unpack
+from .._vectors import Scalar, Vector
+from .base import Cone, checked_size
+
+Matrix = Float[Array, "order order"]
+
+
+class PSD(Cone):
+    """A positive semidefinite matrix of the given order.
+
+    Its rows are the upper triangle by columns, with the entries off the diagonal times
+    sqrt(2), so that inner products of vectors are those of the matrices.
+    """
+
+    order: int = eqx.field(static=True)
+
+    _form = Form.congruence
+    _is_self_dual = True
+
+    def __init__(self, order: int) -> None:
+        self.order = checked_size("PSD", order, 1)
+
+    @property
+    def dim(self) -> int:
+        return self.order * (self.order + 1) // 2
+
+    @property
+    def degree(self) -> float:
+        return self.order
+
+    def barrier(self, s: Any) -> Scalar:
+        return -2 * jnp.sum(jnp.log(jnp.diag(_cholesky(s))))
+
+    def _central_point(self) -> Float[Array, " dim"]:
+        return pack(jnp.eye(self.order))
+
+    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+        return jnp.isfinite(self.barrier(s) + self.barrier(z))
+
+    def _shadow(self, s: Any, z: Any) -> Vector:
+        return -self._gradient(z)
+
+    def _hessian_factor(self, s: Any) -> Factor:
+        L = _cholesky(s)
+        return Congruence(_inverse(L), L.T)
+
+    def _scaling(self, s: Any, z: Any) -> Factor:
+        """Nesterov and Todd's scaling, which makes both matrices one diagonal matrix."""
+        L_s, L_z = _cholesky(s), _cholesky(z)
+        U, sigma, Vt = jnp.linalg.svd(L_z.T @ L_s)
+        weights = 1 / jnp.sqrt(sigma)[:, None]
+        return Congruence(weights * (L_z @ U).T, weights * (Vt @ L_s.T))
+
+    def _correction(self, W: Factor, s: Any, z: Any, ds: Any, dz: Any) -> Vector:
+        """Mehrotra's term, in the basis where `_scaling` is diagonal."""
+        v = jnp.diag(unpack(W.mv(s)))  # type: ignore[arg-type]
+        product = unpack(W.mv(ds)) @ unpack(W.dual().mv(dz))  # type: ignore[arg-type]
+        return pack((product + product.T) / (v[:, None] + v))
+
+    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+        def rate(point: Any, step: Any) -> Scalar:
+            R = _inverse(_cholesky(point))
+            return -jnp.linalg.eigvalsh(R @ unpack(step) @ R.T)[0]
+
+        return jnp.maximum(rate(s, ds), rate(z, dz))
+
+
+def _cholesky(packed: Float[Array, " dim"]) -> Matrix:
+    return jnp.linalg.cholesky(unpack(packed), symmetrize_input=False)
+
+
+def _inverse(L: Matrix) -> Matrix:
+    return solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)

@@ -1,0 +1,139 @@
+"""Second-order cones. The rotated one differs only in its axis e."""
+
+import abc
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._factors import Dense, Factor, Form, LowRank
+from .._vectors import Scalar, Short, Vector
+from .base import Cone, checked_size
+
+_LARGEST_DENSE = 4
+
+
+class _Lorentz(Cone):
+    n: int = eqx.field(static=True)
+
+    degree = 2
+    _is_self_dual = True
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    @property
+    def _form(self) -> Form:
+        return Form.short if self.n <= _LARGEST_DENSE else Form.low_rank
+
+    @property
+    def _rank(self) -> int:
+        return 1
+
+    def _group(self) -> Hashable:
+        # Sizes within a factor of four share a group, which keeps the program small.
+        return type(self), ((max(self.n, 2) - 1).bit_length() - 1) // 2
+
+    @property
+    @abc.abstractmethod
+    def _axis(self) -> Float[np.ndarray, " dim"]:
+        """The unit vector e at the middle of the cone."""
+
+    @abc.abstractmethod
+    def _reflect(self, s: Any) -> Vector:
+        """J s, with J = 2 e e' - I."""
+
+    def _e(self, model: Any) -> Any:
+        if isinstance(model, Short):
+            return Short(self._axis.tolist())
+        return self._axis.astype(model.dtype)
+
+    def _det(self, s: Vector) -> Scalar:
+        return s @ self._reflect(s)
+
+    def barrier(self, s: Any) -> Scalar:
+        return -jnp.log(self._det(s))
+
+    def _central_point(self) -> Float[Array, " dim"]:
+        return jnp.asarray(math.sqrt(2) * self._axis)
+
+    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+        return (s[0] > 0) & (z[0] > 0) & (self._det(s) > 0) & (self._det(z) > 0)
+
+    def _shadow(self, s: Any, z: Any) -> Vector:
+        return -self._gradient(z)
+
+    def _boost(self, w: Any) -> Factor:
+        """A factor of 2 w w' - J for det(w) = 1: one update of the identity."""
+        identity: Factor
+        if isinstance(w, Short):
+            rows = Short(Short(row) for row in np.eye(self.n).tolist())
+            identity = Dense(rows, rows)
+        else:
+            identity = LowRank(jnp.ones_like(w))
+        e = self._e(w)
+        return identity.updated(self._reflect(w + e) / -(1 + w @ e), w + e, -1.0)
+
+    def _hessian_factor(self, s: Any) -> Factor:
+        size = jnp.sqrt(self._det(s))
+        return self._boost(self._reflect(s) / size).times(math.sqrt(2) / size)
+
+    def _scaling(self, s: Any, z: Any) -> Factor:
+        """Nesterov and Todd's scaling."""
+        s_size, z_size = jnp.sqrt(self._det(s)), jnp.sqrt(self._det(z))
+        s, z = s / s_size, z / z_size
+        w = (z + self._reflect(s)) / jnp.sqrt(2 + 2 * (s @ z))
+        return self._boost(w).times(jnp.sqrt(z_size / s_size))
+
+    def _correction(self, W: Factor, s: Any, z: Any, ds: Any, dz: Any) -> Vector:
+        """Mehrotra's term: the Jordan product of the scaled steps, divided by W s."""
+        e, v, a, b = self._e(s), W.mv(s), W.mv(ds), W.dual().mv(dz)
+        product = e * (a @ b - 2 * (a @ e) * (b @ e)) + a * (b @ e) + b * (a @ e)
+        head = product @ self._reflect(v) / self._det(v)
+        rest = (product - v * head) / (v @ e)
+        return rest + e * (head - rest @ e)
+
+    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+        def rate(point: Vector, step: Vector) -> Scalar:
+            det = self._det(point)
+            mean = step @ self._reflect(point) / det
+            return jnp.sqrt(jnp.maximum(mean**2 - self._det(step) / det, 0)) - mean
+
+        return jnp.maximum(rate(s, ds), rate(z, dz))
+
+
+class SecondOrder(_Lorentz):
+    """`n` rows with s[0] >= norm(s[1:])."""
+
+    def __init__(self, n: int) -> None:
+        self.n = checked_size("SecondOrder", n, 1)
+
+    @property
+    def _axis(self) -> Float[np.ndarray, " dim"]:
+        return np.eye(1, self.n)[0]
+
+    def _reflect(self, s: Any) -> Vector:
+        if isinstance(s, Short):
+            return Short((s[0], *(-s).entries[1:]))
+        return jnp.where(jnp.arange(self.n) == 0, s, -s)
+
+
+class RotatedSecondOrder(_Lorentz):
+    """`n` rows with 2 s[0] s[1] >= norm(s[2:])^2, and s[0], s[1] >= 0."""
+
+    def __init__(self, n: int) -> None:
+        self.n = checked_size("RotatedSecondOrder", n, 2)
+
+    @property
+    def _axis(self) -> Float[np.ndarray, " dim"]:
+        return (np.arange(self.n) < 2) / math.sqrt(2)
+
+    def _reflect(self, s: Any) -> Vector:
+        if isinstance(s, Short):
+            return Short((s[1], s[0], *(-s).entries[2:]))
+        return jnp.concatenate([s[1::-1], -s[2:]])

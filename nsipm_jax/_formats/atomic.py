@@ -1,0 +1,34 @@
+"""Writing a file whole or not at all."""
+
+import gzip
+import os
+import secrets
+from pathlib import Path
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Replace the file in one step. A name that ends in .gz is compressed."""
+    data = text.encode()
+    compressed = Path(path).suffix.lower() == ".gz"
+    write_bytes(path, gzip.compress(data, compresslevel=6, mtime=0) if compressed else data)
+
+
+def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
+    path = Path(path)
+    if path.exists() and not path.is_file():
+        path.write_bytes(data)  # a pipe or a device, which cannot be replaced
+        return
+    target = path.resolve()
+    scratch = target.with_name(f".{secrets.token_hex(6)}.tmp")
+    try:
+        with open(scratch, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            scratch.chmod(target.stat().st_mode)
+        scratch.replace(target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,210 @@
+"""Reading a text file as people save it, and reporting faults by line."""
+
+import codecs
+import dataclasses
+import gzip
+import io
+import math
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
+_REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
+_FORTRAN = str.maketrans("dD", "ee")
+_CHUNK = 1 << 22
+
+
+class FormatError(ValueError):
+    """A file that cannot be read. The message gives the line and the cause."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    """What `read` accepts. A file beyond a limit is refused before memory is taken.
+
+    Args:
+        size: The most variables, and the most rows, counting the entries of matrices.
+        text: The most bytes of text, after decompression.
+    """
+
+    size: int = 50_000_000
+    text: int = 2 * 2**30
+
+
+def _read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    def too_long() -> FormatError:
+        return FormatError(
+            f"{path}: more than the limit of {limit} bytes of text. "
+            "Raise Limits(text=...), or --max-text in the command."
+        )
+
+    with open(path, "rb") as file:
+        data = bytearray()
+        if file.seekable() and os.fstat(file.fileno()).st_size > limit:
+            raise too_long()
+        while chunk := file.read(_CHUNK):
+            data += chunk
+            if len(data) > limit:
+                raise too_long()
+    if data[:2] != b"\x1f\x8b":
+        return bytes(data)
+    try:
+        # Measure first and keep nothing, so that an endless stream takes no memory.
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+            while stream.read(_CHUNK):
+                if stream.tell() > limit:
+                    raise too_long()
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise FormatError(f"{path}: the gzip data is truncated or damaged: {error}") from None
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # Only comments may hold more than ASCII, so their encoding does not matter.
+    return data.decode(encoding, errors="replace")
+
+
+class Lines:
+    """A cursor over the lines of a file that are neither blank nor comments."""
+
+    def __init__(self, path: str | os.PathLike[str], limits: Limits) -> None:
+        self.path, self.limits = path, limits
+        self.text = _decode(_read_bytes(path, limits.text))
+        self.text = self.text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        self.position = 0
+
+    def split(self, comment: str, separators: str = "") -> None:
+        """Drop all from a `comment` character on; read `separators` as spaces."""
+        text = re.sub(f"[{comment}].*", "", self.text)
+        text = text.translate(dict.fromkeys(map(ord, separators + "\xa0"), " "))
+        self.text = text
+        self.lines = [line for line in map(str.strip, io.StringIO(text)) if line]
+
+    def error(self, cause: str, position: int | None = None) -> FormatError:
+        """A fault in the line at `position`, by default the last one taken."""
+        position = self.position - 1 if position is None else position
+        number = 1
+        for index, line in enumerate(io.StringIO(self.text), 1):
+            if line.strip() and position >= 0:
+                number, position = index, position - 1
+        return FormatError(f"{self.path}, line {number}: {cause}")
+
+    def __bool__(self) -> bool:
+        return self.position < len(self.lines)
+
+    def line(self, what: str) -> str:
+        if not self:
+            raise self.error(f"the file ends where {what} should follow; is it truncated?")
+        self.position += 1
+        return self.lines[self.position - 1]
+
+    def fields(self, what: str, count: int) -> list[str]:
+        line = self.line(what)
+        fields = line.split()
+        if len(fields) != count:
+            raise self.error(
+                f"expected {what} ({count} field{'s' * (count > 1)}), found {shown(line)}"
+            )
+        return fields
+
+    def integer(self, field: str, what: str, least: int = 0) -> int:
+        if not _INTEGER.fullmatch(field):
+            raise self.error(f"{what} must be an integer, not {shown(field)}")
+        if int(field) < least:
+            raise self.error(f"{what} must be at least {least}, not {field}")
+        return int(field)
+
+    def count(self, what: str, least: int = 0) -> int:
+        return self.integer(self.fields(what, 1)[0], what, least)
+
+    def real(self, field: str) -> float:
+        if not _REAL.fullmatch(field):
+            hint = "; write a decimal point, not a comma" if "," in field else ""
+            raise self.error(f"{shown(field)} is not a number{hint}")
+        value = float(field.translate(_FORTRAN))
+        if math.isinf(value):
+            raise self.error(f"{shown(field)} is too large for a float")
+        return value
+
+    def within_limit(self, size: int, what: str) -> int:
+        if size > self.limits.size:
+            raise self.error(
+                f"{size} {what} exceed the limit of {self.limits.size}. "
+                "Raise Limits(size=...), or --max-size in the command."
+            )
+        return size
+
+    def table(self, what: str, count: int, indices: Sequence[str]) -> "Table":
+        """`count` lines, each of some named integers and then a number."""
+        first, width = self.position, len(indices)
+        lines = self.lines[first : first + count]
+        try:
+            with warnings.catch_warnings(action="error"):
+                dtype = [("index", np.int64, (width,)), ("value", float)]
+                rows = np.loadtxt(lines, dtype, comments=None, ndmin=1)
+            if len(rows) == count and np.isfinite(rows["value"]).all():
+                self.position += count
+                return Table(self, first, rows["index"].T, rows["value"])
+        except (ValueError, Warning):
+            pass  # The slow way below accepts more, and finds the line at fault.
+        index, value = [], []
+        for k in range(count):
+            *fields, last = self.fields(f"entry {k + 1} of the {count} in {what}", width + 1)
+            index.append([self.integer(*pair) for pair in zip(fields, indices, strict=True)])
+            value.append(self.real(last))
+        return Table(self, first, np.array(index, int).reshape(-1, width).T, np.array(value))
+
+
+@dataclasses.dataclass
+class Table:
+    """Entries read from consecutive lines."""
+
+    lines: Lines
+    first: int
+    index: Any
+    value: Float[np.ndarray, " entries"]
+
+    def refuse(self, bad: Any, cause: str) -> None:
+        if np.any(bad):
+            raise self.lines.error(cause, self.first + int(np.argmax(bad)))
+
+    def in_range(self, column: int, what: str, size: Any, base: int = 0) -> Any:
+        """A column of indices, counted from zero."""
+        index, size = self.index[column] - base, np.broadcast_to(size, self.value.shape)
+        bad = (index < 0) | (index >= size)
+        if bad.any():
+            k = bad.argmax()
+            valid = f"{base} to {size[k] - 1 + base}" if size[k] else "none is declared"
+            self.refuse(bad, f"{what} {index[k] + base} is out of range ({valid})")
+        return index
+
+    def refuse_repeats(self, keys: Any) -> None:
+        bad = np.ones(len(keys), bool)
+        bad[np.unique(keys, return_index=True)[1]] = False
+        self.refuse(bad, "this entry repeats the position of an earlier one")
+
+    def packed(self, column: int, order: Any, base: int = 0) -> tuple[Any, Any]:
+        """Two columns of matrix indices as places in a packed triangle, with values."""
+        i, j = (self.in_range(column + k, "matrix index", order, base) for k in (0, 1))
+        i, j = np.maximum(i, j), np.minimum(i, j)
+        return i * (i + 1) // 2 + j, self.value * np.where(i == j, 1, math.sqrt(2))
+
+
+def shown(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:40] + "...")

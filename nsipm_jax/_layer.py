@@ -1,0 +1,85 @@
+"""A problem as a layer of an equinox network."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import lineax as lx
+from jaxtyping import Array, ArrayLike
+
+from ._methods.base import Method
+from ._problem import Problem
+from ._solution import Solution
+from ._solve import solve
+
+_INPUTS = "c", "b", "A", "P"
+
+
+class ConicLayer(eqx.Module):
+    """Maps one of a problem's arrays to the optimal x, for one example at a time.
+
+    Args:
+        problem: Supplies everything else.
+        input: The array that the call replaces: "c", "b", "A" or "P".
+        trainable: Which of "c", "b", "A", "P" and "cones" get a gradient. The others
+            are held apart from the layer's leaves, so no optimiser can change them.
+        method, tol, max_steps, linear_solver, smoothing: As for `solve`.
+    """
+
+    weights: dict[str, Any]
+    _fixed: Any = eqx.field(static=True)
+    _input: str = eqx.field(static=True)
+    _options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        problem: Problem,
+        input: str = "c",
+        *,
+        trainable: tuple[str, ...] = (),
+        method: Method | None = None,
+        tol: float = 1e-8,
+        max_steps: int = 200,
+        linear_solver: lx.AbstractLinearSolver[Any] | None = None,
+        smoothing: float = 0.0,
+    ) -> None:
+        if input not in _INPUTS:
+            raise ValueError(f"input must be one of {_INPUTS}, not {input!r}")
+        for name in trainable:
+            if name not in _FIELDS or name == input or getattr(problem, _FIELDS[name]) is None:
+                raise ValueError(f"{name!r} cannot be trainable: it must be another array of the problem, or 'cones'")
+        self.weights = {name: getattr(problem, _FIELDS[name]) for name in trainable}
+        self._fixed, self._input = _Constant(problem), input
+        options = dict(method=method, tol=tol, max_steps=max_steps, linear_solver=linear_solver, smoothing=smoothing)
+        self._options = tuple(options.items())
+
+    @property
+    def problem(self) -> Problem:
+        """The problem, with the trained weights."""
+
+        def where(problem: Problem) -> list[Any]:
+            return [getattr(problem, _FIELDS[name]) for name in self.weights]
+
+        fixed = self._fixed.value
+        return eqx.tree_at(where, fixed, list(self.weights.values())) if self.weights else fixed
+
+    def solve(self, value: ArrayLike, *, warm_start: Solution | None = None) -> Solution:
+        """The whole solution, with its status."""
+        problem = self.problem.replace(**{self._input: value})  # type: ignore[arg-type]
+        return solve(problem, warm_start=warm_start, **dict(self._options))
+
+    def __call__(self, value: ArrayLike, *, key: jax.Array | None = None) -> Array:
+        return self.solve(value).x
+
+
+_FIELDS = {"c": "c", "b": "b", "A": "_A", "P": "_P", "cones": "_groups"}
+
+
+class _Constant:
+    """A pytree that JAX treats as one static value."""
+
+    def __init__(self, value: Problem) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return repr(self.value)

@@ -1,0 +1,1 @@
+"""The Newton system and its lineax solvers. It knows blocks, not cones."""

@@ -1,0 +1,183 @@
+"""How each form of block enters the sparse quasi-definite matrix.
+
+The nodes are the variables, then each group's rows, with two more for each rank of a
+low-rank block.
+Each class pairs index arrays, made on the host, with the numbers that fill them.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._factors import Blocks, Form, LowRank, join, triangle
+from .._matrix import take, take_or_zero
+from .._vectors import Short
+from .symbolic import too_large
+
+Values = Float[Array, " entries"]
+
+
+class Entries(NamedTuple):
+    """The entries of A in one group's rows."""
+
+    index: Int[np.ndarray, " k"]  # into A's values
+    block: Int[np.ndarray, " k"]
+    place: Int[np.ndarray, " k"]  # within the block
+    col: Int[np.ndarray, " k"]
+    total: int  # entries in all of A
+    n: int
+
+    def pairs(self) -> tuple[Any, Any, Any]:
+        """The distinct (block, column) pairs, and the pair of each entry."""
+        keys, pair = np.unique(self.block * self.n + self.col, return_inverse=True)
+        return *np.divmod(keys, self.n), pair
+
+
+class Part(eqx.Module):
+    """One group's share of the matrix. By default its rows pass through unchanged."""
+
+    def entries(self, W: Any, A: Values) -> list[Values]:
+        raise NotImplementedError
+
+    def enter(self, W: Any, rhs: Any) -> Any:
+        """The right-hand side of the group's rows as the matrix has them."""
+        return rhs
+
+    def leave(self, W: Any, solution: Any) -> Any:
+        return solution
+
+
+class ScaledRows(Part):
+    """Each row of A times a number."""
+
+    index: Any
+    row: Any
+
+    def entries(self, W: Any, A: Values) -> list[Values]:
+        return [take(A, self.index) * take(W.diagonal.ravel(), self.row)]
+
+
+class MixedRows(Part):
+    """A dense factor fills each block's rows wherever one of them has an entry."""
+
+    index: Any  # (dim, pairs)
+    block: Any
+
+    def entries(self, W: Any, A: Values) -> list[Values]:
+        W = jax.tree.map(lambda leaf: take(leaf, self.block), W)
+        columns = take_or_zero(A, self.index)
+        if isinstance(W.matrix, Short):
+            return [join(W.mv(Short(columns)))]
+        return [jnp.einsum("pij,jp->ip", W.matrix, columns).ravel()]
+
+
+class ExpandedRows(ScaledRows):
+    """With W = M D, the rows are D A, and their block -(M'M)^-1 is bordered."""
+
+    def entries(self, W: Any, A: Values) -> list[Values]:
+        return [*super().entries(W, A), jax.vmap(_border)(W).ravel()]
+
+    def enter(self, W: Any, rhs: Any) -> Any:
+        blocks = rhs.reshape(W.diagonal.shape)
+        return jax.vmap(lambda W, v: W.without_diagonal().dual().rmv(v))(W, blocks)
+
+    def leave(self, W: Any, solution: Any) -> Any:
+        blocks = solution.reshape(W.diagonal.shape)
+        return jax.vmap(lambda W, v: W.without_diagonal().dual().mv(v))(W, blocks)
+
+
+def _border(W: LowRank) -> Float[Array, "2 rank dim"]:
+    """Orthogonal U and V with (M'M)^-1 = I + U'U - V'V, so that I - V'V is definite."""
+    inverse = W.without_diagonal().dual()
+    if len(W.updates) == 1:
+        ((v, u, det),) = inverse.updates
+        y = v + u * (v @ v) / 2  # (M'M)^-1 = I + u y' + y u'
+        tiny = jnp.finfo(det.dtype).tiny
+
+        def unit(vector: Any) -> Any:
+            return vector * jax.lax.rsqrt(vector @ vector + tiny)
+
+        large = jnp.maximum(jnp.sqrt((u @ u) * (y @ y)) + u @ y, 0)
+        small = jnp.maximum(1 - det**2 / (1 + large), 0)
+        plus, minus = unit(unit(u) + unit(y)), unit(unit(u) - unit(y))
+        return jnp.stack([plus * jnp.sqrt(large), minus * jnp.sqrt(small)])[:, None]
+    span = jnp.stack([vector for u, v, _ in W.updates for vector in (u, v)], axis=1)
+    basis, _ = jnp.linalg.qr(span)
+    _, sigma, directions = jnp.linalg.svd(basis.T @ jax.vmap(inverse.mv, 1, 1)(basis))
+    vectors, excess, rank = directions @ basis.T, sigma[:, None] ** 2 - 1, len(W.updates)
+    plus = (vectors * jnp.sqrt(jnp.maximum(excess, 0)))[:rank]
+    return jnp.stack([plus, (vectors * jnp.sqrt(jnp.maximum(-excess, 0)))[-rank:]])
+
+
+class Condensed(Part):
+    """Semidefinite rows stay out: each block adds (WA)'(WA) among its own variables."""
+
+    index: Any
+    place: Any  # of each entry in an array of shape (count, width, dim)
+    lower: Any  # the real cells below the diagonal in (count, width, width)
+    cols: Any  # (count, width); past the end for padding
+    dim: int = eqx.field(static=True)
+    by_entries: bool = eqx.field(static=True)
+
+    def gram(self, W: Any, A: Values) -> Float[Array, "count width width"]:
+        (count, width), values = self.cols.shape, take(A, self.index)
+        if not self.by_entries:
+            columns = jnp.zeros((count, width, self.dim), A.dtype).at[self.place].set(values)
+            WA = jax.vmap(lambda W, block: jax.vmap(W.mv)(block))(W, columns)
+            return WA @ WA.mT
+        # Fujisawa, Kojima and Nakata's formula for sparse matrices, on all pairs of entries.
+        block, col, place = self.place
+        i, j = (jnp.asarray(index)[place] for index in triangle(self.dim))
+        values *= jnp.where(i == j, np.sqrt(0.5), 1).astype(A.dtype)
+        G = W.matrix.mT @ W.matrix
+        G_i, G_j = G[block, i], G[block, j]
+        pairs = (G_i[:, i] * G_j[:, j] + G_i[:, j] * G_j[:, i]) * (block[:, None] == block)
+        sums = jnp.zeros((count * width, len(values)), A.dtype).at[block * width + col]
+        sums = sums.add(pairs * values[:, None] * values).T
+        return jnp.zeros((width, count * width), A.dtype).at[col].add(sums).T.reshape(count, width, width)
+
+
+def plan_condensed(blocks: Blocks, entries: Entries, memory_limit: float) -> tuple[Condensed, list[Any], list[Any]]:
+    block, col, pair = entries.pairs()
+    slot = np.arange(block.size) - np.searchsorted(block, block)
+    width = int(slot.max(initial=0)) + 1
+    cells = blocks.count * width * blocks.dim
+    by_entries = cells > 1e5 and entries.index.size**2 < 5 * cells
+    if 64 * (blocks.count * width**2 + (entries.index.size**2 if by_entries else cells)) > memory_limit:
+        raise too_large(memory_limit)
+    cols = np.full((blocks.count, width), entries.n)
+    cols[block, slot] = col
+    lower = np.flatnonzero(np.tri(width, k=-1, dtype=bool) & (cols < entries.n)[:, :, None])
+    which, i, j = np.unravel_index(lower, (blocks.count, width, width))
+    place = _index(entries.block), _index(slot[pair]), _index(entries.place)
+    part = Condensed(_index(entries.index), place, _index(lower), _index(cols), blocks.dim, bool(by_entries))
+    return part, [cols[which, i]], [cols[which, j]]
+
+
+def _index(array: Any) -> Any:
+    return np.asarray(array, np.uint32)
+
+
+def plan_part(
+    blocks: Blocks, entries: Entries, first_node: int
+) -> tuple[Part, list[Any], list[Any]]:
+    """A group's part, and the nodes at the two ends of each entry that it gives."""
+    nodes = first_node + blocks.indices() - blocks.start
+    if blocks.form in (Form.short, Form.dense):
+        block, col, pair = entries.pairs()
+        where = np.full((blocks.dim, block.size), entries.total)
+        where[entries.place, pair] = entries.index
+        part = MixedRows(_index(where), _index(block))
+        return part, [nodes[block].T.ravel()], [np.tile(col, blocks.dim)]
+    fields = _index(entries.index), _index(entries.block * blocks.dim + entries.place)
+    rows, cols = [nodes[entries.block, entries.place]], [entries.col]
+    if blocks.form is not Form.low_rank:
+        return ScaledRows(*fields), rows, cols
+    extra = first_node + nodes.size + np.arange(blocks.count * 2 * blocks.rank)
+    rows.append(np.repeat(extra, blocks.dim))
+    cols.append(np.repeat(nodes, 2 * blocks.rank, axis=0).ravel())
+    return ExpandedRows(*fields), rows, cols

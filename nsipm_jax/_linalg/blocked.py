@@ -1,0 +1,56 @@
+"""Faster products with a sparse matrix that is mostly one dense block, as data often is."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._matrix import Pattern, SparseMatrix, add_at, take, take_or_zero
+
+_LEAST_ENTRIES, _LEAST_DENSITY = 4000, 0.4
+
+
+class BlockedMatrix(SparseMatrix):
+    block: Float[Array, "rows cols"]
+    block_rows: Any
+    block_cols: Any
+    rest: SparseMatrix
+
+    def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return add_at(self.rest.mv(x), self.block_rows, self.block @ take(x, self.block_cols))
+
+    def rmv(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return add_at(self.rest.rmv(y), self.block_cols, take(y, self.block_rows) @ self.block)
+
+
+class DenseBlock(NamedTuple):
+    entries: Any  # at each cell; past the end where there is none
+    rows: Any
+    cols: Any
+    others: Any
+    rest: Any
+
+    def split(self, A: Any) -> BlockedMatrix:
+        block, rest = take_or_zero(A.values, self.entries), take(A.values, self.others)
+        return BlockedMatrix(
+            A.values, A.rows, A.cols, A.shape, block, self.rows, self.cols, self.rest.with_values(rest)
+        )
+
+
+def find_dense_block(A: Pattern) -> DenseBlock | None:
+    if A.is_dense or A.size < _LEAST_ENTRIES:
+        return None
+    (m, n), (rows, cols) = A.shape, A.coordinates()
+    # Start from the rows about as long as that of a typical entry.
+    lengths = np.bincount(rows, minlength=m)
+    in_rows = lengths >= max(8, np.median(lengths[rows]) / 2)
+    in_cols = np.bincount(cols[in_rows[rows]], minlength=n) > _LEAST_DENSITY * in_rows.sum()
+    in_rows &= np.bincount(rows[in_cols[cols]], minlength=m) > _LEAST_DENSITY * in_cols.sum()
+    inside = in_rows[rows] & in_cols[cols]
+    if inside.sum() < max(_LEAST_ENTRIES, A.size / 3):
+        return None
+    entries = np.full((in_rows.sum(), in_cols.sum()), A.size, np.uint32)
+    cells = (np.cumsum(in_rows) - 1)[rows[inside]], (np.cumsum(in_cols) - 1)[cols[inside]]
+    entries[cells] = np.flatnonzero(inside)
+    lists = (np.flatnonzero(mask).astype(np.uint32) for mask in (in_rows, in_cols, ~inside))
+    return DenseBlock(entries, *lists, Pattern(A.shape, A.coordinates().T[~inside]).empty())  # type: ignore[call-arg]

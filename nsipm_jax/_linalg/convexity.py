@@ -1,0 +1,46 @@
+"""Whether P is positive semidefinite, decided inside the program."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._matrix import Matrix, Pattern, scaled, take, take_or_zero
+from . import ldl
+from .sparse import Triangle
+from .symbolic import Plan, analyse
+
+
+class ConvexityTest(NamedTuple):
+    triangle: Triangle
+    plan: Plan | None  # None for a dense or a diagonal P
+
+    def passes(self, P: Matrix, rounding: float) -> Bool[Array, ""]:
+        """Factor P, scaled to a unit diagonal and shifted by a margin for rounding."""
+        diagonal = take_or_zero(P.values.ravel(), self.triangle.diagonal)
+        # A row that is only rounding error next to the rest is judged on their scale.
+        least = rounding * jnp.max(jnp.abs(P.values), initial=0) + jnp.finfo(diagonal.dtype).tiny
+        margin = max(5e-5, 100 * rounding)
+        scale = 1 / jnp.sqrt(jnp.maximum(diagonal, least / margin**0.5))
+        values, pivots = scaled(P, scale, scale).values, diagonal * scale**2 + margin
+        if len(self.triangle.lower) == 0:
+            return jnp.all(pivots > 0)
+        if self.plan is None:
+            return _is_definite(values + margin * jnp.eye(len(values)))
+        floor = jnp.full_like(pivots, margin / 2)
+        factors = ldl.eliminate(self.plan, [take(values, self.triangle.lower)], pivots, floor)
+        return jnp.all(factors.pivots > 0) & _is_definite(factors.top)
+
+
+def _is_definite(matrix: Array) -> Bool[Array, ""]:
+    return jnp.isfinite(jnp.trace(jnp.linalg.cholesky(matrix, symmetrize_input=False)))
+
+
+def plan_convexity_test(P: Pattern, memory_limit: float) -> ConvexityTest:
+    triangle = Triangle(P)
+    if P.is_dense or len(triangle.lower) == 0:
+        return ConvexityTest(triangle, None)
+    rows, cols = P.coordinates()[:, triangle.lower]
+    every = np.ones(P.shape[0], bool)
+    return ConvexityTest(triangle, analyse(rows, cols, every, every, memory_limit))

@@ -1,0 +1,88 @@
+"""A fill-reducing order of elimination, found in rounds on the host.
+
+Each round eliminates an independent set of nodes of nearly least degree. Unlike a
+library ordering this yields the factor's pattern with no numeric factorisation, keeps
+the tree shallow on chains, and can hold back a node whose pivot is still zero.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Int
+
+
+class Round(NamedTuple):
+    """Cliques of pivots, no two of them adjacent, and the nodes that they touch."""
+
+    pivots: Int[np.ndarray, " pivots"]  # clique by clique
+    widths: Int[np.ndarray, " cliques"]
+    borders: sp.csr_array  # one row a clique, one column a node of the whole graph
+    remaining: int  # nodes before this round
+    fill: int  # entries of the remaining graph after this round, at most
+
+
+def elimination_rounds(
+    graph: sp.csr_array, has_pivot: Bool[np.ndarray, " n"]
+) -> Iterator[Round]:
+    """Eliminate the nodes of a symmetric graph. The caller stops when it has enough."""
+    order = graph.shape[0]
+    graph = (graph.astype(bool) + sp.eye_array(order, dtype=bool)).tocsr()
+    nodes = np.arange(order)
+    weights = np.random.default_rng(0).integers(1 << 62, size=order)
+    while nodes.size:
+        # Nodes with one closed neighbourhood share a hash, and go out as one clique.
+        _, leader, clique, width = np.unique(
+            graph @ weights[nodes],
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+        )
+        degree = np.diff(graph.indptr)[leader] - width
+        ready = np.bincount(clique, has_pivot) > 0
+        chosen = _independent(graph, leader, np.where(ready, degree, 4 * degree + 16))
+        leaving = np.isin(clique, chosen)
+        pivots, rest = np.flatnonzero(leaving), np.flatnonzero(~leaving)
+        pivots = pivots[np.lexsort((~has_pivot[pivots], clique[pivots]))]
+        borders = graph[leader[chosen]][:, rest]
+        _, distinct = np.unique(borders @ weights[nodes[rest]], return_index=True)
+        new = borders[distinct]
+        growth = int(np.square(np.diff(new.indptr), dtype=np.int64).sum())
+        yield Round(
+            pivots=nodes[pivots],
+            widths=width[chosen],
+            borders=sp.csr_array(
+                (borders.data, nodes[rest][borders.indices], borders.indptr),
+                shape=(chosen.size, order),
+            ),
+            remaining=nodes.size,
+            fill=min(graph.nnz + growth, rest.size**2),
+        )
+        graph = graph[rest][:, rest] + new.T.tocsr() @ new
+        has_pivot, nodes = has_pivot[rest], nodes[rest]
+        has_pivot[new.indices] = True
+
+
+def _independent(
+    graph: sp.csr_array, leader: Int[np.ndarray, " k"], score: Int[np.ndarray, " k"]
+) -> Int[np.ndarray, " chosen"]:
+    """Cliques of low score with no edge between them, by Luby's method."""
+    # The quantile stops a few stragglers from each taking a round of their own.
+    low = np.quantile(score, 0.01, method="lower")
+    candidates = np.flatnonzero(score <= 1.3 * low + 2)
+    candidates = candidates[np.argsort(score[candidates], kind="stable")]
+    edges = graph[leader[candidates]][:, leader[candidates]].tocoo()
+    downhill = edges.row > edges.col
+    worse, better = edges.row[downhill], edges.col[downhill]
+    undecided = np.ones(candidates.size, dtype=bool)
+    chosen = np.zeros_like(undecided)
+    while undecided.any():
+        winners = undecided.copy()
+        winners[worse] = False
+        chosen |= winners
+        undecided &= ~winners
+        undecided[worse[winners[better]]] = False
+        live = undecided[worse] & undecided[better]
+        worse, better = worse[live], better[live]
+    return np.sort(candidates[chosen])

@@ -1,0 +1,130 @@
+"""The sparse solver of the Newton system."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+
+from .._factors import Blocks, Form, has_form, join
+from .._matrix import Pattern, take, take_or_zero
+from . import ldl
+from .assembly import Condensed, Entries, Part, plan_condensed, plan_part
+from .kernels import rounding_margin
+from .newton import NewtonSolver, NewtonSystem, Pair, regularisation, tune
+from .symbolic import Plan, analyse
+
+
+class Triangle(eqx.Module):
+    """Which entries of a symmetric matrix lie below its diagonal, and which on it."""
+
+    lower: Any
+    diagonal: Any  # past the end where there is none
+
+    def __init__(self, pattern: Pattern) -> None:
+        rows, cols = pattern.coordinates()
+        diagonal = np.full(pattern.shape[0], rows.size, np.uint32)
+        diagonal[rows[rows == cols]] = np.flatnonzero(rows == cols)
+        self.lower, self.diagonal = np.flatnonzero(rows > cols).astype(np.uint32), diagonal
+
+
+class SparsePlan(eqx.Module):
+    ldl: Plan
+    P: Triangle | None
+    parts: tuple[Part, ...]
+    signs: Any
+    has_unit_pivot: Any
+    first_nodes: tuple[int, ...] = eqx.field(static=True)
+
+
+class SparseSolver(NewtonSolver):
+    """A sparse LDL' in JAX, analysed once for each structure.
+
+    Args:
+        memory_limit: A problem whose factor would need more bytes is refused.
+    """
+
+    def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> SparsePlan:
+        n, triangle = A.shape[1], P and Triangle(P)
+        rows, cols = [np.zeros(0, int)], [np.zeros(0, int)]
+        signs, unit, curved = [np.ones(n)], [np.zeros(n, bool)], np.zeros(n + 1, bool)
+        if P is not None and triangle is not None:
+            rows[0], cols[0] = P.coordinates()[:, triangle.lower]
+            curved[:n] = triangle.diagonal < P.size
+
+        A_rows, A_cols = A.coordinates()
+        parts: list[Part] = []
+        first_nodes = []
+        for blocks in layout:
+            index = np.flatnonzero((A_rows >= blocks.start) & (A_rows < blocks.span.stop))
+            flat = np.argsort(blocks.indices().ravel())[A_rows[index] - blocks.start]
+            entries = Entries(index, *np.divmod(flat, blocks.dim), A_cols[index], A.size, n)
+            first_nodes.append(sum(map(len, signs)))
+            part: Part
+            if blocks.form is Form.congruence:
+                part, new_rows, new_cols = plan_condensed(blocks, entries, self.memory_limit)
+                curved[part.cols] = True
+            else:
+                part, new_rows, new_cols = plan_part(blocks, entries, first_nodes[-1])
+                extra = blocks.rank * (blocks.form is Form.low_rank)
+                borders = np.tile(np.repeat([1, -1], extra), blocks.count)
+                signs.append(np.append(-np.ones(blocks.count * blocks.dim), borders))
+                unit.append(np.full(len(signs[-1]), blocks.form is not Form.equality))
+            parts.append(part)
+            rows += new_rows
+            cols += new_cols
+
+        has_pivot = np.concatenate([curved[:n], *unit[1:]])
+        all_signs = np.concatenate(signs).astype(np.int8)
+        ends = np.concatenate(rows), np.concatenate(cols)
+        plan = analyse(*ends, has_pivot, all_signs, self.memory_limit)
+        return SparsePlan(plan, triangle, tuple(parts), all_signs, np.concatenate(unit), tuple(first_nodes))
+
+    def affordable_solves(self, plan: SparsePlan) -> int:
+        return plan.ldl.affordable_solves
+
+    def init(self, operator: NewtonSystem, options: dict[str, Any]) -> Any:  # type: ignore[override]
+        plan, A = operator.plan, operator.A.values.ravel()
+        entries, curvature = [], jnp.zeros(operator.shape[1], A.dtype)
+        if operator.P is not None:
+            entries.append(take(operator.P.values.ravel(), plan.P.lower))
+            curvature = take_or_zero(operator.P.values.ravel(), plan.P.diagonal)
+        for part, W in zip(plan.parts, operator.W.factors, strict=True):
+            if isinstance(part, Condensed):
+                gram = part.gram(W, A)
+                entries.append(take(gram.ravel(), part.lower))
+                curvature = curvature.at[part.cols].add(jnp.diagonal(gram, 0, 1, 2), mode="drop")
+            else:
+                entries += part.entries(W, A)
+
+        signs, margin = plan.signs.astype(A.dtype), rounding_margin(A.dtype)
+        usual, bare = (jnp.where(signs > 0, *regularisation(A.dtype, options, b)) for b in (False, True))
+        delta = jnp.where(plan.ldl.bare, bare, usual)
+        diagonal = jnp.where(plan.has_unit_pivot, 1, jnp.pad(curvature, (0, len(signs) - len(curvature))))
+        diagonal = signs * (diagonal * (1 + margin) + jnp.where(plan.has_unit_pivot, 0, delta))
+        floor = signs * jnp.where(plan.has_unit_pivot, margin, delta)
+        return operator, ldl.factor(plan.ldl, entries, diagonal, floor)
+
+    def compute(self, state: Any, vector: Pair, options: dict[str, Any]) -> Any:
+        (system, factors), (r_x, r_y) = state, vector
+        plan, layout = system.plan, system.W.layout
+        groups = list(zip(plan.parts, system.W.factors, layout, plan.first_nodes, strict=True))
+        condensed = any(isinstance(part, Condensed) for part in plan.parts)
+        if condensed:
+            r_x += system.A.rmv(system.W.rmv(jnp.where(has_form(layout, Form.congruence), r_y, 0)))
+        rhs = [r_x]
+        for part, W, blocks, _ in groups:
+            if not isinstance(part, Condensed):
+                extra = 2 * blocks.count * blocks.rank * (blocks.form is Form.low_rank)
+                rhs += [part.enter(W, r_y[blocks.span]), jnp.zeros(extra, r_x.dtype)]
+        solution = ldl.solve(plan.ldl, factors, join(rhs))
+        x, y = solution[: len(r_x)], []
+        for part, W, blocks, first in groups:
+            if isinstance(part, Condensed):
+                WAx = jax.vmap(lambda W, v: W.mv(v))(W, blocks.split(system.A.mv(x)))
+                y.append(WAx.ravel() - r_y[blocks.span])
+            else:
+                y.append(part.leave(W, solution[first : first + blocks.count * blocks.dim]))
+        return (x, join(y)), lx.RESULTS.successful, {}

@@ -1,0 +1,260 @@
+"""The plan of a sparse LDL' factorisation, made once on the host.
+
+The pivots fall in two parts. The sparse part is eliminated entry by entry. The rest,
+the top, is one dense matrix. A sparse column with many rows in the top also joins the
+panel, a dense array whose effect on the top is one matrix product.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Int
+
+from .ordering import Round, elimination_rounds
+
+# Nanoseconds on one CPU core. Only their proportions matter.
+_SPARSE_PRODUCT, _SPARSE_ENTRY = 2.0, 14.0
+_DENSE_PRODUCT, _DENSE_ENTRY = 0.07, 9.0
+_BYTES_PER_ENTRY = 64
+_LONGEST_TAPE = 30_000_000
+CHUNK = 4096  # entries that an accelerator handles at once
+UNROLL = 4
+
+
+class Tape(NamedTuple):
+    """The multiply-adds of a factorisation, listed level by level."""
+
+    cells: Any  # for each product: its target, its two entries and its inverse pivot
+    bounds: Any  # of each level's products, in groups of UNROLL
+    levels: Any  # bounds of each level's pivots
+
+
+class Plan(eqx.Module):
+    """Index arrays. A node's position is its place in the order of elimination.
+
+    The factorisation works in one buffer: the sparse columns of L D, the lower triangle
+    of the top, the diagonal by position, and scratch.
+    """
+
+    sparse: int = eqx.field(static=True)
+    top: int = eqx.field(static=True)
+    longest: int = eqx.field(static=True)
+    affordable_solves: int = eqx.field(static=True)
+    node: Any  # at each position
+    position: Any  # of each node
+    bare: Any  # nodes whose pivot is nothing but the regularisation
+    slots: Any  # of the matrix's entries in the buffer
+    # The entries below the diagonal of the sparse columns, column by column.
+    row: Any
+    col: Any
+    start: Any  # of each column, and the end of the last
+    stop: Any  # of each column's entries that the panel does not take over
+    chunks: Any  # ranges of entries whose columns do not depend on each other
+    tape: Tape | None
+    by_row: Any  # if a tape would be too long: the entries in updates, row by row
+    panel_cols: Any
+    panel: Any  # the entry at each cell
+    # The entries outside the panel, which the triangular solves walk, and their nodes.
+    walk: Any
+    walk_row: Any
+    walk_col: Any
+    walk_chunks: Any
+
+    @property
+    def offsets(self) -> tuple[int, int, int]:
+        """Where the top, the diagonal and the scratch begin."""
+        diagonal = len(self.row) + self.top**2
+        return len(self.row), diagonal, diagonal + len(self.node)
+
+
+def analyse(
+    rows: Int[np.ndarray, " entries"],
+    cols: Int[np.ndarray, " entries"],
+    has_pivot: Bool[np.ndarray, " n"],
+    signs: Int[np.ndarray, " n"],
+    memory_limit: float,
+) -> Plan:
+    """Plan for a symmetric matrix, given each pair off its diagonal one way round."""
+    n = has_pivot.size
+    graph = sp.csr_array((np.ones(rows.size, bool), (rows, cols)), shape=(n, n))
+    rounds = _sparse_rounds(graph + graph.T, has_pivot, memory_limit)
+    node, level, row, col = _columns(rounds, has_pivot)
+    position = np.argsort(node)
+    sparse, top = level.size, n - level.size
+    keys = col * n + row
+
+    def slot(i: Any, j: Any) -> Any:
+        """Where the entry at the positions i > j is kept."""
+        slots, below = row.size + (i - sparse) * top + (j - sparse), j < sparse
+        slots[below] = np.searchsorted(keys, j[below] * n + i[below])
+        return _index(slots)
+
+    start = np.searchsorted(col, np.arange(sparse + 1))
+    in_top = np.bincount(col[row >= sparse], minlength=sparse)
+    in_panel = _sparse_cost(in_top) > _panel_cost(top)
+    if _SPARSE_PRODUCT * np.square(in_top[in_panel]).sum() < 1e4:
+        in_panel[:] = False
+    stop = start[1:] - in_top * in_panel
+    own = np.arange(row.size) < stop[col]
+    panel = np.full((in_panel.sum(), top), row.size, np.uint32)
+    panel[(np.cumsum(in_panel) - 1)[col[~own]], row[~own] - sparse] = np.flatnonzero(~own)
+
+    walk = np.flatnonzero(own)
+    later = start[col[walk] + 1] - walk  # each entry multiplies itself and those below
+    tape = by_row = None
+    if later.sum() <= min(_LONGEST_TAPE, memory_limit / _BYTES_PER_ENTRY):
+        left = np.repeat(walk, later)
+        right = left + _places(later)
+        diagonal, first = row.size + top**2, np.append(0, np.cumsum(later))
+        inverse = _index(diagonal + n + 2 * col[left])
+        inverse[first[:-1]] += signs[node[row[walk]]] == signs[node[col[walk]]]
+        target = slot(row[right], row[left])
+        target[first[:-1]] = diagonal + row[walk]
+        levels = np.searchsorted(level, np.arange(level.max(initial=-1) + 2))
+        bounds = first[np.searchsorted(col[walk], levels)]
+        tape = _tape((target, left, right, inverse), bounds, levels, diagonal + n + 2 * sparse)
+    else:
+        # An entry is updated exactly if a child in the elimination tree has its row too.
+        parent, active = row[start[col]], (stop > start[:-1])[col]
+        handed = (parent < sparse) & (parent < row)
+        active[slot(row[handed], parent[handed])] = True
+        by_row = _index(np.flatnonzero(active)[np.argsort(row[active], kind="stable")])
+
+    factor_cost = _SPARSE_PRODUCT * later.sum() + _DENSE_PRODUCT * top**2 * (top / 3 + len(panel))
+    solve_cost = 1 + _SPARSE_ENTRY * walk.size + 50 * n + top**2 + panel.size
+    i, j, padding = position[rows], position[cols], (0, -walk.size % UNROLL)
+    return Plan(
+        sparse=sparse,
+        top=top,
+        longest=int(np.diff(start).max(initial=0)),
+        affordable_solves=int(np.clip(1 + factor_cost / solve_cost, 1, 4)),
+        node=_index(node),
+        position=_index(position),
+        bare=~has_pivot & (position < sparse) & (np.bincount(row, minlength=n) == 0)[position],
+        slots=slot(np.maximum(i, j), np.minimum(i, j)),
+        row=_index(row),
+        col=_index(col),
+        start=_index(start),
+        stop=_index(stop),
+        chunks=_chunks(level[col]),
+        tape=tape,
+        by_row=by_row,
+        panel_cols=_index(node[:sparse][in_panel]),
+        panel=panel,
+        walk=_index(np.pad(walk, padding, constant_values=row.size)),
+        walk_row=_index(np.pad(node[row[walk]], padding)),
+        walk_col=_index(np.pad(node[col[walk]], padding)),
+        walk_chunks=_chunks(level[col[walk]]),
+    )
+
+
+def _index(array: Any) -> Any:
+    return np.asarray(array, np.uint32)
+
+
+def _tape(products: tuple[Any, ...], bounds: Any, levels: Any, zero: int) -> Tape:
+    """Pad each level to a multiple of UNROLL with products of the cell `zero`."""
+    extra = -np.diff(bounds) % UNROLL
+    where = np.repeat(bounds[1:], extra)
+    cells = np.stack([np.insert(_index(column), where, zero) for column in products], 1)
+    bounds = (bounds + np.append(0, np.cumsum(extra))) // UNROLL
+    return Tape(cells.ravel(), _index(bounds), _index(levels))
+
+
+def _sparse_cost(length: Any) -> Any:
+    return _SPARSE_PRODUCT * length**2 / 2 + _SPARSE_ENTRY * length
+
+
+def _panel_cost(top: int) -> float:
+    return _DENSE_PRODUCT * top**2 / 2 + _DENSE_ENTRY * top / 2
+
+
+def _sparse_rounds(
+    graph: sp.csr_array, has_pivot: Bool[np.ndarray, " n"], memory_limit: float
+) -> list[Round]:
+    """The rounds to take before a dense top is the cheapest way to finish."""
+    n = has_pivot.size
+
+    def dense_cost(order: int) -> float:
+        fits = 4 * 8 * order**2 <= memory_limit
+        return _DENSE_PRODUCT * order**3 / 3 + _DENSE_ENTRY * order**2 if fits else np.inf
+
+    rounds: list[Round] = []
+    in_top, long_columns = np.ones(n), []
+    spent, entries = 0.0, 0
+    best, best_cost = 0, dense_cost(n)
+    for this in elimination_rounds(graph, has_pivot):
+        lengths, top = _lengths(this).astype(float), this.remaining - this.pivots.size
+        spent, entries = spent + _sparse_cost(lengths).sum(), entries + int(lengths.sum())
+        if _BYTES_PER_ENTRY * entries > memory_limit:
+            break
+        rounds.append(this)
+        in_top[this.pivots] = 0
+        long = np.diff(this.borders.indptr) >= 6
+        long_columns.append((this.borders[long], this.widths[long]))
+        if top == 0 or dense_cost(top) < best_cost:
+            savings = (
+                widths @ np.maximum(_sparse_cost(borders @ in_top) - _panel_cost(top), 0)
+                for borders, widths in long_columns
+            )
+            cost = spent - sum(savings)
+            if cost + dense_cost(top) < best_cost:
+                best, best_cost = len(rounds), cost + dense_cost(top)
+            if cost > 2 * best_cost:
+                break
+        if _BYTES_PER_ENTRY * (entries + this.fill / 2) > memory_limit:
+            break
+    if best_cost == np.inf:
+        raise too_large(memory_limit)
+    return rounds[:best]
+
+
+def too_large(memory_limit: float) -> MemoryError:
+    return MemoryError(
+        f"the factorisation needs more than its limit of {memory_limit / 2**30:.3g} GiB. "
+        "Raise the linear solver's memory_limit, or --memory-limit in the command."
+    )
+
+
+def _places(widths: Int[np.ndarray, " k"]) -> Int[np.ndarray, " total"]:
+    """0, 1, ... within each of several consecutive runs."""
+    return np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
+
+
+def _lengths(this: Round) -> Int[np.ndarray, " pivots"]:
+    border = np.diff(this.borders.indptr)
+    return np.repeat(border + this.widths - 1, this.widths) - _places(this.widths)
+
+
+def _columns(rounds: list[Round], has_pivot: Bool[np.ndarray, " n"]) -> tuple[Any, ...]:
+    """The order, each sparse pivot's level, and the sorted entries of its column."""
+    n = has_pivot.size
+    empty = np.zeros(0, np.int64)
+    pivots, levels, rows, cols, base = [empty], [empty], [empty], [empty], 0
+    for this in rounds:
+        place = _places(this.widths)
+        border = this.borders[np.repeat(np.arange(this.widths.size), this.widths)]
+        later = np.repeat(this.widths, this.widths) - place - 1
+        owner = np.repeat(np.arange(place.size), later)
+        rows += [border.indices, this.pivots[owner + 1 + _places(later)]]
+        cols += [np.repeat(this.pivots, np.diff(border.indptr)), this.pivots[owner]]
+        pivots.append(this.pivots)
+        levels.append(base + place)
+        base += this.widths.max()
+    level = np.concatenate(levels)
+    by_level = np.argsort(level, kind="stable")
+    sparse = np.concatenate(pivots)[by_level]
+    in_top = np.ones(n, bool)
+    in_top[sparse] = False
+    node = np.concatenate([sparse, np.flatnonzero(in_top)])
+    position = np.argsort(node)
+    keys = np.sort(position[np.concatenate(cols)] * n + position[np.concatenate(rows)])
+    col, row = np.divmod(keys, n)
+    return node, level[by_level], row, col
+
+
+def _chunks(level: Int[np.ndarray, " entries"]) -> Int[np.ndarray, " bounds"]:
+    place = np.arange(level.size) - np.searchsorted(level, level)
+    return _index(np.append(np.flatnonzero(place % CHUNK == 0), level.size))

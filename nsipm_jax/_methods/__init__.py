@@ -1,0 +1,1 @@
+"""One file a method. The embedding, the loop and the stopping rules are shared."""

@@ -1,0 +1,127 @@
+"""Dahl and Andersen's primal-dual method for nonsymmetric cones."""
+
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._cones.base import Cone
+from .._factors import Factor
+from .._linalg.newton import TUNE, tune
+from .._vectors import Scalar, Vector, select
+from .base import Method, Step
+from .embedding import Embedding, Point, Residuals
+from .optimal_scaling import optimal_scaling
+from .search import backtrack, is_interior, step_to_boundary
+
+_BETA = 1e-6
+_FRACTION = 0.99  # of the step to the boundary
+
+
+class Centring(NamedTuple):
+    """When active, a step aims at a central point with tau fixed, and not at mu = 0."""
+
+    active: Bool[Array, ""]
+    cut: Scalar  # the share of the residuals to remove
+    mu: Scalar  # zero leaves each block at its own mu, less the same share
+
+
+class _Trial(NamedTuple):
+    direction: Point
+    alpha: Scalar  # the step to the boundary
+    gamma: Scalar
+
+    def progress(self) -> Scalar:
+        return jnp.minimum(self.alpha, 1) * (1 - self.gamma)
+
+
+class DahlAndersen(Method):
+    """The primal-dual method behind MOSEK, and the default.
+
+    Args:
+        corrector: Whether to use the third-order corrector.
+        scaling: "bfgs", or "optimal" for the scaling of least xi in the exponential
+            and power cones.
+        max_correctors: How often the corrector may be recomputed on one factorisation.
+            1 is the paper's method. None chooses by the cost of factoring.
+    """
+
+    corrector: bool = eqx.field(static=True, default=True)
+    scaling: Literal["bfgs", "optimal"] = eqx.field(static=True, default="bfgs")
+    max_correctors: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.scaling not in ("bfgs", "optimal"):
+            raise ValueError(f"scaling must be 'bfgs' or 'optimal', not {self.scaling!r}")
+        if self.max_correctors is not None and self.max_correctors < 1:
+            raise ValueError(f"max_correctors must be at least 1, not {self.max_correctors}")
+
+    def _scaling(self, cone: Cone, s: Vector, z: Vector) -> Factor:
+        return optimal_scaling(cone, s, z) if self.scaling == "optimal" else cone._scaling(s, z)
+
+    def _step(
+        self, model: Embedding, w: Point, r: Residuals, centring: Centring | None = None
+    ) -> Step:
+        cones, mu, zero = model.cones, model.mu(w), jnp.zeros(())
+        active, cut, goal = centring or Centring(jnp.array(False), zero, zero)
+        newton = model.linearise(w, r, cones.factor(self._scaling, w.s, w.z))
+        aims = tuple(
+            jnp.where(active, jnp.where(goal > 0, goal, (1 - cut) * own), mu)
+            for own in cones.map("_local_mu", w.s, w.z)
+        )
+        deviations = cones.map("_off_centre", newton.W, w.s, w.z, aims)
+        limit = tune("passes", self.max_correctors or model.affordable_solves())
+        fraction = tune("frac", _FRACTION)
+
+        def attempt(carry: Any) -> Any:
+            """The affine direction, then (57) with the best direction so far in eta."""
+            count, best, gamma, weight, _ = carry
+            d, share = best.direction, jnp.where(active, 1, gamma)
+
+            def centrality(cone: Cone, W: Factor, v: Any, deviation: Any, *rest: Any) -> Vector:
+                rhs = v * (share - 1) - deviation * share
+                return rhs - cone._correction(W, *rest) * weight if self.corrector else rhs
+
+            rhs = cones.vector(centrality, newton.W, newton.scaled_z, deviations, w.s, w.z, d.s, d.z)
+            product = gamma * mu - w.tau * w.kappa - self.corrector * weight * d.tau * d.kappa
+            d = newton.direction(
+                jnp.where(active, cut, 1 - gamma), rhs, jnp.where(active, 0, product), ~active
+            )
+            trial = _Trial(d, step_to_boundary(cones, w, d, 1 / fraction), gamma * ~active)
+            if TUNE.get("debug"):
+                jax.debug.print("   pass {} gamma {:.1e} weight {:.2f} alpha {:.4f}", count, gamma, weight, trial.alpha)
+            # The affine direction is never taken, but a first corrector that falls far
+            # short of it is tried again with less weight and more centring.
+            worse = trial.progress() < best.progress() * jnp.where(count == 1, tune("first", 0.3), 1)
+            gain = (1 - trial.progress()) / (1 - best.progress())
+            retry = (count == 1) & worse & self.corrector
+            best = select(worse & (retry | (count > 1)), best, trial)
+            alpha = jnp.minimum(best.alpha, 1)
+            gamma = jnp.where(count == 0, (1 - alpha) * jnp.minimum((1 - alpha) ** 2, 0.25), gamma)
+            gamma = jnp.where(retry, jnp.maximum(gamma, tune("regam2", 0.1) * (1 - alpha)), gamma)
+            weight = jnp.where(retry, alpha * tune("w2", 0.5), 1)
+            best = best._replace(alpha=jnp.where(retry, 0, best.alpha))
+            again = self.corrector & (count < limit) & (alpha < tune("enough", 0.9)) & ((count == 1) | (gain < tune("mingain", 0.95)))
+            return count + 1, best, gamma, weight, (count == 0) | retry | again
+
+        start = 0, _Trial(jax.tree.map(jnp.zeros_like, w), zero, zero), zero, zero, True
+        _, best, *_ = jax.lax.while_loop(lambda carry: carry[-1], attempt, start)
+
+        def accepts(alpha: Scalar) -> Bool[Array, ""]:
+            return in_neighbourhood(model, w.moved(alpha, best.direction), ~active)
+
+        alpha = backtrack(accepts, fraction * best.alpha)
+        point = select(alpha > 0, w.moved(alpha, best.direction), w)
+        if centring is None:
+            return Step(point, alpha)
+        off_centre = cones.max(lambda _, e, aim: e @ e / jnp.where(aim > 0, aim, 1), deviations, aims)
+        return Step(point, alpha, 1, jnp.sqrt(off_centre))
+
+
+def in_neighbourhood(model: Embedding, w: Point, with_tau: Any = True) -> Bool[Array, ""]:
+    """The one-sided neighbourhood N(beta) of the paper's (17)."""
+    shadow_mu = model.cones.max("_shadow_mu", w.s, w.z)
+    shadow_mu = jnp.maximum(shadow_mu, with_tau / (w.tau * w.kappa))
+    return is_interior(model.cones, w) & (tune("beta", _BETA) * model.mu(w) * shadow_mu <= 1)

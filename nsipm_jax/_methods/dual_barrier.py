@@ -1,0 +1,75 @@
+"""A predictor-corrector method that linearises the dual barrier, s = -mu F*'(z)."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._vectors import Scalar, select
+from .base import Method, Step
+from .embedding import Embedding, Point, Residuals
+from .search import backtrack, bisect, is_interior, step_to_boundary
+
+_FRACTION = 0.98
+
+
+class DualBarrier(Method):
+    """Path following with the dual barrier, within a bound on the proximity Omega.
+
+    Args:
+        embedding: "simplified" cuts the residuals by 1 - sigma. "full" is the model
+            with the variable theta, whose extra equation ties them to the gap exactly.
+        proximity: The bound on Omega, which is zero on the central path. The 2016 note
+            that describes the method has 1, which takes short steps on large problems.
+            None is 1 + nu / 10.
+    """
+
+    embedding: Literal["simplified", "full"] = eqx.field(static=True, default="simplified")
+    proximity: float | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.embedding not in ("simplified", "full"):
+            raise ValueError(f"embedding must be 'simplified' or 'full', not {self.embedding!r}")
+        if self.proximity is not None and not self.proximity > 0:
+            raise ValueError(f"proximity must be positive, not {self.proximity}")
+
+    def _admits(self, model: Embedding, w: Point) -> Bool[Array, ""]:
+        cones, nu, mu = model.cones, model.cones.degree(), model.mu(w)
+        omega = (nu + 1) * jnp.log(mu) + cones.sum("_potential", w.s, w.z) - jnp.log(w.tau * w.kappa)
+        # A bound on the sum alone would let one block of many drift to its boundary.
+        worst = jnp.maximum(cones.max("_shadow_mu", w.s, w.z), 1 / (w.tau * w.kappa))
+        return is_interior(cones, w) & (omega <= (self.proximity or 1 + nu / 10)) & (mu * worst <= 10)
+
+    def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
+        cones, mu = model.cones, model.mu(w)
+        newton = model.linearise(w, r, cones.factor("_conjugate_scaling", w.s, w.z, mu))
+        scaled_s = newton.W.mv(w.s)
+        scaled_shadow = newton.W.mv(cones.vector("_shadow", w.s, w.z))
+
+        def gap_change(d: Point) -> Scalar:
+            return w.s @ d.z + w.z @ d.s + w.tau * d.kappa + w.kappa * d.tau
+
+        if self.embedding == "full":
+            feasibility = newton.direction(1.0, jnp.zeros_like(w.s), jnp.zeros(()))
+
+        def attempt(_: int, carry: tuple[Point, Scalar, Scalar]) -> tuple[Point, Scalar, Scalar]:
+            """The predictor, then the combined direction."""
+            d, _, sigma = carry
+            centrality = sigma * mu * scaled_shadow - scaled_s
+            product = sigma * mu - w.tau * w.kappa - (1 - sigma) * d.tau * d.kappa
+            if self.embedding == "simplified":
+                d = newton.direction(1 - sigma, centrality, product)
+            else:
+                # theta is the gap over its first value, so -dtheta / theta is this cut.
+                d = newton.direction(0.0, centrality, product)
+                d = d.moved(-gap_change(d) / (w.gap() + gap_change(feasibility)), feasibility)
+            longest = step_to_boundary(cones, w, d, 1 / _FRACTION)
+            alpha = bisect(lambda alpha: self._admits(model, w.moved(alpha, d)), longest)
+            return d, alpha, jnp.maximum(1 - alpha, 0) ** 3
+
+        start = jax.tree.map(jnp.zeros_like, w), jnp.zeros(()), jnp.zeros(())
+        d, alpha, _ = jax.lax.fori_loop(0, 2, attempt, start)
+        alpha = backtrack(lambda alpha: is_interior(cones, w.moved(alpha, d)), _FRACTION * alpha)
+        return Step(select(alpha > 0, w.moved(alpha, d), w), alpha)

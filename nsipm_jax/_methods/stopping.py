@@ -1,0 +1,111 @@
+"""The stopping rules of Dahl and Andersen's section 8.3.
+
+Each must hold in the user's units, which is the promise, and nearly so in the scaled
+ones, which keeps the answer the same whatever units the user chose.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._data import Data
+from .._linalg.newton import tune
+from .._prepare.equilibrate import Scales
+from .._vectors import Scalar, dots, max_norm, max_norms
+from .embedding import Point, Residuals
+
+_LEEWAY = 100.0  # of the scaled units over the user's
+
+
+class Units(NamedTuple):
+    """What errors are relative to."""
+
+    scales: Scales
+    b_size: Scalar
+    c_size: Scalar
+    offset: Scalar
+    sign: Any  # from the objective that is minimised to the one that is shown
+
+
+class Distances(NamedTuple):
+    """How far an iterate is from each conclusion, in the order of `Status`."""
+
+    optimal: Scalar
+    primal_infeasible: Scalar
+    dual_infeasible: Scalar
+
+
+class Measures(NamedTuple):
+    primal: Scalar
+    dual: Scalar
+    gap: Scalar
+    objective: Scalar
+    dual_objective: Scalar
+    user: Distances
+    scaled: Distances
+
+    @staticmethod
+    def unknown() -> "Measures":
+        far = jnp.full((), jnp.inf, float)
+        return Measures(far, far, far, far, far, *[Distances(far, far, far)] * 2)
+
+    def both(self) -> Distances:
+        return Distances(*map(jnp.maximum, self.user, self.scaled))
+
+    def nearest(self) -> Scalar:
+        """Of two iterates with equal residuals, the one with less gap is nearer."""
+        optimal, *infeasible = self.both()
+        return jnp.minimum(optimal + 10 * self.gap, jnp.minimum(*infeasible))
+
+
+def _rays(data: Data, w: Point, r: Residuals) -> tuple[Any, Any]:
+    """A'z and Ax + s."""
+    return r.dual - r.Px - data.c * w.tau, r.primal + data.b * w.tau
+
+
+def measure(data: Data, w: Point, r: Residuals, units: Units) -> Measures:
+    rows, cols, primal, dual = units.scales
+    (cx, xPx), (bz, sz) = dots((data.c, w.x), (w.x, r.Px)), dots((data.b, w.z), (w.s, w.z))
+    objectives = (cx + xPx / (2 * w.tau)) / w.tau, -(bz + xPx / (2 * w.tau)) / w.tau
+    # The paper takes the lesser of the two gaps. The greater must not be far off.
+    gaps = sz / w.tau**2, jnp.abs(objectives[0] - objectives[1])
+    gap = jnp.maximum(jnp.minimum(*gaps), jnp.maximum(*gaps) / 10)
+    Atz, Ax_s = _rays(data, w, r)
+    by_col, by_row = (r.dual, Atz, r.Px), (r.primal, Ax_s)
+    col_norms = max_norms(*by_col, *(v / cols for v in by_col))
+    row_norms = max_norms(*by_row, *(v / rows for v in by_row))
+
+    def ratio(error: Scalar, gain: Scalar) -> Scalar:
+        return jnp.where(gain > 0, error / gain, jnp.inf)
+
+    (r_dual, Atz, Px), (r_primal, Ax_s) = col_norms[3:], row_norms[2:]
+    in_user_units = [(value + data.constant) / (primal * dual) for value in objectives]
+    size = jnp.minimum(
+        jnp.minimum(*map(jnp.abs, in_user_units)),
+        _LEEWAY * jnp.maximum(1, jnp.abs(in_user_units[0] + units.offset)),
+    )
+    errors = (
+        r_primal / (w.tau * primal * (1 + units.b_size)),
+        r_dual / (w.tau * dual * (1 + units.c_size)),
+        gap / (primal * dual * jnp.maximum(1, size)),
+    )
+    user = Distances(
+        functools.reduce(jnp.maximum, errors),
+        ratio(Atz * primal, -bz),
+        ratio(jnp.maximum(Ax_s * dual, Px * primal), -cx),
+    )
+    (r_dual, Atz, Px), (r_primal, Ax_s) = col_norms[:3], row_norms[:2]
+    size = jnp.maximum(tune("floor", 0.01), jnp.minimum(*map(jnp.abs, objectives)))
+    scaled = Distances(
+        jnp.maximum(jnp.maximum(r_primal, r_dual) / w.tau, gap / size) / tune("slack", _LEEWAY),
+        ratio(Atz, -bz),
+        ratio(jnp.maximum(Ax_s, Px), -cx),
+    )
+    return Measures(*errors, *(value + units.offset for value in in_user_units), user, scaled)  # type: ignore[call-arg]
+
+
+def ill_posedness(data: Data, w: Point, r: Residuals) -> Scalar:
+    """Small for a ray that is feasible for both sides, yet proves neither infeasible."""
+    leftover = jnp.concatenate([*_rays(data, w, r), jnp.array([data.c @ w.x, data.b @ w.z])])
+    return max_norm(leftover) / max_norm(jnp.concatenate(w[:3]))

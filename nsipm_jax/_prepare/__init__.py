@@ -1,0 +1,1 @@
+"""From the user's problem to the one that is iterated on, and back."""

@@ -1,0 +1,85 @@
+"""Putting the rows in the order of the groups of cones, and back."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._cones.linear import Free
+from .._cones.product import Product
+from .._data import Data, Triple
+from .._factors import Form, has_form
+from .._matrix import Matrix, Pattern, take, take_or_zero
+from .._problem import Problem, Structure
+from .._vectors import Scalar, largest, select
+from .stage import Shape, indices, pattern
+
+INFINITE_BOUND = 1e20
+
+
+class Arrangement(NamedTuple):
+    source: Any  # the user's row for each of ours; past the end for padding
+    target: Any  # our row for each of the user's
+    A: Matrix
+    P: Matrix | None
+    transpose: Any  # the mirror image of each entry of a sparse P
+
+    def data(self, problem: Problem) -> tuple[Data, Bool[Array, ""]]:
+        """The data, and whether it is valid. If not, harmless numbers stand in."""
+        c, b, A, P, groups = jax.tree.map(
+            _to_working_precision,
+            (problem.c, problem.b, problem._A, problem._P, problem._groups),
+        )
+        cones = Product(groups, problem._structure.cones.layout)
+        b = take_or_zero(b, self.source)
+        b = jnp.where(has_form(cones.layout, Form.diagonal) & (b > INFINITE_BOUND), INFINITE_BOUND, b)
+        numbers = jax.tree.leaves((c, b, A, P, problem.offset, cones.central_point()))
+        valid = ~jnp.array([largest(~jnp.isfinite(leaf))[0] for leaf in numbers]).any()
+        c, b, A, P = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (c, b, A, P))
+        cones = select(valid, cones, jax.lax.stop_gradient(cones))
+        if A.ndim == 2:
+            A = take_or_zero(A, self.source)
+        if self.P is not None:
+            # Only the symmetric part counts, which matters when P is traced.
+            P = self.P.with_values((P + (P.T if P.ndim == 2 else P[self.transpose])) / 2)
+        return Data(P, c, self.A.with_values(A), b, cones, jnp.zeros(())), valid
+
+    def enter(self, point: Triple) -> Triple:
+        x, s, z = map(_to_working_precision, point)
+        return Triple(x, take_or_zero(s, self.source), take_or_zero(z, self.source))
+
+    def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
+        x, s, z = point
+        for rows in _free_rows(data.cones):
+            s = s.at[rows].set((data.b * tau - data.A.mv(x))[rows])
+        return Triple(x, take(s, self.target), take(z, self.target))
+
+
+def _free_rows(cones: Product) -> list[slice]:
+    groups = zip(cones.groups, cones.layout, strict=True)
+    return [blocks.span for cone, blocks in groups if isinstance(cone, Free)]
+
+
+def with_free_rows_unbounded(data: Data) -> Data:
+    for rows in _free_rows(data.cones):
+        data = data._replace(b=data.b.at[rows].set(INFINITE_BOUND))
+    return data
+
+
+def _to_working_precision(leaf: Any) -> Array:
+    is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    return jnp.asarray(leaf, float if is_float else None)
+
+
+def arrange(structure: Structure) -> tuple[Arrangement, Shape]:
+    (m, n), rows, P = structure.A.shape, structure.cones.rows, structure.P
+    source = indices(np.where(rows < 0, m, rows))
+    target = indices(np.argsort(source, kind="stable")[:m])
+    A = Pattern((len(rows), n))
+    if (entries := structure.A.indices) is not None:
+        A = pattern(A.shape, target[entries[:, 0]], entries[:, 1])
+    transpose = None if P is None or P.is_dense else indices(np.lexsort(P.coordinates()))
+    arrangement = Arrangement(source, target, A.empty(), P and P.empty(), transpose)
+    return arrangement, Shape(P, A, structure.cones.layout)

@@ -1,0 +1,132 @@
+"""Solving the dual, where semidefinite variables make that much cheaper.
+
+A block whose rows each hold one variable, d x_j + s = b, has z = -(c + G'y)_j / d, with
+G the other rows and y their multipliers. So the dual has only y as its variables.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._cones.dual import Dual
+from .._cones.linear import Zero
+from .._cones.product import Product
+from .._data import Data, Triple
+from .._factors import Blocks, Form
+from .._matrix import Matrix, take, take_or_zero
+from .._vectors import Scalar
+from .stage import Shape, Stage, indices, pattern, restart
+
+
+class Dualisation(Stage):
+    """The dual's rows are the cones' rows, then an equation for each other variable."""
+
+    general: Any  # the rows of G
+    row: Any  # the rest, with the column and the entry d of each
+    col: Any
+    pivot: Any
+    entries: Any  # of G
+    cone_rows: Any  # the row behind each of the dual's cones' rows
+    place: Any  # the other way; past the end for an equation
+    column_row: Any  # the dual's row for each variable
+    A: Matrix
+    layout: tuple[Blocks, ...] = eqx.field(static=True)
+
+    def _divisors(self, data: Data) -> Any:
+        pivots = take(data.A.values, self.pivot)
+        return jnp.ones_like(data.c).at[self.col].set(jnp.where(pivots == 0, 1, pivots))
+
+    def _origin(self, data: Data) -> Any:
+        """The x at which the variables' own slacks are zero."""
+        return jnp.zeros_like(data.c).at[self.col].set(take(data.b, self.row)) / self._divisors(data)
+
+    def reduce(self, data: Data) -> Data:
+        divisors, origin = self._divisors(data), self._origin(data)
+        values = take(data.A.values / data.A.spread(divisors, 1), self.entries)
+        size = self.layout[-1].span.stop
+        values = jnp.append(values, -jnp.ones(len(self.cone_rows) - len(self.row)))
+        groups = [
+            cone if cone._is_self_dual else cone.cone if isinstance(cone, Dual) else Dual(cone)
+            for cone in data.cones.groups
+            if not isinstance(cone, Zero)
+        ]
+        cones = Product((*groups, Zero(1)), self.layout)
+        return Data(
+            None,
+            take(data.b - data.A.mv(origin), self.general),
+            self.A.with_values(values),
+            jnp.zeros(size).at[self.column_row].set(-data.c / divisors),
+            cones.subset([blocks.count > 0 for blocks in self.layout]),
+            -(data.constant + data.c @ origin),
+        )
+
+    def enter(self, data: Data, point: Triple) -> Triple:
+        free = (self._origin(data) - point.x) * self._divisors(data)
+        zeros = jnp.zeros(self.layout[-1].span.stop)
+        s = zeros.at[: len(self.cone_rows)].set(take(point.z, self.cone_rows))
+        z = zeros.at[self.column_row].set(free).at[: len(self.cone_rows)]
+        return Triple(take(point.z, self.general), s, z.set(take(point.s, self.cone_rows)))
+
+    def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
+        x = self._origin(data) * tau - take(point.z, self.column_row) / self._divisors(data)
+        count = len(self.cone_rows)
+        z = jnp.zeros_like(data.b).at[self.general].set(point.x).at[self.cone_rows]
+        return Triple(x, take_or_zero(point.z[:count], self.place), z.set(point.s[:count]))
+
+
+def find_dualisation(shape: Shape) -> tuple[Dualisation, Shape] | None:
+    if shape.P is not None or shape.A.is_dense or not shape.rows_of(Form.congruence).any():
+        return None
+    (m, n), (rows, cols) = shape.A.shape, shape.A.coordinates()
+    only_entry = np.full(m, -1)
+    only_entry[rows] = np.arange(rows.size)
+    only_entry[np.bincount(rows, minlength=m) != 1] = -1
+    is_own, taken = np.zeros(m, bool), np.zeros(n, bool)
+    for blocks in sorted(shape.layout, key=lambda b: b.form is not Form.congruence):
+        # A bound may be infinite, and then its entry is zero by now.
+        if blocks.form in (Form.equality, Form.diagonal):
+            continue
+        block_rows = blocks.indices()
+        block_rows = block_rows[(only_entry[block_rows] >= 0).all(axis=1)]
+        block_cols = cols[only_entry[block_rows]]
+        alone = ~taken & (np.bincount(block_cols.ravel(), minlength=n) == 1)
+        own = alone[block_cols].all(axis=1)
+        is_own[block_rows[own]] = taken[block_cols[own]] = True
+    row, general = np.flatnonzero(is_own), np.flatnonzero(~is_own)
+    if row.size == 0 or general.size == 0:
+        return None
+    pivot, entries = only_entry[row], np.flatnonzero(~is_own[rows])
+
+    cone_rows = np.flatnonzero(~shape.rows_of(Form.equality))
+    place = np.full(m, cone_rows.size)
+    place[cone_rows] = np.arange(cone_rows.size)
+    column_row = cone_rows.size + np.cumsum(~taken) - 1
+    column_row[cols[pivot]] = place[row]
+    variable, shared = np.cumsum(~is_own) - 1, cone_rows[~is_own[cone_rows]]
+    cones = [blocks for blocks in shape.layout if blocks.form is not Form.equality]
+    layout = restart([*cones, Blocks(0, n - row.size, 1, Form.equality)])
+    A = pattern(
+        (layout[-1].span.stop, general.size),
+        np.append(column_row[cols[entries]], place[shared]),
+        np.append(variable[rows[entries]], variable[shared]),
+    )
+    dual = Shape(None, A, tuple(blocks for blocks in layout if blocks.count))
+    if 2 * _semidefinite_work(dual) + 1e4 > _semidefinite_work(shape):
+        return None
+    arrays = general, row, cols[pivot], pivot, entries, cone_rows, place, column_row
+    return Dualisation(*map(indices, arrays), A.empty(), layout), dual  # type: ignore[call-arg]
+
+
+def _semidefinite_work(shape: Shape) -> float:
+    """The cost of the dense matrix that each block makes of the variables in it."""
+    rows, cols = shape.A.coordinates()
+    work, n = 0.0, shape.A.shape[1]
+    for blocks in shape.layout:
+        if blocks.form is Form.congruence:
+            inside = (rows >= blocks.start) & (rows < blocks.span.stop)
+            pairs = np.unique((rows[inside] - blocks.start) // blocks.dim * n + cols[inside])
+            widths = np.bincount(pairs // n).astype(float)
+            work += np.sum(widths**2 * (widths + blocks.dim))
+    return work

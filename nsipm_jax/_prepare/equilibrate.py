@@ -1,0 +1,123 @@
+"""Scaling the data by powers of two, so that no digit is lost either way."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._data import Data, Triple
+from .._factors import Blocks, Form, has_form, join
+from .._linalg.newton import tune
+from .._matrix import Matrix, diagonal, scaled
+from .._vectors import Scalar, dots, max_norm
+
+Rows, Cols = Float[Array, " m"], Float[Array, " n"]
+
+
+class Scales(NamedTuple):
+    """The scaled problem has A = rows A cols, b = primal rows b, c = dual cols c."""
+
+    rows: Rows | float = 1.0
+    cols: Cols | float = 1.0
+    primal: Scalar | float = 1.0
+    dual: Scalar | float = 1.0
+
+    def reduce(self, data: Data) -> Data:
+        rows, cols, primal, dual = map(jnp.asarray, self)
+        P = data.P and scaled(data.P, cols, cols * dual / primal)
+        c, b = data.c * cols * dual, data.b * rows * primal
+        return Data(P, c, scaled(data.A, rows, cols), b, data.cones, data.constant * primal * dual)
+
+    def enter(self, point: Triple) -> Triple:
+        (x, s, z), (rows, cols, primal, dual) = point, self
+        return Triple(x * primal / cols, s * primal * rows, z * dual / rows)
+
+    def leave(self, point: Triple) -> Triple:
+        return Scales(*(1 / scale for scale in self)).enter(point)
+
+
+def _by_block(layout: tuple[Blocks, ...], v: Rows, reduce: Callable[..., Any]) -> Rows:
+    """One value for all rows of a block, since only that keeps every cone as it is."""
+    parts = []
+    for blocks in layout:
+        axis = 0 if blocks.form is Form.short else 1
+        part = v[blocks.span].reshape((blocks.dim, blocks.count)[:: 1 - 2 * axis])
+        parts.append(jnp.broadcast_to(reduce(part, axis, keepdims=True), part.shape))
+    return join(parts)
+
+
+def _power_of_two(value: Any) -> Any:
+    """The nearest, found by rounding the fraction's bits away."""
+    kind = jnp.int64 if value.dtype == jnp.float64 else jnp.int32
+    fraction = (1 << jnp.finfo(value.dtype).nmant) - 1
+    return ((value.view(kind) + fraction // 2) & ~fraction).view(value.dtype)
+
+
+def _or_one(value: Any) -> Any:
+    return jnp.where(value > 0, value, 1)
+
+
+def _typical(v: Array, power: Any = 2, otherwise: Any = 1.0) -> Scalar:
+    """The root mean square of the nonzero entries, or one."""
+    v, top = jnp.abs(v), _or_one(max_norm(v))
+    total, count = dots((v / top, (v / top) ** (power - 1)), (jnp.sign(v), jnp.sign(v)))
+    return jnp.where(count > 0, top * (total / count) ** (1 / power), otherwise)
+
+
+def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
+    """Curtis and Reid's least squares on the logarithms, which undoes any change of units."""
+    present = A.with_values(jnp.sign(A.values))
+    logs = A.with_values(jnp.log(_or_one(A.values)))
+    rows, cols = jnp.ones(layout[-1].span.stop), jnp.ones(A.shape[1])
+    row_sum, row_count, col_sum, col_count = logs.mv(cols), present.mv(cols), logs.rmv(rows), present.rmv(rows)
+    row_count = _or_one(_by_block(layout, row_count, jnp.sum))
+
+    def sweep(_: Any, logs: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
+        rows = -_by_block(layout, row_sum + present.mv(logs[1]), jnp.sum) / row_count
+        return rows, -(col_sum + present.rmv(rows)) / _or_one(col_count)
+
+    rows, cols = jax.lax.fori_loop(0, tune("geo", 8), sweep, (0 * rows, 0 * cols))
+    # Data in sensible units solves faster as it is, so modest factors are left out.
+    spread = jnp.sqrt(jnp.maximum(jnp.var(rows), jnp.var(cols)))
+    share = spread > tune("spread", 2.0)
+    return jnp.exp(share * rows), jnp.exp(share * cols)
+
+
+def _ruiz(A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
+    def sweep(_: Any, scales: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
+        rows, cols = scales
+        entries = scaled(A, rows, cols).values
+        row_size, col_size = _by_block(layout, A.largest(entries, 0), jnp.max), A.largest(entries, 1)
+        return rows / jnp.sqrt(_or_one(row_size)), cols / jnp.sqrt(_or_one(col_size))
+
+    return jax.lax.fori_loop(0, tune("ruiz", 5), sweep, start)
+
+
+def equilibrate(data: Data) -> Scales:
+    data = jax.lax.stop_gradient(data)
+    layout = data.cones.layout
+    A = data.A.with_values(jnp.abs(data.A.values))
+    rows, cols = map(_power_of_two, _ruiz(A, layout, _geometric(A, layout)))
+    curvature, reach = jnp.zeros_like(cols), 1.0
+    if data.P is not None:
+        # A variable in no constraint takes its scale from P.
+        curvature, absent = jnp.abs(diagonal(data.P)), A.largest(A.values, 1) == 0
+        usual = _typical(jnp.where(absent, 0, curvature * cols**2))
+        cols = jnp.where(absent & (curvature > 0), _power_of_two(jnp.sqrt(usual / curvature)), cols)
+        curvature *= cols**2
+        reach = _typical(cols * data.c) / usual
+
+    # A bound far beyond the other data, or on nothing, says nothing of the size of x.
+    b, is_bound = rows * data.b, has_form(layout, Form.diagonal)
+    is_empty = is_bound & (A.largest(A.values, 0) == 0) & (b > 0)
+    others = max_norm(jnp.where(is_empty | is_bound & (data.b > 1e6), 0, b))
+    is_huge = (data.b > jnp.where(others > 1e-6, 1e6, 1e13)) & (b > 1e5 * others)
+    is_idle = is_empty | is_bound & is_huge
+    primal = _power_of_two(tune("bscale", 1.0) / _typical(jnp.where(is_idle, 0, b), tune("bp", 2), reach))
+    rows = jnp.where(is_idle, rows * _power_of_two(1 / (primal * b)), rows)
+
+    # Bounds that are not reached overstate x, so Px counts for less than c.
+    cost = jnp.maximum(jnp.abs(cols * data.c), jnp.where(max_norm(data.c) > 0, tune("costP", 0.01), 1) * curvature / primal)
+    return Scales(rows, cols, primal, _power_of_two(tune("cscale", 1.0) / _typical(cost, tune("cp", 2))))

@@ -1,0 +1,83 @@
+"""The stages from the user's problem to the one that is iterated on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data import Data, Triple
+from .._factors import Form
+from .._problem import Structure
+from .._vectors import Scalar
+from .arrange import Arrangement, arrange
+from .dualise import Dualisation, find_dualisation
+from .equilibrate import Scales, equilibrate
+from .presolve import find_fixed_variables, find_needless_rows
+from .slacks import Slacks, find_slacks
+from .stage import Shape, Stage
+
+
+class Pipeline(NamedTuple):
+    """Planned once for a structure."""
+
+    arrangement: Arrangement
+    stages: tuple[Stage, ...]
+
+    @property
+    def is_dualised(self) -> bool:
+        return any(isinstance(stage, Dualisation) for stage in self.stages)
+
+    def suits(self, A: Any) -> bool:
+        """Whether the entries that the stages divide by are all nonzero."""
+        for stage in self.stages:
+            if isinstance(stage, Slacks | Dualisation):
+                values = np.abs(np.asarray(A))
+                return bool(values[np.asarray(stage.pivot)].min() > 1e-13 * values.max())
+        return True
+
+    def run(self, data: Data) -> "Prepared":
+        steps = []
+        for stage in self.stages:
+            steps.append((stage, data))
+            data = stage.reduce(data)
+        scales = equilibrate(data)
+        return Prepared(tuple(steps), scales, scales.reduce(data))
+
+
+class Prepared(NamedTuple):
+    steps: tuple[tuple[Stage, Data], ...]
+    scales: Scales
+    data: Data
+
+    def enter(self, point: Triple) -> Triple:
+        for stage, data in self.steps:
+            point = stage.enter(data, point)
+        return self.scales.enter(point)
+
+    def leave(self, point: Triple, tau: Scalar) -> Triple:
+        point = self.scales.leave(point)
+        for stage, data in reversed(self.steps):
+            point = stage.leave(data, point, tau)
+        return point
+
+
+def plan_pipeline(structure: Structure, presolve: bool, smoothed: bool) -> tuple[Pipeline, Shape]:
+    arrangement, shape = arrange(structure)
+    stages: list[Stage] = []
+
+    def add(found: tuple[Stage, Shape] | None) -> None:
+        nonlocal shape
+        if found is not None:
+            stages.append(found[0])
+            shape = found[1]
+
+    # Each inequality has its term in the barrier, so smoothing must keep them all.
+    repeats_of = (Form.equality, Form.diagonal)[: presolve + (presolve and not smoothed)]
+    if presolve and (dual := find_dualisation(shape)):
+        add(find_needless_rows(shape, repeats_of))
+        add(dual)
+        return Pipeline(arrangement, tuple(stages)), shape
+    if presolve:
+        add(find_slacks(shape))
+        add(find_fixed_variables(shape))
+    add(find_needless_rows(shape, repeats_of))
+    return Pipeline(arrangement, tuple(stages)), shape

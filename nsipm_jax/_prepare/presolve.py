@@ -1,0 +1,133 @@
+"""Fixed variables and needless rows.
+
+Whether a row is needless depends on its numbers, which may be traced. So nothing is
+removed here: entries are set to zero, and the structure stays as it was.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Bool, Float
+
+from .._data import Data, Triple
+from .._factors import Form, has_form
+from .._matrix import add_at, scaled, take
+from .._vectors import Scalar
+from .arrange import INFINITE_BOUND
+from .stage import Shape, Stage, indices
+
+
+class FixedVariables(Stage):
+    """An equation with one entry fixes its variable, which then leaves all other rows."""
+
+    row: Any
+    col: Any
+    entry: Any
+
+    def _fixed(self, data: Data) -> tuple[Any, Any, Any]:
+        """Whether each variable is free, its value if not, and one over each entry."""
+        pivot = take(data.A.values, self.entry)
+        inverse = jnp.where(pivot == 0, 0, 1 / jnp.where(pivot == 0, 1, pivot))
+        free = jnp.ones_like(data.c).at[self.col].set(pivot == 0)
+        value = jnp.zeros_like(data.c).at[self.col].set(take(data.b, self.row) * inverse)
+        return free, value, inverse
+
+    def reduce(self, data: Data) -> Data:
+        free, value, _ = self._fixed(data)
+        values = (data.A.values * data.A.spread(free, 1)).at[self.entry]
+        A = data.A.with_values(values.set(take(data.A.values, self.entry)))
+        b = data.b - data.A.mv(value)
+        P, c = data.P and scaled(data.P, free, free), (data.c + data.Px(value)) * free
+        # A difference that is only rounding would pass for a tiny infeasibility.
+        b = jnp.where(jnp.abs(b) < 4 * jnp.finfo(b.dtype).eps * jnp.abs(data.b), b - jax.lax.stop_gradient(b), b)
+        return Data(P, c, A, b, data.cones, data.objective(value))
+
+    def enter(self, data: Data, point: Triple) -> Triple:
+        free, _, inverse = self._fixed(data)
+        return Triple(point.x * free, point.s, point.z.at[self.row].multiply(inverse == 0))
+
+    def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
+        free, value, inverse = self._fixed(data)
+        point = point._replace(x=point.x * free + value * tau)
+        change = take(data.dual_residual(point, tau), self.col) * inverse
+        return point._replace(z=point.z.at[self.row].add(-change))
+
+
+def find_fixed_variables(shape: Shape) -> tuple[FixedVariables, Shape] | None:
+    if shape.A.is_dense:
+        return None
+    rows, cols = shape.A.coordinates()
+    entry = np.flatnonzero(shape.rows_of(Form.equality)[rows] & (np.bincount(rows)[rows] == 1))
+    entry = entry[np.unique(cols[entry], return_index=True)[1]]
+    if entry.size == 0:
+        return None
+    return FixedVariables(indices(rows[entry]), indices(cols[entry]), indices(entry)), shape
+
+
+class NeedlessRows(Stage):
+    """Infinite bounds, 0 <= 0 and repeated rows become 0 <= 1 or 0 = 0.
+
+    Of parallel inequalities, such as bounds on one variable, the tightest is kept.
+    """
+
+    pairs: Any  # rows that share their pattern with one other, side by side
+    crowd: Any  # rows that share it with several
+    probes: Any  # two random vectors, whose products tell rows apart
+
+    def _needless(self, data: Data) -> Bool[Array, " m"]:
+        A, b = jax.lax.stop_gradient((data.A, data.b))
+        is_bound = has_form(data.cones.layout, Form.diagonal)
+        size = A.largest(jnp.abs(A.values), 0)
+        needless = is_bound & ((b >= INFINITE_BOUND) | (size == 0) & (b == 0))
+        for rows in (self.pairs, self.crowd):
+            if len(rows) == 0:
+                continue
+            bound, first, second, rhs, unit = (
+                take(v, rows) for v in (is_bound, *map(A.mv, self.probes.astype(b.dtype)), b, size)
+            )
+            unit = jnp.where(unit > 0, jnp.where(bound | (first > 0), unit, -unit), jnp.nan)
+            keys = bound, first / unit, second / unit, rhs / unit, rows
+            *keys, rhs, rows = jax.lax.sort(keys, num_keys=4) if rows is self.crowd else keys  # type: ignore[assignment]
+            parallel = keys[0][1:] | (rhs[1:] == rhs[:-1])
+            for key in keys:
+                parallel &= key[1:] == key[:-1]
+            looser = jnp.where(rhs[1:] >= rhs[:-1], rows[1:], rows[:-1])
+            needless = add_at(needless, looser, parallel, jax.lax.scatter_max)
+        return needless
+
+    def reduce(self, data: Data) -> Data:
+        needless = self._needless(data)
+        A = data.A.with_values(jnp.where(data.A.spread(needless, 0), 0, data.A.values))
+        b = jnp.where(needless, has_form(data.cones.layout, Form.diagonal), data.b)
+        return data._replace(A=A, b=b)
+
+    def enter(self, data: Data, point: Triple) -> Triple:
+        return self._with_slack(data, point, 1.0)
+
+    def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
+        return self._with_slack(data, point, data.b * tau - data.A.mv(point.x))
+
+    def _with_slack(self, data: Data, point: Triple, slack: Float[Array, " m"] | float) -> Triple:
+        needless = self._needless(data)
+        slack = jnp.where(has_form(data.cones.layout, Form.diagonal) & (slack > 0), slack, 0)
+        return Triple(point.x, jnp.where(needless, slack, point.s), jnp.where(needless, 0, point.z))
+
+
+def find_needless_rows(shape: Shape, repeats_of: tuple[Form, ...]) -> tuple[NeedlessRows, Shape] | None:
+    (m, n), random = shape.A.shape, np.random.default_rng(0)
+    rows, keys = np.flatnonzero(shape.rows_of(*repeats_of)), np.ones(m, int)
+    if not shape.A.is_dense:
+        ones = sp.csr_array((np.ones(shape.A.size, int), tuple(shape.A.coordinates())), (m, n))
+        keys = ones @ random.integers(1 << 62, size=n)
+    rows = rows[keys[rows] != 0]
+    keys = (keys + shape.rows_of(Form.equality))[rows]
+    _, kind, count = np.unique(keys, return_inverse=True, return_counts=True)
+    order = np.argsort(kind, kind="stable")
+    rows, count = indices(rows[order]), count[kind[order]]
+    if not (count > 1).any() and not shape.rows_of(Form.diagonal).any():
+        return None
+    probes = random.uniform(1, 2, (2, n)).astype(np.float32)
+    return NeedlessRows(rows[count == 2], rows[count > 2], probes), shape

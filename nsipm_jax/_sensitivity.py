@@ -1,0 +1,74 @@
+"""The derivative of a central point, by implicit differentiation of
+
+    Px + A'z + c = 0,   Ax + s = b,   z + mu F'(s) = 0.
+
+The tangent is linear in one symmetric solve, so JAX derives reverse mode from it, and
+every piece is differentiable again, which gives the higher orders.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._batching import batched_in_parts
+from ._data import Data, Triple
+from ._factors import Form, has_form
+from ._linalg.newton import NewtonSystem
+from ._linalg.refinement import Factorisation
+from ._methods.embedding import Embedding
+from ._vectors import Scalar, max_norm, select
+
+Flat = Float[Array, " n+m"]
+
+
+def tangent(
+    model: Embedding,
+    smoothing: Scalar | None,
+    point: Triple,
+    solved: Any,
+    changes: tuple[Data, Scalar | None],
+) -> Triple:
+    """The change in `point` for a change in the data and in mu; zero if not solved."""
+    cones = model.cones
+    # A harmless point stands in for a failure, so that no NaN reaches a shared gradient.
+    x, s, z = select(solved, point, Triple(*jax.lax.stop_gradient(model.start())[:3]))
+    own = jax.lax.stop_gradient(cones.map("_local_mu", s, z))
+
+    def levels(smoothing: Scalar | None) -> tuple[Any, ...]:
+        if smoothing is None:
+            return own
+        return tuple(jnp.where(solved & (smoothing > 0), smoothing, mu) for mu in own)
+
+    W = cones.factor("_barrier_scaling", s, z, levels(smoothing))
+
+    def equations(data: Data, smoothing: Scalar | None) -> tuple[Any, Any, Any]:
+        centrality = data.cones.vector("_off_centre", W, s, z, levels(smoothing))
+        dual = data.dual_residual(Triple(x, s, z), jnp.ones(()))
+        return dual, data.A.mv(x) - data.b, centrality
+
+    _, moved = jax.jvp(equations, (model.data, smoothing), changes)
+    dual, primal, centrality = (jnp.where(solved, -v, 0) for v in moved)
+    system, n = model.system(W), len(x)
+    solver, frozen = model.solver, jax.lax.stop_gradient(system)
+    state = solver.init(frozen, {})
+
+    @batched_in_parts
+    def solve(system: NewtonSystem, state: Any, rhs: Flat) -> Flat:
+        info = jnp.finfo(rhs.dtype)
+        size = jnp.maximum(max_norm(rhs[:n]), info.eps * max_norm(rhs[n:]))
+        allowed = jnp.full_like(rhs, info.eps**0.7 * size + info.tiny)
+        pair, _ = Factorisation(system, solver, state).solve((rhs[:n], rhs[n:]), (allowed[:n], allowed[n:]))
+        solution = jnp.concatenate(pair)
+        return jnp.where(jnp.isfinite(solution), solution, 0)
+
+    solution = jax.lax.custom_linear_solve(
+        lambda v: jnp.concatenate(system.mv((v[:n], v[n:]))),
+        jnp.concatenate([dual, W.mv(primal) - centrality]),
+        lambda _, rhs: solve(frozen, state, rhs),
+        symmetric=True,
+    )
+    dx, scaled_dz = solution[:n], solution[n:]
+    ds = jnp.where(has_form(W.layout, Form.equality), 0, primal - model.data.A.mv(dx))
+    return Triple(*(jnp.where(solved, v, 0) for v in (dx, ds, W.rmv(scaled_dz))))

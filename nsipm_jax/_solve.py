@@ -1,0 +1,128 @@
+"""The entry point."""
+
+import numbers
+from typing import Any, overload
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ._data import Triple
+from ._inputs import is_traced
+from ._methods.base import Method
+from ._methods.dahl_andersen import DahlAndersen
+from ._methods.loop import Goal, Options
+from ._problem import Problem, StandardProblem
+from ._program import program_for
+from ._solution import Report, Solution, StandardSolution
+from ._status import Status
+
+FLOAT32_TOLERANCE = 1e-4
+_MOST_CENTRING_STEPS = 60
+
+
+@overload
+def solve(problem: Problem, method: Method | None = None, **options: Any) -> Solution: ...
+@overload
+def solve(problem: StandardProblem, method: Method | None = None, **options: Any) -> StandardSolution: ...
+def solve(  # type: ignore[misc]
+    problem: Problem | StandardProblem,
+    method: Method | None = None,
+    *,
+    tol: ArrayLike = 1e-8,
+    max_steps: int = 200,
+    linear_solver: lx.AbstractLinearSolver[Any] | None = None,
+    polish: bool = True,
+    smoothing: ArrayLike = 0.0,
+    warm_start: Solution | StandardSolution | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+    presolve: bool = True,
+    history: bool = False,
+    throw: bool = False,
+) -> Solution | StandardSolution:
+    """Solve a conic problem. It is compiled inside, and works under every transformation.
+
+    Args:
+        problem: A `Problem` or a `StandardProblem`.
+        method: `DahlAndersen()` by default; or `SkajaaYe()` or `DualBarrier()`.
+        tol: The bound on the relative errors. In 32-bit mode it is at least 1e-4.
+        max_steps: The most iterations.
+        linear_solver: `DenseSolver()`, `SparseSolver()` or any lineax solver. By
+            default the dense one if A is dense, else the sparse one.
+        polish: Centre the solution, which makes x far more accurate. If False, that
+            happens only under differentiation.
+        smoothing: If positive, return the central point with z = -smoothing F'(s),
+            which is a smooth function of the data.
+        warm_start: An earlier solution of a problem of the same size.
+        time_limit: Seconds of iterating, compilation apart. It needs a host callback.
+        verbose: Print a table of the iterations. It needs a host callback.
+        presolve: Simplify the problem first, and solve its dual if that is cheaper.
+        history: Record the iterations in `solution.history`.
+        throw: Raise an error unless the status is `optimal`.
+    """
+    standard = problem if isinstance(problem, StandardProblem) else None
+    problem = problem._problem if isinstance(problem, StandardProblem) else problem
+    method = DahlAndersen() if method is None else method
+    for name, value, kind, example in (
+        ("problem", problem, Problem, "a Problem"),
+        ("method", method, Method, "a method, such as DahlAndersen()"),
+        ("linear_solver", linear_solver, lx.AbstractLinearSolver | None, "a lineax solver, such as SparseSolver()"),
+        ("warm_start", warm_start, Report | Triple | None, "a Solution"),
+    ):
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be {example}, not {value!r}")
+    if problem.c.ndim != 1 or problem.b.ndim != 1:
+        raise ValueError("problem holds a batch of numbers; solve it with jax.vmap")
+    if not is_traced(max_steps) and not (isinstance(max_steps, numbers.Integral) and max_steps >= 0):
+        raise ValueError(f"max_steps must be an integer of at least 0, not {max_steps!r}")
+
+    smoothed = is_traced(smoothing) or np.any(smoothing != 0)
+    least = 0 if jax.config.jax_enable_x64 else FLOAT32_TOLERANCE  # type: ignore[attr-defined]
+    goal = Goal(
+        _setting("tol", tol, least, positive=True),
+        max_steps if is_traced(max_steps) else np.int32(min(max_steps, 2**31 - 1)),
+        _setting("smoothing", smoothing) if smoothed else None,
+        None if time_limit is None else _setting("time_limit", time_limit),
+    )
+    rows = max_steps + _MOST_CENTRING_STEPS + 1 if history else 0
+    options = Options(method, bool(polish), bool(verbose), rows)
+    guess = None if warm_start is None else _guess(warm_start, problem)
+
+    program = program_for(problem, linear_solver, bool(presolve), bool(smoothed))
+    solution = program.run(options, program.plans_for(problem, goal, guess), problem, goal, guess)
+    if throw:
+        messages = [f"The solve ended as {status.name}. {status.message}" for status in Status]
+        solution = eqx.branched_error_if(solution, solution.status != Status.optimal, solution.status, messages)
+    return solution if standard is None else _in_standard_form(solution, standard._A.shape[0])
+
+
+def _setting(name: str, value: Any, least: float = 0, positive: bool = False) -> Any:
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be a scalar, not of shape {np.shape(value)}")
+    if is_traced(value):
+        return jnp.where(value < least, least, value).astype(float) if least else value.astype(float)
+    if isinstance(value, str) or not (value > 0 if positive else value >= 0):
+        raise ValueError(f"{name} must be {'positive' if positive else 'at least 0'}, not {value!r}")
+    return np.asarray(max(value, least), jnp.result_type(float))
+
+
+def _guess(start: Solution | StandardSolution, problem: Problem) -> Triple:
+    if isinstance(start, StandardSolution):
+        guess = Triple(start.x, jnp.append(jnp.zeros_like(start.y), start.x), jnp.append(-start.y, start.s))
+    else:
+        guess = Triple(start.x, start.s, start.z)
+    if (guess.x.shape, guess.z.shape) != (problem.c.shape, problem.b.shape):
+        raise ValueError(
+            f"warm_start has x and z of shapes {guess.x.shape} and {guess.z.shape}, "
+            f"but the problem needs {problem.c.shape} and {problem.b.shape}"
+        )
+    return guess
+
+
+def _in_standard_form(solution: Solution, m: int) -> StandardSolution:
+    fields = {name: getattr(solution, name) for name in Report.__dataclass_fields__}
+    return StandardSolution(**fields, y=-solution.z[:m], s=solution.z[m:])

@@ -1,0 +1,59 @@
+"""The last word on a status, spoken on the user's own data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._data import Data, Triple
+from ._methods.embedding import Point, Residuals
+from ._methods.stopping import Units, measure
+from ._prepare.arrange import INFINITE_BOUND
+from ._solution import Errors
+from ._status import Status
+from ._vectors import Scalar, max_norm
+
+_LEEWAY = 50.0
+
+
+def finite_part(b: Float[Array, " m"]) -> Float[Array, " m"]:
+    return jnp.where(b == INFINITE_BOUND, 0, b)
+
+
+def normalised(data: Data, point: Triple, status: Any) -> Triple:
+    """A certificate alone, with b'z = -1 or c'x = -1; any other point as it is."""
+    x, s, z = jax.lax.stop_gradient(point)
+    no_primal, no_dual = status == Status.primal_infeasible, status == Status.dual_infeasible
+    primal = jnp.where(no_dual, -1 / (data.c @ x), 1.0 - no_primal)
+    dual = jnp.where(no_primal, -1 / (data.b @ z), 1.0 - no_dual)
+    return Triple(point.x * primal, point.s * primal, point.z * dual)
+
+
+def verified(
+    data: Data, point: Triple, status: Any, units: Units, tol: Any, smoothed: Any
+) -> tuple[Any, Errors]:
+    """Withdraw any claim that does not hold on the user's own data."""
+    w = Point(*point, jnp.ones(()), jnp.zeros(()))
+    primal = data.A.mv(w.x) + w.s - data.b
+    r = Residuals(data.dual_residual(point, w.tau), jnp.where(data.b == INFINITE_BOUND, 0, primal), data.Px(w.x))
+    m = measure(data._replace(b=finite_part(data.b)), w, r, units)
+    A = data.A.with_values(jnp.abs(data.A.values))
+    row_terms, col_terms = max_norm(A.mv(jnp.abs(w.x))), max_norm(A.rmv(jnp.abs(w.z)) + jnp.abs(r.Px))
+
+    def holds(error: Scalar, terms: Scalar) -> Any:
+        """A residual within tol of the terms that it sums may exceed tol a little.
+
+        One that is only their rounding error passes too, since no vector does better.
+        """
+        rounding = _LEEWAY * jnp.finfo(terms.dtype).eps * terms
+        return error <= jnp.maximum(tol * jnp.clip(terms, 1, _LEEWAY), rounding)
+
+    feasible = holds(m.primal, row_terms / (1 + units.b_size)) & holds(m.dual, col_terms / (1 + units.c_size))
+    for claim, sound, otherwise in (
+        (Status.optimal, feasible & (smoothed | (m.gap <= tol)), Status.inaccurate),
+        (Status.primal_infeasible, holds(m.user.primal_infeasible, col_terms), Status.stalled),
+        (Status.dual_infeasible, holds(m.user.dual_infeasible, row_terms), Status.stalled),
+    ):
+        status = jnp.where((status == claim) & ~sound, int(otherwise), status)
+    return status, Errors(m.primal, m.dual, m.gap)

@@ -1,0 +1,141 @@
+"""The solver as CVXPY calls it."""
+
+import inspect
+import time
+from typing import Any
+
+import cvxpy.settings as keys
+import jax
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, PowConeND, SvecPSD
+from cvxpy.error import SolverError
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.utilities.psd_utils import TriangleKind
+
+from .. import Nonnegative, Problem, Status, solve
+from .._data import Triple
+from ._tensors import cones_of, tensors_of
+
+OPTIONS = set(inspect.signature(solve).parameters) - {"problem"}
+_STATUSES = {
+    Status.optimal: keys.OPTIMAL,
+    Status.inaccurate: keys.OPTIMAL_INACCURATE,
+    Status.primal_infeasible: keys.INFEASIBLE,
+    Status.dual_infeasible: keys.UNBOUNDED,
+    Status.max_steps: keys.USER_LIMIT,
+    Status.time_limit: keys.USER_LIMIT,
+}
+
+
+def checked_options(options: dict[str, Any]) -> dict[str, Any]:
+    if unknown := sorted(set(options) - OPTIONS):
+        raise ValueError(f"unknown option {unknown[0]!r}; the options are {', '.join(sorted(OPTIONS))}")
+    return options
+
+
+class NSIPM(ConicSolver):
+    """A CVXPY solver: `problem.solve(solver=NSIPM(), tol=1e-9)`.
+
+    The keywords of `nsipm_jax.solve` may be given here or to `problem.solve`, except
+    that `method` must be given here, since CVXPY has its own. It always works in
+    float64. `problem.solver_stats.extra_stats` is the `Solution`.
+    """
+
+    MIP_CAPABLE = False
+    BOUNDED_VARIABLES = True
+    SUPPORTED_CONSTRAINTS = (*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, PowCone3D, PowConeND, SvecPSD)
+    EXP_CONE_ORDER = (0, 1, 2)
+    PSD_TRIANGLE_KIND = TriangleKind.UPPER
+    PSD_SQRT2_SCALING = True
+
+    def __init__(self, **options: Any) -> None:
+        self.options = checked_options(options)
+
+    def __eq__(self, other: object) -> bool:
+        # CVXPY keeps its canonical form while the solver compares equal.
+        return type(other) is type(self) and other.options == self.options
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
+    def name(self) -> str:
+        return "NSIPM"
+
+    def import_solver(self) -> None:
+        """There is nothing more to import."""
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def cite(self, data: Any) -> str:
+        return (
+            "@article{dahl2021, author = {Joachim Dahl and Erling D. Andersen}, title = "
+            "{A primal-dual interior-point algorithm for nonsymmetric exponential-cone "
+            "optimization}, journal = {Mathematical Programming}, year = {2021}}"
+        )
+
+    def solve_via_data(
+        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> Any:
+        given = {key: value for key, value in (solver_opts or {}).items() if key != "use_quad_obj"}
+        options = checked_options(self.options | given)
+        options["verbose"] = verbose or options.get("verbose", False)
+        cache = {} if solver_cache is None else solver_cache
+        with jax.enable_x64(True):
+            problem = _problem(data)
+            # A guess is always passed, so that warm and cold solves are one program.
+            guess = Triple(*(np.full(v.shape, np.nan) for v in (problem.c, problem.b, problem.b)))  # type: ignore[arg-type]
+            last = cache.get(self.name())
+            if warm_start and last is not None and (last.x.shape, last.z.shape) == (guess.x.shape, guess.z.shape):
+                guess = last
+            start = time.perf_counter()
+            solution = jax.device_get(solve(problem, **{"warm_start": guess} | options))
+        if solution.status == Status.optimal:
+            cache[self.name()] = Triple(solution.x, solution.s, solution.z)
+        return solution, time.perf_counter() - start
+
+    def invert(self, result: Any, inverse_data: Any) -> Solution:
+        solution, seconds = result
+        ours = Status(solution.status)
+        if ours not in _STATUSES:
+            raise SolverError(f"NSIPM ended as {ours.name}. {ours.message}")
+        stats = {keys.SOLVE_TIME: seconds, keys.NUM_ITERS: int(solution.iterations), keys.EXTRA_STATS: solution}
+        duals = self.duals(np.array(solution.z), inverse_data)
+        if _STATUSES[ours] not in keys.SOLUTION_PRESENT:
+            return failure_solution(_STATUSES[ours], stats, duals if ours is Status.primal_infeasible else {})
+        value = float(solution.objective) + inverse_data[keys.OFFSET]
+        return Solution(_STATUSES[ours], value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, stats)
+
+    def duals(self, z: Any, inverse_data: Any) -> dict[int, Any]:
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        return utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
+
+
+def _problem(data: Any) -> Problem:
+    """The problem, on a pattern that no value of the parameters can change."""
+    program = data[keys.PARAM_PROB]
+    tensors, n = tensors_of(program), program.x.size
+    rows, b = [], [data[keys.B]]
+    for sign, bounds, tensor in (
+        (-1.0, data[keys.LOWER_BOUNDS], program.lb_tensor),
+        (1.0, data[keys.UPPER_BOUNDS], program.ub_tensor),
+    ):
+        if bounds is not None:
+            bounded = np.isfinite(bounds)
+            if tensor is not None:
+                bounded[sp.coo_array(tensor[:, :-1]).row] = True
+            rows.append(sign * sp.eye_array(n, format="csr")[bounded])
+            b.append(sign * bounds[bounded])
+    cones = [*cones_of(data[ConicSolver.DIMS]), Nonnegative(sum(row.shape[0] for row in rows))]
+
+    def on_pattern(pattern: Any, matrix: Any) -> Any:
+        matrix = sp.coo_array(matrix)
+        where = np.append(pattern.row, matrix.row), np.append(pattern.col, matrix.col)
+        return sp.coo_array((np.append(pattern.data, matrix.data), where), pattern.shape)
+
+    A = sp.vstack([on_pattern(tensors.A, data[keys.A]), *rows], format="coo")
+    P = None if tensors.P is None else on_pattern(tensors.P, (data[keys.P] + data[keys.P].T) / 2)
+    return Problem(data[keys.C], A, np.concatenate(b), cones, P)

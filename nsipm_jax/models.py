@@ -1,0 +1,248 @@
+"""Common models as differentiable functions of their natural data.
+
+Each takes the keywords of `solve` and returns a `Result`. Matrices are dense arrays,
+which may be traced, or SciPy sparse matrices. All but the last are the test problems of
+Skajaa and Ye.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, ArrayLike, Float
+
+from . import Exponential, Nonnegative, Power, Problem, Solution, Zero, solve
+from ._inputs import is_traced, numbers, vector
+
+__all__ = [
+    "Result",
+    "facility_location",
+    "geometric_program",
+    "logistic_regression",
+    "max_entropy",
+    "min_p_norm",
+]
+
+
+class Result(NamedTuple):
+    """The answer `x`, the model's own objective `value`, and the conic `solution`."""
+
+    x: Float[Array, " n"]
+    value: Float[Array, ""]
+    solution: Solution
+
+    @property
+    def status(self) -> Array:
+        return self.solution.status
+
+
+class _Builder:
+    """Collects the entries of s = G x + h, with a pattern that is never traced."""
+
+    def __init__(self, *data: Any) -> None:
+        self.n = self.m = 0
+        self.entries: list[Any] = []
+        self.constants: list[Any] = []
+        self.cones: list[Any] = []
+        floats = [jnp.result_type(v.dtype) for v in data]
+        self.dtype = min(floats, key=lambda dtype: dtype.itemsize)
+
+    def variables(self, *shape: int) -> Any:
+        self.n += int(np.prod(shape))
+        return np.arange(self.n - np.prod(shape), self.n).reshape(shape)
+
+    def rows(self, cones: Sequence[Any]) -> Any:
+        """The rows that the cones take: flat for linear ones, else as (3, cones)."""
+        size = sum(cone.dim for cone in cones)
+        self.m, self.cones = self.m + size, [*self.cones, *cones]
+        rows = np.arange(self.m - size, self.m)
+        return rows if isinstance(cones[0], Zero | Nonnegative) else rows.reshape(-1, 3).T
+
+    def add(self, rows: Any, cols: Any, values: Any = 1.0) -> None:
+        rows, cols = np.broadcast_arrays(rows, cols)
+        self.entries.append((rows.ravel(), cols.ravel(), jnp.broadcast_to(values, rows.shape).ravel()))
+
+    def add_matrix(self, rows: Any, cols: Any, matrix: Any, scale: Any = 1.0) -> None:
+        scale = jnp.broadcast_to(scale, rows.shape)
+        if sp.issparse(matrix):
+            self.add(rows[matrix.row], cols[matrix.col], matrix.data * scale[matrix.row])
+        else:
+            self.add(rows[:, None], cols, matrix * scale[:, None])
+
+    def add_constant(self, rows: Any, values: Any = 1.0) -> None:
+        self.constants.append((rows, values))
+
+    def solve(self, cols: Any, costs: Any, options: Any, curvature: Any = None) -> Solution:
+        def matrix(rows: Any, cols: Any, height: int) -> Any:
+            return sp.coo_array((np.zeros(len(rows), np.float32), (rows, cols)), (height, self.n))
+
+        rows, columns, values = zip(*self.entries, strict=True)
+        row, col = np.concatenate(rows), np.concatenate(columns)
+        c, b = jnp.zeros(self.n, self.dtype), jnp.zeros(self.m, self.dtype)
+        for where, constants in self.constants:
+            b = b.at[where].set(jnp.asarray(constants, self.dtype))
+        curved, weight = curvature or (None, None)
+        P = None if curved is None else matrix(curved, curved, self.n)
+        c = c.at[cols].set(jnp.asarray(costs, self.dtype))
+        problem = Problem(c, matrix(row, col, self.m), b, self.cones, P).replace(
+            A=-jnp.concatenate(values)[np.lexsort((col, row))].astype(self.dtype),
+            P=None if curved is None else jnp.full(len(curved), weight, self.dtype),
+        )
+        return solve(problem, **options)
+
+
+def _matrix(name: str, value: Any) -> Any:
+    if sp.issparse(value):
+        value = sp.coo_array(value, dtype=np.result_type(value.dtype, np.float32), copy=True)
+        value.sum_duplicates()
+        numbers(name, value.data)
+        return value
+    if (value := numbers(name, value)).ndim != 2:
+        raise ValueError(f"{name} must be a matrix, not of shape {value.shape}")
+    return value
+
+
+def _require(condition: Any, message: str) -> None:
+    if not is_traced(condition) and not np.all(condition):
+        raise ValueError(message)
+
+
+def _each(name: str, value: Any, size: int, reason: str) -> Float[Array, " size"]:
+    value = numbers(name, value)
+    return jnp.full(size, value) if value.ndim == 0 else vector(name, value, size, reason)
+
+
+def _with_equations(A: Any, b: ArrayLike) -> tuple[_Builder, Any]:
+    A = _matrix("A", A)
+    b = vector("b", b, A.shape[0], f"A has {A.shape[0]} rows")
+    model = _Builder(A, b)
+    x, rows = model.variables(A.shape[1]), model.rows([Zero(len(b))])
+    model.add_matrix(rows, x, A)
+    model.add_constant(rows, -b)
+    return model, x
+
+
+def _bound_norm(model: _Builder, t: Any, size: int, p: Any) -> Any:
+    """Rows for a vector v of that size, under the constraint norm(v, p) <= t."""
+    shares, total = model.variables(size), model.rows([Zero(1)])
+    model.add(total, shares)
+    model.add(total, t, -1.0)
+    # At p = 1 the cone is y >= abs(v), which an exponent just below 1 matches to rounding.
+    alpha = jnp.minimum(1 / p, 1 - 100 * jnp.finfo(jnp.result_type(float)).eps)
+    first, second, third = model.rows([Power(jnp.where(p >= 1, alpha, jnp.nan))] * size)
+    model.add(first, shares)
+    model.add(second, t)
+    return third
+
+
+def min_p_norm(A: Any, b: ArrayLike, p: ArrayLike, **options: Any) -> Result:
+    """Minimise norm(x, p) subject to Ax = b, for a finite p >= 1."""
+    p = numbers("p", p).astype(float)
+    _require(p >= 1, "p must be at least 1")
+    model, x = _with_equations(A, b)
+    t = model.variables(1)
+    model.add(_bound_norm(model, t, len(x), p), x)
+    solution = model.solve(t, 1.0, options)
+    return Result(solution.x[x], solution.objective, solution)
+
+
+def facility_location(points: ArrayLike, weights: ArrayLike = 1.0, p: ArrayLike = 2.0, **options: Any) -> Result:
+    """Minimise the sum of weights[j] norm(x - points[j], p[j]) over x."""
+    points = _matrix("points", points)
+    count, reason = len(points), f"there are {len(points)} points"
+    weights, p = _each("weights", weights, count, reason), _each("p", p, count, reason)
+    _require(weights >= 0, "weights must not be negative")
+    _require(p >= 1, "p must be at least 1")
+    model = _Builder(points)
+    x, distances = model.variables(points.shape[1]), model.variables(count)
+    rows = np.array([_bound_norm(model, distances[j], len(x), p[j].astype(float)) for j in range(count)])
+    model.add(rows, x)
+    model.add_constant(rows, -points)
+    solution = model.solve(distances, weights, options)
+    return Result(solution.x[x], solution.objective, solution)
+
+
+def geometric_program(
+    objective: tuple[ArrayLike, Any],
+    inequalities: Sequence[tuple[ArrayLike, Any]] = (),
+    equalities: tuple[ArrayLike, Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise a posynomial of x > 0, with posynomials <= 1 and monomials = 1.
+
+    A posynomial is a pair (d, E) and means the sum of d[i] prod(x ** E[i]).
+    `equalities` is one such pair, each of whose terms must equal 1.
+    """
+    pairs = []
+    for d, E in (objective, *inequalities, *([equalities] if equalities else [])):
+        E = _matrix("exponents", E)
+        d = vector("coefficients", d, E.shape[0], f"there are {E.shape[0]} rows of exponents")
+        _require(d > 0, "coefficients must be positive")
+        pairs.append((jnp.log(d), E))
+        if E.shape[1] != pairs[0][1].shape[1]:
+            raise ValueError("exponents must have one column for each variable, in every term")
+    model = _Builder(*pairs[0])
+    logs, level = model.variables(pairs[0][1].shape[1]), model.variables(1)
+    for k, (log_d, E) in enumerate(pairs):
+        if k > len(inequalities):
+            rows = model.rows([Zero(len(log_d))])
+        else:
+            terms, total = model.variables(len(log_d)), model.rows([Nonnegative(1)])
+            rows, ones, bounds = model.rows([Exponential()] * len(log_d))
+            model.add(bounds, terms)
+            model.add(total, terms, -1.0)
+            model.add_constant(np.append(ones, total))
+        model.add_matrix(rows, logs, E)
+        model.add_constant(rows, log_d)
+        if k == 0:
+            model.add(rows, level, -1.0)
+    solution = model.solve(level, 1.0, options)
+    x, value = (jnp.exp(jnp.where(solution.status == 0, v, 0)) for v in (solution.x[logs], solution.objective))
+    return Result(x, value, solution)
+
+
+def max_entropy(A: Any, b: ArrayLike, weights: ArrayLike = 1.0, **options: Any) -> Result:
+    """Maximise the sum of -weights[j] x[j] log(x[j]) subject to Ax = b."""
+    model, x = _with_equations(A, b)
+    weights = _each("weights", weights, len(x), f"A has {len(x)} columns")
+    _require(weights >= 0, "weights must not be negative")
+    entropies = model.variables(len(x))
+    first, second, third = model.rows([Exponential()] * len(x))
+    model.add(first, entropies)
+    model.add(second, x)
+    model.add_constant(third)
+    solution = model.solve(entropies, -weights, options)
+    return Result(solution.x[x], -solution.objective, solution)
+
+
+def logistic_regression(X: Any, y: ArrayLike, l2: ArrayLike = 0.0, **options: Any) -> Result:
+    """Minimise the sum of log(1 + exp(X w)) - y X w, plus l2 w'w / 2, over w.
+
+    Labels are 0 and 1, or probabilities; -1 counts as 0. For an intercept, add a column
+    of ones. With `l2 = 0` and separable data there is no minimiser.
+    """
+    X = _matrix("X", X)
+    count = X.shape[0]
+    y, l2 = vector("y", y, count, f"X has {count} rows"), numbers("l2", l2)
+    y = jnp.where(y == -1, 0, y)
+    _require((y >= 0) & (y <= 1), "y must hold 0 and 1, -1 and 1, or probabilities")
+    _require(l2 >= 0, "l2 must not be negative")
+    model = _Builder(X)
+    w, losses = model.variables(X.shape[1]), model.variables(count)
+    # With u = X w, the loss t has exp(-y u - t) + exp((1 - y) u - t) <= 1.
+    scores, links = model.variables(count), model.rows([Zero(count)])
+    model.add_matrix(links, w, X)
+    model.add(links, scores, -1.0)
+    total = model.rows([Nonnegative(count)])
+    model.add_constant(total)
+    for slope in (-y, 1 - y):
+        terms, (first, second, third) = model.variables(count), model.rows([Exponential()] * count)
+        model.add(first, scores, slope)
+        model.add(first, losses, -1.0)
+        model.add_constant(second)
+        model.add(third, terms)
+        model.add(total, terms, -1.0)
+    solution = model.solve(losses, 1.0, options, curvature=(w, l2))
+    return Result(solution.x[w], solution.objective, solution)
