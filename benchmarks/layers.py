@@ -1,6 +1,6 @@
 """Solve plus gradient on a batch of cost vectors, beside Moreau and cvxpylayers.
 
-    python benchmarks/layers.py [--batch 512] [workload ...]
+python benchmarks/layers.py [--batch 512] [workload ...]
 """
 
 import argparse
@@ -71,13 +71,19 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    print("| workload | solver | first call, s | us a problem | over ours | x off ours | gradient off differences |")
+    print(
+        "| workload | solver | first call, s | us a problem | over ours | x off ours | gradient off differences |"
+    )
     print("|---|---|--:|--:|--:|--:|--:|")
     for name in args.workloads:
         workload, random = WORKLOADS[name](), np.random.default_rng(1)
         Q, D = jnp.asarray(random.normal(size=(2, args.batch, workload.n)))
         weights, sides = random.normal(size=workload.n), {}
-        for label, build in (("nsipm", ours), ("moreau", with_moreau), ("diffcp", with_cvxpylayers)):
+        for label, build in (
+            ("nsipm", ours),
+            ("moreau", with_moreau),
+            ("diffcp", with_cvxpylayers),
+        ):
             layer, compiler = build(workload)
 
             def loss(Q, layer=layer, weights=weights):
@@ -93,7 +99,9 @@ def main():
         f, _, (_, our_x), our_times = sides["nsipm"]
         slopes = (f(Q + 1e-4 * D)[1] - f(Q - 1e-4 * D)[1]) @ weights / 2e-4
         for label, (_, first, (gradient, x), times) in sides.items():
-            error = np.median(np.abs((gradient * D).sum(axis=1) - slopes)) / np.median(np.abs(slopes))
+            error = np.median(np.abs((gradient * D).sum(axis=1) - slopes)) / np.median(
+                np.abs(slopes)
+            )
             print(
                 f"| {name} | {label} | {first:.1f} | {min(times) / args.batch * 1e6:.0f} "
                 f"| {min(times) / min(our_times):.2f} | {np.abs(x - our_x).max():.0e} | {error:.0e} |",

@@ -66,7 +66,9 @@ def solve_with_clarabel(data, time_limit):
         "PrimalInfeasible": "primal_infeasible",
         "DualInfeasible": "dual_infeasible",
     }.get(str(result.status), str(result.status))
-    return Answer(status, np.array(result.x), R @ result.s, R @ result.z, result.iterations, seconds)
+    return Answer(
+        status, np.array(result.x), R @ result.s, R @ result.z, result.iterations, seconds
+    )
 
 
 def solve_with_ecos(data, time_limit):

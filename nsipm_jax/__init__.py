@@ -1,5 +1,7 @@
 """A differentiable conic interior-point solver in JAX."""
 
+from ._cones.barrier import BarrierCone
+from ._cones.check import check_barrier
 from ._cones.dual import Dual
 from ._cones.exponential import Exponential
 from ._cones.generalized_power import GeneralizedPower
@@ -8,25 +10,46 @@ from ._cones.power import Power
 from ._cones.psd import PSD
 from ._cones.second_order import RotatedSecondOrder, SecondOrder
 from ._formats import read
+from ._formats.cbf_writer import write
 from ._formats.text import FormatError, Limits
+from ._layer import ConicLayer
 from ._linalg.dense import DenseSolver
 from ._linalg.sparse import SparseSolver
 from ._methods.dahl_andersen import DahlAndersen
+from ._methods.dual_barrier import DualBarrier
+from ._methods.skajaa_ye import SkajaaYe
 from ._problem import Problem, StandardProblem
 from ._solution import Solution, StandardSolution
 from ._solve import solve
 from ._status import Status
-from ._cones.barrier import BarrierCone
-from ._cones.check import check_barrier
-from ._layer import ConicLayer
-from ._formats.cbf_writer import write
-from ._methods.dual_barrier import DualBarrier
-from ._methods.skajaa_ye import SkajaaYe
 
 __version__ = "0.1.0"
 __all__ = [
-    "PSD", "BarrierCone", "ConicLayer", "DahlAndersen", "DenseSolver", "Dual", "DualBarrier", "Exponential",
-    "FormatError", "GeneralizedPower", "Limits", "Nonnegative", "Power", "Problem",
-    "RotatedSecondOrder", "SecondOrder", "SkajaaYe", "Solution", "SparseSolver", "StandardProblem",
-    "StandardSolution", "Status", "Zero", "check_barrier", "read", "solve", "write",
+    "PSD",
+    "BarrierCone",
+    "ConicLayer",
+    "DahlAndersen",
+    "DenseSolver",
+    "Dual",
+    "DualBarrier",
+    "Exponential",
+    "FormatError",
+    "GeneralizedPower",
+    "Limits",
+    "Nonnegative",
+    "Power",
+    "Problem",
+    "RotatedSecondOrder",
+    "SecondOrder",
+    "SkajaaYe",
+    "Solution",
+    "SparseSolver",
+    "StandardProblem",
+    "StandardSolution",
+    "Status",
+    "Zero",
+    "check_barrier",
+    "read",
+    "solve",
+    "write",
 ]

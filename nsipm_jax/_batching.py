@@ -1,23 +1,21 @@
 """How a loop runs under `vmap`.
 
 A plain `vmap` makes every item wait for the slowest, and makes devices agree at every
-step on whether to go on. Here each device loops on its own share, and a CPU takes its
-share in parts that fit its cache.
+step on whether to go on. Here each device loops on its own share, and a CPU takes the
+items one by one, which is faster there.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-import os
-_PART = int(os.environ.get("PART", 32))
 
-
-def batched_in_parts(f: Callable[..., Any]) -> Callable[..., Any]:
+def independent_items(f: Callable[..., Any]) -> Callable[..., Any]:
     """`f`, with that rule for `vmap`. It must close over no traced value."""
+    f = jax.jit(f)  # so that it is traced once
     wrapped = jax.custom_batching.custom_vmap(f)
 
     @wrapped.def_vmap
@@ -28,11 +26,13 @@ def batched_in_parts(f: Callable[..., Any]) -> Callable[..., Any]:
         shared = [leaf for leaf, flag in zip(leaves, flags, strict=True) if not flag]
 
         def run(batched: list[Any], shared: list[Any]) -> Any:
-            def one(item: list[Any]) -> Any:
+            def one(f: Callable[..., Any], item: list[Any]) -> Any:
                 own, common = iter(item), iter(shared)
                 return f(*tree.unflatten([next(own if flag else common) for flag in flags]))
 
-            return _in_parts(one, batched)
+            if jax.default_backend() == "cpu":
+                return jax.lax.map(lambda item: one(wrapped, item), batched)
+            return jax.vmap(lambda item: one(f, item))(batched)
 
         out = _on_each_device(run, batched, shared, size)
         return out, jax.tree.map(lambda _: True, out)
@@ -40,20 +40,21 @@ def batched_in_parts(f: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def _in_parts(one: Callable[[Any], Any], batched: list[Any]) -> Any:
-    size = len(batched[0])
-    if _PART == 1:
-        return jax.lax.map(one, batched)
-    if size <= _PART or jax.default_backend() != "cpu":
-        return jax.vmap(one)(batched)
-    # The last part is filled up with copies, so that there is only one program.
-    count = -(-size // _PART)
-    items = jnp.minimum(jnp.arange(count * -(-size // count)), size - 1).reshape(count, -1)
-    out = jax.lax.map(jax.vmap(one), [leaf[items] for leaf in batched])
-    return jax.tree.map(lambda v: v.reshape(items.size, *v.shape[2:])[:size], out)
+def mesh_of(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
+    """The arguments' explicit mesh as a context. JAX cannot batch some operations without."""
+    if jax.sharding.get_abstract_mesh().empty:
+        for leaf in jax.tree.leaves(arguments):
+            if (
+                isinstance(leaf, jax.core.Tracer)
+                and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes
+            ):
+                return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
 
 
-def _on_each_device(run: Callable[..., Any], batched: list[Any], shared: list[Any], size: int) -> Any:
+def _on_each_device(
+    run: Callable[..., Any], batched: list[Any], shared: list[Any], size: int
+) -> Any:
     types = [jax.typeof(leaf).sharding for leaf in batched]
     mesh = max((sharding.mesh for sharding in types), key=lambda mesh: mesh.size)
     if mesh.size <= 1 or mesh.manual_axes or size % mesh.size:

@@ -20,7 +20,7 @@ import platformdirs
 from . import DahlAndersen, DenseSolver, DualBarrier, Limits, SkajaaYe, SparseSolver, Status, read
 from ._formats.atomic import write_text
 from ._linalg.newton import DEFAULT_MEMORY_LIMIT
-from ._methods.loop import Goal, Options
+from ._methods.state import Goal, Options
 from ._program import program_for
 from ._progress import print_row
 from ._stepping import Stepper
@@ -33,7 +33,9 @@ _CERTIFICATES = Status.primal_infeasible, Status.dual_infeasible
 def _at_least(least: float, kind: type = float) -> Callable[[str], Any]:
     def number(text: str) -> Any:
         if not kind(text) >= least:
-            raise argparse.ArgumentTypeError(f"must be {'positive' if least else 'at least 0'}, not {text}")
+            raise argparse.ArgumentTypeError(
+                f"must be {'positive' if least else 'at least 0'}, not {text}"
+            )
         return kind(text)
 
     return number
@@ -42,17 +44,29 @@ def _at_least(least: float, kind: type = float) -> Callable[[str], Any]:
 def _parser() -> argparse.ArgumentParser:
     codes = ", ".join(f"{code} {status.name}" for status, code in _EXIT_CODES.items())
     parser = argparse.ArgumentParser(prog="nsipm", description="A conic optimisation solver.")
-    add = parser.add_subparsers(dest="command", required=True).add_parser(
-        "solve",
-        help="solve a problem in a file",
-        epilog=f"Exit codes: {codes}; 1 bad input, 2 bad usage, 130 interrupted.",
-    ).add_argument
+    add = (
+        parser.add_subparsers(dest="command", required=True)
+        .add_parser(
+            "solve",
+            help="solve a problem in a file",
+            epilog=f"Exit codes: {codes}; 1 bad input, 2 bad usage, 130 interrupted.",
+        )
+        .add_argument
+    )
     add("file", type=Path, help="CBF or sparse SDPA, plain or gzipped")
     add("--json", action="store_true", help="print one JSON object and no table")
-    add("-o", "--output", type=Path, metavar="FILE", help="write the result, with x, s and z, as JSON")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="write the result, with x, s and z, as JSON",
+    )
     add("-q", "--quiet", action="store_true", help="print only the result")
     add("--tol", type=_at_least(1e-300), default=1e-8, help="default: %(default)s")
-    add("--max-steps", type=_at_least(0, int), default=200, metavar="N", help="default: %(default)s")
+    add(
+        "--max-steps", type=_at_least(0, int), default=200, metavar="N", help="default: %(default)s"
+    )
     add("--time-limit", type=_at_least(0), default=math.inf, metavar="SECONDS", help="of iterating")
     add("--method", choices=["dahl-andersen", "skajaa-ye", "dual-barrier"], default="dahl-andersen")
     add("--no-corrector", action="store_true", help="for dahl-andersen")
@@ -60,9 +74,27 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-presolve", action="store_true", help="solve the problem as it is written")
     add("--linear-solver", choices=["sparse", "dense"], default="sparse")
     add("--no-cache", action="store_true", help="neither read nor write compiled programs")
-    add("--max-size", type=_at_least(1, int), default=Limits.size, metavar="N", help="variables or rows; default: %(default)s")
-    add("--max-text", type=_at_least(1, int), default=Limits.text, metavar="BYTES", help="after decompression; default: %(default)s")
-    add("--memory-limit", type=_at_least(1e-300), default=DEFAULT_MEMORY_LIMIT / 2**30, metavar="GIB", help="of the factorisation; default: %(default)s")
+    add(
+        "--max-size",
+        type=_at_least(1, int),
+        default=Limits.size,
+        metavar="N",
+        help="variables or rows; default: %(default)s",
+    )
+    add(
+        "--max-text",
+        type=_at_least(1, int),
+        default=Limits.text,
+        metavar="BYTES",
+        help="after decompression; default: %(default)s",
+    )
+    add(
+        "--memory-limit",
+        type=_at_least(1e-300),
+        default=DEFAULT_MEMORY_LIMIT / 2**30,
+        metavar="GIB",
+        help="of the factorisation; default: %(default)s",
+    )
     return parser
 
 
@@ -102,7 +134,9 @@ def _solve(args: argparse.Namespace) -> int:
     talkative = not (args.json or args.quiet)
     if args.output is not None:
         if args.output.is_dir() or not args.output.parent.is_dir():
-            raise ValueError(f"cannot write {args.output}: it must be a file in a folder that exists")
+            raise ValueError(
+                f"cannot write {args.output}: it must be a file in a folder that exists"
+            )
         if args.output.resolve() == args.file.resolve():
             raise ValueError(f"--output would overwrite the problem, {args.file}")
     with warnings.catch_warnings(record=True, action="always") as notices:
@@ -110,20 +144,27 @@ def _solve(args: argparse.Namespace) -> int:
     for notice in notices:
         print(f"nsipm: note: {notice.message}", file=sys.stderr)
     if talkative:
-        print(f"{args.file.name}: {'maximise' if problem.negated else 'minimise'}; {problem._summary()}", flush=True)
+        print(
+            f"{args.file.name}: {'maximise' if problem.negated else 'minimise'}; {problem._summary()}",
+            flush=True,
+        )
 
     method = {
         "dahl-andersen": DahlAndersen(corrector=not args.no_corrector),
         "skajaa-ye": SkajaaYe(),
         "dual-barrier": DualBarrier(),
     }[args.method]
-    solver = (SparseSolver if args.linear_solver == "sparse" else DenseSolver)(args.memory_limit * 2**30)
+    solver = (SparseSolver if args.linear_solver == "sparse" else DenseSolver)(
+        args.memory_limit * 2**30
+    )
     goal = Goal(np.float64(args.tol), np.int32(min(args.max_steps, 2**31 - 1)), None, None)  # type: ignore[arg-type]
     start = time.perf_counter()
     with _sign_of_life("Compiling", talkative):
         program = program_for(problem, solver, not args.no_presolve, False)
         cache = None if args.no_cache else _cache_folder()
-        stepper = Stepper(program, Options(method, not args.no_polish, False, 0), problem, goal, cache)
+        stepper = Stepper(
+            program, Options(method, not args.no_polish, False, 0), problem, goal, cache
+        )
     compiled = time.perf_counter()
     solution = stepper.solve(args.time_limit, print_row if talkative else lambda *_: None)
 
@@ -135,7 +176,9 @@ def _solve(args: argparse.Namespace) -> int:
         "iterations": int(solution.iterations),
         "factorisations": int(solution.factorisations),
         "centring_steps": int(solution.centring_steps),
-        "errors": None if status in _CERTIFICATES else {k: float(v) for k, v in solution.errors._asdict().items()},
+        "errors": None
+        if status in _CERTIFICATES
+        else {k: float(v) for k, v in solution.errors._asdict().items()},
         "compile_seconds": compiled - start,
         "solve_seconds": time.perf_counter() - compiled,
     }

@@ -208,9 +208,7 @@ class BlockDiagonal(eqx.Module):
     factors: tuple[Any, ...]
     layout: tuple[Blocks, ...] = eqx.field(static=True)
 
-    def map(
-        self, f: Callable[[Any, Any], Vector], v: Float[Array, " m"]
-    ) -> Float[Array, " m"]:
+    def map(self, f: Callable[[Any, Any], Vector], v: Float[Array, " m"]) -> Float[Array, " m"]:
         groups = zip(self.factors, self.layout, strict=True)
         return join([jax.vmap(f)(W, blocks.split(v)) for W, blocks in groups])
 

@@ -136,7 +136,10 @@ def take_or_zero(array: Float[Array, "n ..."], indices: Any) -> Float[Array, "..
 
 
 def add_at(
-    vector: Float[Array, " n"], indices: Any, values: Float[Array, " k"], scatter: Any = lax.scatter_add
+    vector: Float[Array, " n"],
+    indices: Any,
+    values: Float[Array, " k"],
+    scatter: Any = lax.scatter_add,
 ) -> Float[Array, " n"]:
     """`vector.at[indices].add(values)`, with no check of bounds."""
     axes = lax.ScatterDimensionNumbers((), (0,), (0,))
@@ -144,9 +147,7 @@ def add_at(
 
 
 def scaled(matrix: Matrix, rows: Float[Array, " m"], cols: Float[Array, " n"]) -> Matrix:
-    return matrix.with_values(
-        matrix.values * matrix.spread(rows, 0) * matrix.spread(cols, 1)
-    )
+    return matrix.with_values(matrix.values * matrix.spread(rows, 0) * matrix.spread(cols, 1))
 
 
 def diagonal(matrix: Matrix) -> Float[Array, " n"]:

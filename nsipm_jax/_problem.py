@@ -14,6 +14,7 @@ from . import _inputs
 from ._cones.base import Cone
 from ._cones.linear import Zero
 from ._cones.product import Grouping, group_cones
+from ._factors import Form
 from ._matrix import Pattern
 
 
@@ -87,7 +88,17 @@ class Problem(eqx.Module):
         if name == "c":
             return _inputs.vector("c", value, n, f"A has {n} columns")
         if name == "b":
-            return _inputs.vector("b", value, m, f"A has {m} rows", allow_inf=True)
+            b = _inputs.vector("b", value, m, f"A has {m} rows", allow_inf=True)
+            if not _inputs.is_traced(value) and np.isinf(value).any():
+                bounds = [
+                    blocks.span for blocks in structure.cones.layout if blocks.form is Form.diagonal
+                ]
+                allowed = [row for span in bounds for row in structure.cones.rows[span]]
+                for row in np.setdiff1d(np.flatnonzero(np.isinf(value)), allowed):
+                    raise ValueError(
+                        f"b holds inf at index {row}, in a row that is not Nonnegative"
+                    )
+            return b
         if name == "A":
             return _inputs.values_on("A", value, structure.A)
         if name == "P":
@@ -179,9 +190,7 @@ def _as_matrix(values: Any, pattern: Pattern) -> Any:
 
     with jax.ensure_compile_time_eval():
         indices = jnp.asarray(pattern.indices)
-    return BCOO(
-        (values, indices), shape=pattern.shape, indices_sorted=True, unique_indices=True
-    )
+    return BCOO((values, indices), shape=pattern.shape, indices_sorted=True, unique_indices=True)
 
 
 def to_scipy(values: Any, pattern: Pattern) -> sp.coo_array:
@@ -198,9 +207,7 @@ class StandardProblem(eqx.Module):
     _problem: Problem
     _A: Pattern = eqx.field(static=True)
 
-    def __init__(
-        self, c: ArrayLike, A: Any, b: ArrayLike, cones: Iterable[Cone]
-    ) -> None:
+    def __init__(self, c: ArrayLike, A: Any, b: ArrayLike, cones: Iterable[Cone]) -> None:
         self._A, cones = _inputs.pattern_of("A", A), _as_list(cones)
         m, n = self._A.shape
         if (size := sum(getattr(cone, "dim", 0) for cone in cones)) != n:

@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 
-from ._batching import batched_in_parts
+from ._batching import independent_items
 from ._data import Data, Triple
 from ._inputs import is_traced
-from ._linalg.convexity import ConvexityTest, plan_convexity_test
 from ._linalg.blocked import DenseBlock, find_dense_block
+from ._linalg.convexity import ConvexityTest, plan_convexity_test
 from ._linalg.dense import DenseSolver
 from ._linalg.newton import DEFAULT_MEMORY_LIMIT, NewtonSolver
 from ._linalg.sparse import SparseSolver
 from ._methods.embedding import Embedding
-from ._methods.loop import Goal, Loop, Options, Outcome
+from ._methods.loop import Loop
+from ._methods.state import Goal, Options, Outcome
 from ._methods.stopping import Units
 from ._prepare.arrange import with_free_rows_unbounded
 from ._prepare.equilibrate import Scales
@@ -96,14 +97,18 @@ class Program:
         self, options: Options, plans: Plans, problem: Problem, goal: Goal, guess: Triple | None
     ) -> Solution:
         job = self.prepare(plans, problem, goal, guess)
-        return self.finish(plans, problem, job, *self._central_point(options)(job.task, plans.solver))
+        return self.finish(
+            plans, problem, job, *self._central_point(options)(job.task, plans.solver)
+        )
 
     def prepare(self, plans: Plans, problem: Problem, goal: Goal, guess: Triple | None) -> Job:
         pipeline = plans.pipeline
         data, valid = pipeline.arrangement.data(problem)
         frozen, status = jax.lax.stop_gradient(with_free_rows_unbounded(data)), jnp.array(-1)
         if plans.convexity is not None and frozen.P is not None:
-            rounding = max(float(jnp.finfo(v.dtype).eps) for v in jax.tree.leaves((problem._P, data.c)))
+            rounding = max(
+                float(jnp.finfo(v.dtype).eps) for v in jax.tree.leaves((problem._P, data.c))
+            )
             status = jnp.where(plans.convexity.passes(frozen.P, rounding), -1, Status.nonconvex)
         if goal.smoothing is not None:
             valid &= (goal.smoothing >= 0) & (goal.smoothing < jnp.inf)
@@ -117,20 +122,24 @@ class Program:
         if pipeline.is_dualised:
             inner = Units(scales, units.c_size, units.b_size, -units.offset, -units.sign)
         if goal.smoothing is not None:
-            goal = goal._replace(smoothing=jnp.where(valid, goal.smoothing, 0) * scales.primal * scales.dual)
+            goal = goal._replace(
+                smoothing=jnp.where(valid, goal.smoothing, 0) * scales.primal * scales.dual
+            )
         guess = guess and jax.lax.stop_gradient(prepared.enter(pipeline.arrangement.enter(guess)))
         return Job(data, units, offset, prepared, Task(prepared.data, goal, inner, guess, status))
 
     def loop(self, options: Options, task: Task, plans: LinearPlans) -> Loop:
         data = task.data._replace(A=plans.block.split(task.data.A)) if plans.block else task.data
-        return Loop(Embedding(data, self.solver, plans.factorisation), task.units, task.goal, options)
+        return Loop(
+            Embedding(data, self.solver, plans.factorisation), task.units, task.goal, options
+        )
 
     def _run_loop(self, options: Options, task: Task, plans: LinearPlans) -> tuple[Triple, Outcome]:
         def run(task: Task, plans: LinearPlans) -> tuple[Triple, Outcome]:
             return self.loop(options, task, plans).run(task.guess, task.status)
 
         has_callbacks = options.verbose or task.goal.time_limit is not None
-        return (run if has_callbacks else batched_in_parts(run))(task, plans)
+        return (run if has_callbacks else independent_items(run))(task, plans)
 
     def _central_point(self, options: Options) -> Any:
         """The loop as a function that is differentiable in the data and the smoothing."""
@@ -142,9 +151,14 @@ class Program:
         @central_point.defjvp
         def _(primals: Any, tangents: Any) -> Any:
             (task, plans), (changed, _) = primals, tangents
-            point, outcome = self._central_point(dataclasses.replace(options, polish=True))(task, plans)
+            point, outcome = self._central_point(dataclasses.replace(options, polish=True))(
+                task, plans
+            )
             model = Embedding(task.data, self.solver, plans.factorisation)
-            solved, changes = outcome.status == Status.optimal, (changed.data, changed.goal.smoothing)
+            solved, changes = (
+                outcome.status == Status.optimal,
+                (changed.data, changed.goal.smoothing),
+            )
             change = tangent(model, task.goal.smoothing, point, solved, changes)
             return (point, outcome), (change, jax.tree.map(_zero_tangent, outcome))
 
@@ -156,16 +170,22 @@ class Program:
         status, goal = outcome.status, job.task.goal
         is_ray = (status == Status.primal_infeasible) | (status == Status.dual_infeasible)
         if plans.pipeline.is_dualised:
-            status = jnp.where(is_ray, Status.primal_infeasible + Status.dual_infeasible - status, status)
+            status = jnp.where(
+                is_ray, Status.primal_infeasible + Status.dual_infeasible - status, status
+            )
         frozen = jax.lax.stop_gradient(with_free_rows_unbounded(job.data))
         point = normalised(frozen, job.prepared.leave(point, 1.0 - is_ray), status)
         smoothed = goal.smoothing is not None and goal.smoothing > 0
-        status, errors = verified(frozen, jax.lax.stop_gradient(point), status, job.units, goal.tol, smoothed)
+        status, errors = verified(
+            frozen, jax.lax.stop_gradient(point), status, job.units, goal.tol, smoothed
+        )
         objective = job.units.sign * (job.data.objective(point.x) + job.offset)
         values = objective, *plans.pipeline.arrangement.leave(job.data, point, 1.0 - is_ray)
         values = select(status == Status.optimal, values, jax.lax.stop_gradient(values))
         dtype = _callers_dtype(problem)
-        objective, x, s, z, errors = jax.tree.map(lambda v: jnp.nan_to_num(v.astype(dtype)), (*values, errors))
+        objective, x, s, z, errors = jax.tree.map(
+            lambda v: jnp.nan_to_num(v.astype(dtype)), (*values, errors)
+        )
         fields = outcome._replace(status=status)._asdict()
         return Solution(objective=objective, x=x, s=s, z=z, errors=errors, **fields)
 
@@ -174,7 +194,11 @@ _program = functools.lru_cache(_STRUCTURES_KEPT)(Program)
 
 
 def program_for(
-    problem: Problem, solver: lx.AbstractLinearSolver[Any] | None, presolve: bool, smoothed: bool, check: bool = True
+    problem: Problem,
+    solver: lx.AbstractLinearSolver[Any] | None,
+    presolve: bool,
+    smoothed: bool,
+    check: bool = True,
 ) -> Program:
     program = _program(problem._structure, solver, presolve, smoothed)
     if not check or is_traced(problem._A) or program.plans.pipeline.suits(problem._A):
@@ -190,5 +214,3 @@ def _callers_dtype(problem: Problem) -> Any:
 
 def _zero_tangent(leaf: Any) -> Any:
     return jax.custom_derivatives.zero_from_primal(leaf, symbolic_zeros=False)
-
-

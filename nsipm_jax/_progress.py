@@ -44,6 +44,7 @@ def record(history: History, count: Any, row: History) -> History:
 
 
 def print_row(count: Any, row: History) -> None:
+    row = History(*map(float, row))
     if count == 0:
         print(
             f"{'iter':>4} {'objective':>15} {'dual objective':>15} {'primal':>8} "
@@ -55,6 +56,12 @@ def print_row(count: Any, row: History) -> None:
         f"{row.mu:8.1e} {row.step:5.3f}",
         flush=True,
     )
+
+
+def print_step(count: Any, row: History, first_row: History) -> None:
+    if count == 1:
+        print_row(0, first_row)
+    print_row(count, row)
 
 
 def milliseconds(after: Any) -> Any:

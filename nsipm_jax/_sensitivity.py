@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._batching import batched_in_parts
+from ._batching import independent_items
 from ._data import Data, Triple
 from ._factors import Form, has_form
-from ._linalg.newton import NewtonSystem
+from ._linalg.newton import NewtonSolver, NewtonSystem
 from ._linalg.refinement import Factorisation
 from ._methods.embedding import Embedding
 from ._vectors import Scalar, max_norm, select
@@ -52,14 +52,19 @@ def tangent(
     dual, primal, centrality = (jnp.where(solved, -v, 0) for v in moved)
     system, n = model.system(W), len(x)
     solver, frozen = model.solver, jax.lax.stop_gradient(system)
-    state = solver.init(frozen, {})
+    if isinstance(solver, NewtonSolver):
+        state = frozen, independent_items(lambda system: solver.factor(system, {}))(frozen)
+    else:
+        state = solver.init(frozen, {})
 
-    @batched_in_parts
+    @independent_items
     def solve(system: NewtonSystem, state: Any, rhs: Flat) -> Flat:
         info = jnp.finfo(rhs.dtype)
         size = jnp.maximum(max_norm(rhs[:n]), info.eps * max_norm(rhs[n:]))
         allowed = jnp.full_like(rhs, info.eps**0.7 * size + info.tiny)
-        pair, _ = Factorisation(system, solver, state).solve((rhs[:n], rhs[n:]), (allowed[:n], allowed[n:]))
+        pair, _ = Factorisation(system, solver, state).solve(
+            (rhs[:n], rhs[n:]), (allowed[:n], allowed[n:])
+        )
         solution = jnp.concatenate(pair)
         return jnp.where(jnp.isfinite(solution), solution, 0)
 

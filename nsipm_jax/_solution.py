@@ -70,7 +70,9 @@ class Report(eqx.Module):
         if not self._is_concrete():
             return None
         cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = (f"<tr>{cell('th', k)}{cell('td', html.escape(v))}</tr>" for k, v in self._rows().items())
+        rows = (
+            f"<tr>{cell('th', k)}{cell('td', html.escape(v))}</tr>" for k, v in self._rows().items()
+        )
         return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"
 
 

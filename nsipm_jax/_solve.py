@@ -10,11 +10,12 @@ import lineax as lx
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ._batching import mesh_of
 from ._data import Triple
 from ._inputs import is_traced
 from ._methods.base import Method
 from ._methods.dahl_andersen import DahlAndersen
-from ._methods.loop import Goal, Options
+from ._methods.state import Goal, Options
 from ._problem import Problem, StandardProblem
 from ._program import program_for
 from ._solution import Report, Solution, StandardSolution
@@ -27,7 +28,9 @@ _MOST_CENTRING_STEPS = 60
 @overload
 def solve(problem: Problem, method: Method | None = None, **options: Any) -> Solution: ...
 @overload
-def solve(problem: StandardProblem, method: Method | None = None, **options: Any) -> StandardSolution: ...
+def solve(
+    problem: StandardProblem, method: Method | None = None, **options: Any
+) -> StandardSolution: ...
 def solve(  # type: ignore[misc]
     problem: Problem | StandardProblem,
     method: Method | None = None,
@@ -70,14 +73,21 @@ def solve(  # type: ignore[misc]
     for name, value, kind, example in (
         ("problem", problem, Problem, "a Problem"),
         ("method", method, Method, "a method, such as DahlAndersen()"),
-        ("linear_solver", linear_solver, lx.AbstractLinearSolver | None, "a lineax solver, such as SparseSolver()"),
+        (
+            "linear_solver",
+            linear_solver,
+            lx.AbstractLinearSolver | None,
+            "a lineax solver, such as SparseSolver()",
+        ),
         ("warm_start", warm_start, Report | Triple | None, "a Solution"),
     ):
         if not isinstance(value, kind):
             raise TypeError(f"{name} must be {example}, not {value!r}")
     if problem.c.ndim != 1 or problem.b.ndim != 1:
         raise ValueError("problem holds a batch of numbers; solve it with jax.vmap")
-    if not is_traced(max_steps) and not (isinstance(max_steps, numbers.Integral) and max_steps >= 0):
+    if not is_traced(max_steps) and not (
+        isinstance(max_steps, numbers.Integral) and max_steps >= 0
+    ):
         raise ValueError(f"max_steps must be an integer of at least 0, not {max_steps!r}")
 
     smoothed = is_traced(smoothing) or np.any(smoothing != 0)
@@ -93,10 +103,15 @@ def solve(  # type: ignore[misc]
     guess = None if warm_start is None else _guess(warm_start, problem)
 
     program = program_for(problem, linear_solver, bool(presolve), bool(smoothed))
-    solution = program.run(options, program.plans_for(problem, goal, guess), problem, goal, guess)
+    with mesh_of(problem, goal, guess):
+        solution = program.run(
+            options, program.plans_for(problem, goal, guess), problem, goal, guess
+        )
     if throw:
         messages = [f"The solve ended as {status.name}. {status.message}" for status in Status]
-        solution = eqx.branched_error_if(solution, solution.status != Status.optimal, solution.status, messages)
+        solution = eqx.branched_error_if(
+            solution, solution.status != Status.optimal, solution.status, messages
+        )
     return solution if standard is None else _in_standard_form(solution, standard._A.shape[0])
 
 
@@ -104,15 +119,21 @@ def _setting(name: str, value: Any, least: float = 0, positive: bool = False) ->
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be a scalar, not of shape {np.shape(value)}")
     if is_traced(value):
-        return jnp.where(value < least, least, value).astype(float) if least else value.astype(float)
+        return (
+            jnp.where(value < least, least, value).astype(float) if least else value.astype(float)
+        )
     if isinstance(value, str) or not (value > 0 if positive else value >= 0):
-        raise ValueError(f"{name} must be {'positive' if positive else 'at least 0'}, not {value!r}")
+        raise ValueError(
+            f"{name} must be {'positive' if positive else 'at least 0'}, not {value!r}"
+        )
     return np.asarray(max(value, least), jnp.result_type(float))
 
 
 def _guess(start: Solution | StandardSolution, problem: Problem) -> Triple:
     if isinstance(start, StandardSolution):
-        guess = Triple(start.x, jnp.append(jnp.zeros_like(start.y), start.x), jnp.append(-start.y, start.s))
+        guess = Triple(
+            start.x, jnp.append(jnp.zeros_like(start.y), start.x), jnp.append(-start.y, start.s)
+        )
     else:
         guess = Triple(start.x, start.s, start.z)
     if (guess.x.shape, guess.z.shape) != (problem.c.shape, problem.b.shape):

@@ -60,7 +60,5 @@ _MESSAGES = {
         "The traced data holds NaN, infinity, an exponent outside (0, 1) or a nonzero "
         "outside the sparsity pattern. Check what computes it."
     ),
-    Status.nonconvex: (
-        "P is not positive semidefinite. Build it as B'B, or add to its diagonal."
-    ),
+    Status.nonconvex: ("P is not positive semidefinite. Build it as B'B, or add to its diagonal."),
 }

@@ -16,13 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._formats.atomic import write_bytes
-from ._methods.loop import Goal, Options
+from ._methods.state import Goal, Options
 from ._problem import Problem
 from ._program import Program
 from ._progress import History
 from ._solution import Errors, Solution
 
-_FIELDS = "objective status iterations factorisations centring_steps centred x s z".split()
+_FIELDS = [
+    "objective",
+    "status",
+    "iterations",
+    "factorisations",
+    "centring_steps",
+    "centred",
+    "x",
+    "s",
+    "z",
+]
 
 
 class Stepper:
@@ -69,13 +79,19 @@ def _trace(program: Program, options: Options, tree: Any, inputs: list[Any]) -> 
     trees: dict[str, Any] = {}
 
     def report(loop: Any, state: Any, centring: Any) -> Any:
-        count = state.outcome.iterations + state.outcome.centring_steps
+        count = state.outcome.steps
         return jnp.array([loop.is_going(state), count, *loop.row(state, centring)], float)
 
     def restore(inputs: Any, job: Any, state: Any) -> Any:
         plans, problem, _ = tree.unflatten(inputs)
         job = trees["job"].unflatten(job)
-        return plans, problem, job, program.loop(options, job.task, plans.solver), trees["state"].unflatten(state)
+        return (
+            plans,
+            problem,
+            job,
+            program.loop(options, job.task, plans.solver),
+            trees["state"].unflatten(state),
+        )
 
     def begin(inputs: Any) -> Any:
         plans, problem, goal = tree.unflatten(inputs)

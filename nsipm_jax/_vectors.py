@@ -5,7 +5,6 @@ The same arithmetic on an array of shape (cones, 3) is several times slower.
 """
 
 import functools
-import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 

@@ -36,10 +36,17 @@ def verified(
     """Withdraw any claim that does not hold on the user's own data."""
     w = Point(*point, jnp.ones(()), jnp.zeros(()))
     primal = data.A.mv(w.x) + w.s - data.b
-    r = Residuals(data.dual_residual(point, w.tau), jnp.where(data.b == INFINITE_BOUND, 0, primal), data.Px(w.x))
+    r = Residuals(
+        data.dual_residual(point, w.tau),
+        jnp.where(data.b == INFINITE_BOUND, 0, primal),
+        data.Px(w.x),
+    )
     m = measure(data._replace(b=finite_part(data.b)), w, r, units)
-    A = data.A.with_values(jnp.abs(data.A.values))
-    row_terms, col_terms = max_norm(A.mv(jnp.abs(w.x))), max_norm(A.rmv(jnp.abs(w.z)) + jnp.abs(r.Px))
+    sizes = jax.tree.map(
+        lambda v: jnp.abs(v) if v.dtype.kind == "f" else v, data._replace(cones=None)
+    )  # type: ignore[arg-type]
+    row_terms = max_norm(sizes.A.mv(jnp.abs(w.x)))
+    col_terms = max_norm(sizes.A.rmv(jnp.abs(w.z)) + sizes.Px(jnp.abs(w.x)))
 
     def holds(error: Scalar, terms: Scalar) -> Any:
         """A residual within tol of the terms that it sums may exceed tol a little.
@@ -49,11 +56,17 @@ def verified(
         rounding = _LEEWAY * jnp.finfo(terms.dtype).eps * terms
         return error <= jnp.maximum(tol * jnp.clip(terms, 1, _LEEWAY), rounding)
 
-    feasible = holds(m.primal, row_terms / (1 + units.b_size)) & holds(m.dual, col_terms / (1 + units.c_size))
+    feasible = holds(m.primal, row_terms / (1 + units.b_size)) & holds(
+        m.dual, col_terms / (1 + units.c_size)
+    )
     for claim, sound, otherwise in (
         (Status.optimal, feasible & (smoothed | (m.gap <= tol)), Status.inaccurate),
         (Status.primal_infeasible, holds(m.user.primal_infeasible, col_terms), Status.stalled),
-        (Status.dual_infeasible, holds(m.user.dual_infeasible, row_terms), Status.stalled),
+        (
+            Status.dual_infeasible,
+            holds(m.user.dual_infeasible, jnp.maximum(row_terms, col_terms)),
+            Status.stalled,
+        ),
     ):
         status = jnp.where((status == claim) & ~sound, int(otherwise), status)
     return status, Errors(m.primal, m.dual, m.gap)

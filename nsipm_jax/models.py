@@ -62,7 +62,9 @@ class _Builder:
 
     def add(self, rows: Any, cols: Any, values: Any = 1.0) -> None:
         rows, cols = np.broadcast_arrays(rows, cols)
-        self.entries.append((rows.ravel(), cols.ravel(), jnp.broadcast_to(values, rows.shape).ravel()))
+        self.entries.append(
+            (rows.ravel(), cols.ravel(), jnp.broadcast_to(values, rows.shape).ravel())
+        )
 
     def add_matrix(self, rows: Any, cols: Any, matrix: Any, scale: Any = 1.0) -> None:
         scale = jnp.broadcast_to(scale, rows.shape)
@@ -148,7 +150,9 @@ def min_p_norm(A: Any, b: ArrayLike, p: ArrayLike, **options: Any) -> Result:
     return Result(solution.x[x], solution.objective, solution)
 
 
-def facility_location(points: ArrayLike, weights: ArrayLike = 1.0, p: ArrayLike = 2.0, **options: Any) -> Result:
+def facility_location(
+    points: ArrayLike, weights: ArrayLike = 1.0, p: ArrayLike = 2.0, **options: Any
+) -> Result:
     """Minimise the sum of weights[j] norm(x - points[j], p[j]) over x."""
     points = _matrix("points", points)
     count, reason = len(points), f"there are {len(points)} points"
@@ -157,7 +161,9 @@ def facility_location(points: ArrayLike, weights: ArrayLike = 1.0, p: ArrayLike 
     _require(p >= 1, "p must be at least 1")
     model = _Builder(points)
     x, distances = model.variables(points.shape[1]), model.variables(count)
-    rows = np.array([_bound_norm(model, distances[j], len(x), p[j].astype(float)) for j in range(count)])
+    rows = np.array(
+        [_bound_norm(model, distances[j], len(x), p[j].astype(float)) for j in range(count)]
+    )
     model.add(rows, x)
     model.add_constant(rows, -points)
     solution = model.solve(distances, weights, options)
@@ -199,7 +205,10 @@ def geometric_program(
         if k == 0:
             model.add(rows, level, -1.0)
     solution = model.solve(level, 1.0, options)
-    x, value = (jnp.exp(jnp.where(solution.status == 0, v, 0)) for v in (solution.x[logs], solution.objective))
+    x, value = (
+        jnp.exp(jnp.where(solution.status == 0, v, 0))
+        for v in (solution.x[logs], solution.objective)
+    )
     return Result(x, value, solution)
 
 

@@ -58,9 +58,12 @@ def _probe(cone: BarrierCone, s: Any, u: Any) -> dict[str, Any]:
 def _faults(s: Any, u: Any, values: dict[str, Any]) -> Iterator[tuple[str, str]]:
     nu, H = values["nu"], values["hessian"]
     if not all(np.isfinite(values[key]).all() for key in ("value", "hessian", "third")):
-        yield "Not finite inside the cone", (
-            "F or a derivative is NaN or infinite. Either F does not blow up at the "
-            "boundary, or it uses a function such as norm or abs where that has no derivative"
+        yield (
+            "Not finite inside the cone",
+            (
+                "F or a derivative is NaN or infinite. Either F does not blow up at the "
+                "boundary, or it uses a function such as norm or abs where that has no derivative"
+            ),
         )
         return
     if not np.allclose(values["drops"], nu * np.log([0.5, 3.0]), rtol=1e-6, atol=1e-8):
@@ -72,9 +75,12 @@ def _faults(s: Any, u: Any, values: dict[str, Any]) -> Iterator[tuple[str, str]]
     elif least < 1e-14:
         yield "Singular Hessian", "F is flat along a line, so the cone is not pointed"
     elif (ratio := abs(values["third"]) / (u @ H @ u) ** 1.5) > 2 + 1e-5:
-        yield "Not self-concordant", (
-            f"|F'''[u, u, u]| is {ratio:.4g} times F''[u, u]^1.5, and may be at most 2. "
-            "Add logarithms of the other constraints, or multiply F by a constant above 1"
+        yield (
+            "Not self-concordant",
+            (
+                f"|F'''[u, u, u]| is {ratio:.4g} times F''[u, u]^1.5, and may be at most 2. "
+                "Add logarithms of the other constraints, or multiply F by a constant above 1"
+            ),
         )
     for name in ("contains", "dual_contains"):
         if name in values and values[name].tolist() != [True, False]:
@@ -85,5 +91,7 @@ def _faults(s: Any, u: Any, values: dict[str, Any]) -> Iterator[tuple[str, str]]
             yield "conjugate_gradient is wrong", "at z = -F'(s) it must give -s"
     if "hessian_factor" in values:
         R = values["hessian_factor"][0]
-        if R.shape != H.shape or not np.allclose((R.T @ R - H) / np.outer(scale, scale), 0, atol=1e-6):
+        if R.shape != H.shape or not np.allclose(
+            (R.T @ R - H) / np.outer(scale, scale), 0, atol=1e-6
+        ):
             yield "hessian_factor is wrong", "R'R is not F''(s)"

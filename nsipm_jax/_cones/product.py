@@ -44,9 +44,7 @@ class Product(eqx.Module):
             jax.vmap(call, axis_size=blocks.count)(
                 cone, *(part(arg, index, blocks) for arg in args)
             )
-            for index, (cone, blocks) in enumerate(
-                zip(self.groups, self.layout, strict=True)
-            )
+            for index, (cone, blocks) in enumerate(zip(self.groups, self.layout, strict=True))
         )
 
     def vector(self, f: Callable[..., Any] | str, *args: Any) -> Float[Array, " m"]:

@@ -223,7 +223,11 @@ class _Reader:
         kept = np.flatnonzero(names != "F")
         matrices = len(found.get("CON", [])) + np.arange(len(found.get("PSDCON", [])))
         if len(places) == len(matrices) and np.all(np.diff([-1, *places, len(kept)]) > 0):
-            kept = np.insert(np.setdiff1d(kept, matrices), np.array(places, int) - np.arange(len(places)), matrices)
+            kept = np.insert(
+                np.setdiff1d(kept, matrices),
+                np.array(places, int) - np.arange(len(places)),
+                matrices,
+            )
         shifts = np.cumsum(sizes)[kept] - np.cumsum(sizes[kept])
         keep = np.arange(sizes[kept].sum()) + np.repeat(shifts, sizes[kept])
         sign = np.repeat(np.where(names == "L-", -1.0, 1.0), sizes)[keep]

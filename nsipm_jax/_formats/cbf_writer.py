@@ -85,10 +85,15 @@ def _sections(problem: Problem) -> Iterator[str]:
 
     cone = np.repeat(np.arange(len(cones)), sizes)
     place = np.arange(len(cone)) - (np.cumsum(sizes) - sizes)[cone]
-    scalar_row = np.cumsum(~is_psd[cone]) - 1 + np.char.startswith(names, "EXP")[cone] * (2 - 2 * place)
+    scalar_row = (
+        np.cumsum(~is_psd[cone]) - 1 + np.char.startswith(names, "EXP")[cone] * (2 - 2 * place)
+    )
     i = ((np.sqrt(8 * place + 1) - 1) // 2).astype(int)
     j, block = place - i * (i + 1) // 2, (np.cumsum(is_psd) - 1)[cone]
-    A, b = to_scipy(problem._A, problem._structure.A), np.minimum(np.asarray(problem.b, float), INFINITE_BOUND)
+    A, b = (
+        to_scipy(problem._A, problem._structure.A),
+        np.minimum(np.asarray(problem.b, float), INFINITE_BOUND),
+    )
     if problem._structure.A.is_dense:
         A.eliminate_zeros()
     for keywords, rows, cols, values in (

@@ -138,23 +138,35 @@ class Condensed(Part):
         pairs = (G_i[:, i] * G_j[:, j] + G_i[:, j] * G_j[:, i]) * (block[:, None] == block)
         sums = jnp.zeros((count * width, len(values)), A.dtype).at[block * width + col]
         sums = sums.add(pairs * values[:, None] * values).T
-        return jnp.zeros((width, count * width), A.dtype).at[col].add(sums).T.reshape(count, width, width)
+        return (
+            jnp.zeros((width, count * width), A.dtype)
+            .at[col]
+            .add(sums)
+            .T.reshape(count, width, width)
+        )
 
 
-def plan_condensed(blocks: Blocks, entries: Entries, memory_limit: float) -> tuple[Condensed, list[Any], list[Any]]:
+def plan_condensed(
+    blocks: Blocks, entries: Entries, memory_limit: float
+) -> tuple[Condensed, list[Any], list[Any]]:
     block, col, pair = entries.pairs()
     slot = np.arange(block.size) - np.searchsorted(block, block)
     width = int(slot.max(initial=0)) + 1
     cells = blocks.count * width * blocks.dim
     by_entries = cells > 1e5 and entries.index.size**2 < 5 * cells
-    if 64 * (blocks.count * width**2 + (entries.index.size**2 if by_entries else cells)) > memory_limit:
+    if (
+        64 * (blocks.count * width**2 + (entries.index.size**2 if by_entries else cells))
+        > memory_limit
+    ):
         raise too_large(memory_limit)
     cols = np.full((blocks.count, width), entries.n)
     cols[block, slot] = col
     lower = np.flatnonzero(np.tri(width, k=-1, dtype=bool) & (cols < entries.n)[:, :, None])
     which, i, j = np.unravel_index(lower, (blocks.count, width, width))
     place = _index(entries.block), _index(slot[pair]), _index(entries.place)
-    part = Condensed(_index(entries.index), place, _index(lower), _index(cols), blocks.dim, bool(by_entries))
+    part = Condensed(
+        _index(entries.index), place, _index(lower), _index(cols), blocks.dim, bool(by_entries)
+    )
     return part, [cols[which, i]], [cols[which, j]]
 
 

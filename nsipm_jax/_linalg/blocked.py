@@ -33,7 +33,14 @@ class DenseBlock(NamedTuple):
     def split(self, A: Any) -> BlockedMatrix:
         block, rest = take_or_zero(A.values, self.entries), take(A.values, self.others)
         return BlockedMatrix(
-            A.values, A.rows, A.cols, A.shape, block, self.rows, self.cols, self.rest.with_values(rest)
+            A.values,
+            A.rows,
+            A.cols,
+            A.shape,
+            block,
+            self.rows,
+            self.cols,
+            self.rest.with_values(rest),
         )
 
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 
 from .._factors import Blocks, Form
 from .._matrix import Pattern
@@ -19,7 +18,7 @@ def _equalities(layout: tuple[Blocks, ...]) -> slice:
 
 
 class DenseSolver(NewtonSolver):
-    """Eliminates the cones' rows by a matrix product, and factors the rest by LU.
+    """Eliminates the cones' rows by a matrix product, and factors the rest densely.
 
     Args:
         memory_limit: A problem that would need more bytes is refused.
@@ -30,24 +29,33 @@ class DenseSolver(NewtonSolver):
         if 3 * 8 * (m * n + (n + span.stop - span.start) ** 2) > self.memory_limit:
             raise too_large(self.memory_limit)
 
-    def init(self, operator: NewtonSystem, options: dict[str, Any]) -> Any:  # type: ignore[override]
-        WA = jax.vmap(operator.W.mv, 1, 1)(operator.A.to_dense())
-        span = _equalities(operator.W.layout)
+    def factor(self, system: NewtonSystem, options: dict[str, Any]) -> Any:
+        WA = jax.vmap(system.W.mv, 1, 1)(system.A.to_dense())
+        span = _equalities(system.W.layout)
         equalities = WA[span]
         cones = jnp.concatenate([WA[: span.start], WA[span.stop :]])
-        H = cones.T @ cones + (0 if operator.P is None else operator.P.to_dense())
+        H = cones.T @ cones + (0 if system.P is None else system.P.to_dense())
         primal, dual = regularisation(H.dtype, options)
-        H += jnp.diag(primal + rounding_margin(H.dtype) * jnp.diag(H))
-        corner = -dual * jnp.eye(len(equalities), dtype=H.dtype)
-        matrix = jnp.block([[H, equalities.T], [equalities, corner]])
-        return factor_dense(matrix), cones, jnp.zeros((span.start, 0))
+        margin = rounding_margin(H.dtype) * options.get("caution", 1.0)
+        H += jnp.diag(primal + margin * jnp.diag(H))
+        # Cholesky is faster but can fail, so it needs a caller that can try again.
+        if len(equalities) == 0 and "caution" in options:
+            factors = jax.lax.linalg.cholesky(H.T, symmetrize_input=False).T
+        else:
+            corner = -dual * jnp.eye(len(equalities), dtype=H.dtype)
+            factors = factor_dense(jnp.block([[H, equalities.T], [equalities, corner]]))
+        return factors, cones
 
-    def compute(self, state: Any, vector: Pair, options: dict[str, Any]) -> Any:
-        (factors, cones, marker), (r_x, r_y) = state, vector
-        start, stop = len(marker), len(marker) + len(r_y) - len(cones)
+    def substitute(self, system: NewtonSystem, factors: Any, rhs: Pair) -> Pair:
+        (factors, cones), (r_x, r_y), span = factors, rhs, _equalities(system.W.layout)
+        start, stop = span.start, span.stop
         r_cones = jnp.concatenate([r_y[:start], r_y[stop:]])
         reduced = jnp.concatenate([r_x + r_cones @ cones, r_y[start:stop]])
-        x, multipliers = jnp.split(solve_dense(factors, reduced), [len(r_x)])
+        if isinstance(factors, tuple):
+            reduced = solve_dense(factors, reduced)
+        else:
+            reduced = jax.scipy.linalg.cho_solve((factors.T, True), reduced)
+        x, multipliers = jnp.split(reduced, [len(r_x)])
         y = cones @ x - r_cones
         y = jnp.concatenate([y[:start], multipliers, y[start:]])
-        return (x, y), lx.RESULTS.successful, {}
+        return x, y

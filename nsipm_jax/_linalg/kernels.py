@@ -22,8 +22,7 @@ Nodes = Float[Array, " nodes"]
 
 def rounding_margin(dtype: Any) -> float:
     """A term that shrinks a pivot is cut by this share, so that rounding keeps the sign."""
-    from .newton import tune
-    return tune('margin', 8) * float(jnp.finfo(dtype).eps)
+    return 8 * float(jnp.finfo(dtype).eps)
 
 
 def safe_pivot(value: Any, floor: Any) -> Any:

@@ -1,7 +1,7 @@
 """The Newton system as a lineax operator, and its refined solution."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,15 +11,10 @@ from jaxtyping import Array, Float
 
 from .._factors import BlockDiagonal, Blocks, Form, has_form
 from .._matrix import Matrix, Pattern
-from .._vectors import Scalar, max_norm
+from .._vectors import Scalar
 
 Pair = tuple[Float[Array, " n"], Float[Array, " m"]]
 DEFAULT_MEMORY_LIMIT = 16.0 * 2**30
-TUNE: dict = {}
-
-
-def tune(name, default):
-    return TUNE.get(name, default)
 
 
 class NewtonSystem(lx.AbstractLinearOperator):
@@ -34,7 +29,9 @@ class NewtonSystem(lx.AbstractLinearOperator):
     def mv(self, vector: Pair) -> Pair:
         x, y = vector
         top = self.A.rmv(self.W.rmv(y)) + (0 if self.P is None else self.P.mv(x))
-        return top, self.W.mv(self.A.mv(x)) - jnp.where(has_form(self.W.layout, Form.equality), 0, y)
+        return top, self.W.mv(self.A.mv(x)) - jnp.where(
+            has_form(self.W.layout, Form.equality), 0, y
+        )
 
     def as_matrix(self) -> Float[Array, "order order"]:
         def product(vector: Float[Array, " order"]) -> Float[Array, " order"]:
@@ -76,6 +73,20 @@ class NewtonSolver(lx.AbstractLinearSolver[Any]):
     def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> Any:
         """Host work, done once for a structure. It becomes the system's `plan`."""
 
+    @abc.abstractmethod
+    def factor(self, system: NewtonSystem, options: dict[str, Any]) -> Any:
+        """The numeric factors. `options` is as for `regularisation`."""
+
+    @abc.abstractmethod
+    def substitute(self, system: NewtonSystem, factors: Any, rhs: Pair) -> Pair:
+        """Solve with those factors."""
+
+    def init(self, operator: Any, options: dict[str, Any]) -> Any:
+        return operator, self.factor(operator, options)
+
+    def compute(self, state: Any, vector: Pair, options: dict[str, Any]) -> Any:
+        return self.substitute(*state, vector), lx.RESULTS.successful, {}  # type: ignore[call-arg]
+
     def affordable_solves(self, plan: Any) -> int:
         """Roughly how many solves cost as much as one factorisation, up to a few."""
         return 1
@@ -89,11 +100,16 @@ class NewtonSolver(lx.AbstractLinearSolver[Any]):
         return True
 
 
-def regularisation(dtype: Any, options: dict[str, Any], bare: bool = False) -> tuple[Scalar, Scalar]:
+def regularisation(
+    dtype: Any, options: dict[str, Any], bare: bool = False
+) -> tuple[Scalar, Scalar]:
     """The shifts that make the zero blocks definite: for the variables, and for the equations.
 
+    The option `balance` is the size of x over that of z, and `caution` multiplies both.
     A `bare` pivot is nothing but its shift, so it needs a larger one.
     """
-    shifts = (tune("delta", 1e-13), tune("bare", 1e-8)) if dtype == jnp.float64 else (1e-7, 1e-4)
-    shift = jnp.asarray(jnp.maximum(shifts[0] * options.get("caution", 1.0), bare * shifts[1]), dtype)
+    shifts = (1e-13, 1e-8) if dtype == jnp.float64 else (1e-7, 1e-4)
+    shift = jnp.asarray(
+        jnp.maximum(shifts[0] * options.get("caution", 1.0), bare * shifts[1]), dtype
+    )
     return shift / options.get("balance", 1.0), shift * options.get("balance", 1.0)

@@ -23,9 +23,7 @@ class Round(NamedTuple):
     fill: int  # entries of the remaining graph after this round, at most
 
 
-def elimination_rounds(
-    graph: sp.csr_array, has_pivot: Bool[np.ndarray, " n"]
-) -> Iterator[Round]:
+def elimination_rounds(graph: sp.csr_array, has_pivot: Bool[np.ndarray, " n"]) -> Iterator[Round]:
     """Eliminate the nodes of a symmetric graph. The caller stops when it has enough."""
     order = graph.shape[0]
     graph = (graph.astype(bool) + sp.eye_array(order, dtype=bool)).tocsr()

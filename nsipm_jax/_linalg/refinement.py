@@ -8,19 +8,39 @@ import lineax as lx
 from jaxtyping import Array, Float
 
 from .._vectors import Scalar, dots, max_norm
-from .newton import TUNE, NewtonSystem, Pair, tune
+from .newton import NewtonSystem, Pair
 
-_MOST_PASSES, _MOST_SLOW_PASSES, _MEMORY = 16, 3, 3
+_MOST_PASSES, _MOST_SLOW_PASSES, _MEMORY = 20, 6, 3
+
+
+class Border(NamedTuple):
+    """One more unknown: K y + theta column = rhs, with theta = row'y + constant.
+
+    K alone is singular if equations conflict, so the two are refined together.
+    """
+
+    column: Pair
+    response: Pair  # the solve with the column
+    row: Pair  # scaled so that theta follows from the solve without the column
+    constant: Scalar
 
 
 class _Search(NamedTuple):
-    solution: Float[Array, " order"]
+    solution: Float[Array, " order+1"]
     residual: Float[Array, " order"]  # over what is allowed
-    steps: Float[Array, "memory order"]
+    steps: Float[Array, "memory order+1"]
     images: Float[Array, "memory order"]  # orthonormal
     error: Scalar
-    count: Any
+    passes: Any
     slow: Any
+
+
+def inner(a: Pair, b: Pair) -> Scalar:
+    return dots((a[0], b[0]))[0] + dots((a[1], b[1]))[0]
+
+
+def _plus(a: Pair, scalar: Scalar, b: Pair) -> Pair:
+    return a[0] + scalar * b[0], a[1] + scalar * b[1]
 
 
 class Factorisation(NamedTuple):
@@ -28,40 +48,49 @@ class Factorisation(NamedTuple):
     solver: lx.AbstractLinearSolver[Any]
     state: Any
 
-    def _once(self, rhs: Pair) -> Pair:
+    def once(self, rhs: Pair) -> Pair:
         # Calling `compute` directly skips lineax's scans for NaN and its host callbacks.
         return self.solver.compute(self.state, rhs, {})[0]
 
-    def solve(self, rhs: Pair, allowed: Pair, trusted: Any = False) -> tuple[Pair, Any]:
-        """Refine until no residual exceeds `allowed`, and say if that was needless.
+    def _pass(self, rhs: Pair, border: Border | None) -> tuple[Pair, Scalar, Pair]:
+        """A solution, its theta, and the right-hand side that they really solve."""
+        y = self.once(rhs)
+        if border is None:
+            return y, jnp.zeros(()), self.system.mv(y)
+        theta = inner(border.row, y) + border.constant
+        y = _plus(y, -theta, border.response)
+        return y, theta, _plus(self.system.mv(y), theta, border.column)
 
-        A `trusted` factorisation gets one pass, unchecked.
-        """
-        first = self._once(rhs)
+    def solve(self, rhs: Pair, allowed: Pair, border: Border | None = None) -> tuple[Pair, Scalar]:
+        """Refine until no residual exceeds `allowed`."""
+        y, theta, image = self._pass(rhs, border)
+        residual = [(b - p) / a for b, p, a in zip(rhs, image, allowed, strict=True)]
+        error, n = jnp.maximum(*map(max_norm, residual)), len(rhs[0])
 
-        def checked() -> tuple[Pair, Any]:
-            product = self.system.mv(first)
-            residual = tuple((b - p) / a for b, p, a in zip(rhs, product, allowed, strict=True))
-            error = jnp.maximum(*map(max_norm, residual))
-            solution = jax.lax.cond(error > 1, lambda: self._refined(first, residual, allowed, error), lambda: first)
-            return solution, error < tune("trust", 0.3)
+        def refined() -> tuple[Pair, Scalar]:
+            start = jnp.concatenate([*y, theta[None]]), jnp.concatenate(residual), error
+            linear = border and border._replace(constant=jnp.zeros(()))
+            solution = self._orthomin(*start, jnp.concatenate(allowed), linear)
+            return (solution[:n], solution[n:-1]), solution[-1]
 
-        return jax.lax.cond(trusted, lambda: (first, jnp.array(True)), checked)
+        return jax.lax.cond(error > 1, refined, lambda: (y, theta))
 
-    def _refined(self, solution: Pair, residual: Any, allowed: Pair, error: Scalar) -> Pair:
-        """Orthomin. Regularisation spoils a few directions, along which plain refinement crawls."""
-        n, scale = len(solution[0]), jnp.concatenate(allowed)
+    def _orthomin(
+        self, solution: Array, residual: Array, error: Scalar, scale: Array, border: Border | None
+    ) -> Array:
+        """Regularisation spoils a few directions, along which plain refinement crawls."""
+        n = self.system.shape[1]
 
         def improve(search: _Search) -> _Search:
             rhs = search.residual * scale
-            pair = self._once((rhs[:n], rhs[n:]))
-            step, image = jnp.concatenate(pair), jnp.concatenate(self.system.mv(pair)) / scale
+            y, theta, product = self._pass((rhs[:n], rhs[n:]), border)
+            step, image = jnp.concatenate([*y, theta[None]]), jnp.concatenate(product) / scale
             overlaps = search.images @ image
             step, image = step - overlaps @ search.steps, image - overlaps @ search.images
             square, along = dots((image, image), (image, search.residual))
             size = jnp.sqrt(square)
             step, image = (jnp.where(size > 0, v / size, 0) for v in (step, image))
-            length, slot = jnp.where(size > 0, along / size, 0), search.count % _MEMORY
+            length, slot = jnp.where(size > 0, along / size, 0), search.passes % _MEMORY
             residual = search.residual - length * image
             error = max_norm(residual)
             return _Search(
@@ -70,23 +99,15 @@ class Factorisation(NamedTuple):
                 search.steps.at[slot].set(step),
                 search.images.at[slot].set(image),
                 error,
-                search.count + 1,
-                jnp.where(error < tune("gain", 0.5) * search.error, 0, search.slow + 1),
+                search.passes + 1,
+                jnp.where(error < search.error / 2, 0, search.slow + 1),
             )
 
         def unfinished(search: _Search) -> Any:
-            return (search.error > 1) & (search.count < tune("maxref", _MOST_PASSES)) & (search.slow < tune("slow", _MOST_SLOW_PASSES))
+            patient = (search.passes < _MOST_PASSES) & (search.slow < _MOST_SLOW_PASSES)
+            return (search.error > 1) & patient
 
-        blank, zero = jnp.zeros((_MEMORY, len(scale))), jnp.zeros((), jnp.uint32)
-        start = _Search(jnp.concatenate(solution), jnp.concatenate(residual), blank, blank, error, zero, zero)
-        end = jax.lax.while_loop(unfinished, improve, start)
-        if TUNE.get("debug"):
-            jax.debug.print("      refine {} err {:.1e}", end.count, end.error)
-        return end.solution[:n], end.solution[n:]
-
-
-def factorise(
-    solver: lx.AbstractLinearSolver[Any], system: NewtonSystem, balance: Any = 1.0, caution: Any = 1.0
-) -> Factorisation:
-    """`balance` is the size of x over that of z; `caution` multiplies the regularisation."""
-    return Factorisation(system, solver, solver.init(system, {"balance": balance, "caution": caution}))
+        steps, images = (jnp.zeros((_MEMORY, len(v))) for v in (solution, residual))
+        zero = jnp.zeros((), jnp.uint32)
+        start = _Search(solution, residual, steps, images, error, zero, zero)
+        return jax.lax.while_loop(unfinished, improve, start).solution

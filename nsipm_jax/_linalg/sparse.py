@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 
 from .._factors import Blocks, Form, has_form, join
@@ -13,7 +12,7 @@ from .._matrix import Pattern, take, take_or_zero
 from . import ldl
 from .assembly import Condensed, Entries, Part, plan_condensed, plan_part
 from .kernels import rounding_margin
-from .newton import NewtonSolver, NewtonSystem, Pair, regularisation, tune
+from .newton import NewtonSolver, NewtonSystem, Pair, regularisation
 from .symbolic import Plan, analyse
 
 
@@ -80,18 +79,20 @@ class SparseSolver(NewtonSolver):
         all_signs = np.concatenate(signs).astype(np.int8)
         ends = np.concatenate(rows), np.concatenate(cols)
         plan = analyse(*ends, has_pivot, all_signs, self.memory_limit)
-        return SparsePlan(plan, triangle, tuple(parts), all_signs, np.concatenate(unit), tuple(first_nodes))
+        return SparsePlan(
+            plan, triangle, tuple(parts), all_signs, np.concatenate(unit), tuple(first_nodes)
+        )
 
     def affordable_solves(self, plan: SparsePlan) -> int:
         return plan.ldl.affordable_solves
 
-    def init(self, operator: NewtonSystem, options: dict[str, Any]) -> Any:  # type: ignore[override]
-        plan, A = operator.plan, operator.A.values.ravel()
-        entries, curvature = [], jnp.zeros(operator.shape[1], A.dtype)
-        if operator.P is not None:
-            entries.append(take(operator.P.values.ravel(), plan.P.lower))
-            curvature = take_or_zero(operator.P.values.ravel(), plan.P.diagonal)
-        for part, W in zip(plan.parts, operator.W.factors, strict=True):
+    def factor(self, system: NewtonSystem, options: dict[str, Any]) -> Any:
+        plan, A = system.plan, system.A.values.ravel()
+        entries, curvature = [], jnp.zeros(system.shape[1], A.dtype)
+        if system.P is not None:
+            entries.append(take(system.P.values.ravel(), plan.P.lower))
+            curvature = take_or_zero(system.P.values.ravel(), plan.P.diagonal)
+        for part, W in zip(plan.parts, system.W.factors, strict=True):
             if isinstance(part, Condensed):
                 gram = part.gram(W, A)
                 entries.append(take(gram.ravel(), part.lower))
@@ -100,26 +101,30 @@ class SparseSolver(NewtonSolver):
                 entries += part.entries(W, A)
 
         signs, margin = plan.signs.astype(A.dtype), rounding_margin(A.dtype)
-        usual, bare = (jnp.where(signs > 0, *regularisation(A.dtype, options, b)) for b in (False, True))
+        usual, bare = (
+            jnp.where(signs > 0, *regularisation(A.dtype, options, b)) for b in (False, True)
+        )
         delta = jnp.where(plan.ldl.bare, bare, usual)
-        diagonal = jnp.where(plan.has_unit_pivot, 1, jnp.pad(curvature, (0, len(signs) - len(curvature))))
+        diagonal = jnp.where(
+            plan.has_unit_pivot, 1, jnp.pad(curvature, (0, len(signs) - len(curvature)))
+        )
         diagonal = signs * (diagonal * (1 + margin) + jnp.where(plan.has_unit_pivot, 0, delta))
         floor = signs * jnp.where(plan.has_unit_pivot, margin, delta)
-        return operator, ldl.factor(plan.ldl, entries, diagonal, floor)
+        return ldl.factor(plan.ldl, entries, diagonal, floor)
 
-    def compute(self, state: Any, vector: Pair, options: dict[str, Any]) -> Any:
-        (system, factors), (r_x, r_y) = state, vector
+    def substitute(self, system: NewtonSystem, factors: Any, rhs: Pair) -> Pair:
+        r_x, r_y = rhs
         plan, layout = system.plan, system.W.layout
         groups = list(zip(plan.parts, system.W.factors, layout, plan.first_nodes, strict=True))
         condensed = any(isinstance(part, Condensed) for part in plan.parts)
         if condensed:
             r_x += system.A.rmv(system.W.rmv(jnp.where(has_form(layout, Form.congruence), r_y, 0)))
-        rhs = [r_x]
+        pieces = [r_x]
         for part, W, blocks, _ in groups:
             if not isinstance(part, Condensed):
                 extra = 2 * blocks.count * blocks.rank * (blocks.form is Form.low_rank)
-                rhs += [part.enter(W, r_y[blocks.span]), jnp.zeros(extra, r_x.dtype)]
-        solution = ldl.solve(plan.ldl, factors, join(rhs))
+                pieces += [part.enter(W, r_y[blocks.span]), jnp.zeros(extra, r_x.dtype)]
+        solution = ldl.solve(plan.ldl, factors, join(pieces))
         x, y = solution[: len(r_x)], []
         for part, W, blocks, first in groups:
             if isinstance(part, Condensed):
@@ -127,4 +132,4 @@ class SparseSolver(NewtonSolver):
                 y.append(WAx.ravel() - r_y[blocks.span])
             else:
                 y.append(part.leave(W, solution[first : first + blocks.count * blocks.dim]))
-        return (x, join(y)), lx.RESULTS.successful, {}
+        return x, join(y)

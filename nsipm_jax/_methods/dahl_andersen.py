@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool
 
 from .._cones.base import Cone
 from .._factors import Factor
-from .._linalg.newton import TUNE, tune
 from .._vectors import Scalar, Vector, select
 from .base import Method, Step
 from .embedding import Embedding, Point, Residuals
@@ -17,7 +16,7 @@ from .optimal_scaling import optimal_scaling
 from .search import backtrack, is_interior, step_to_boundary
 
 _BETA = 1e-6
-_FRACTION = 0.99  # of the step to the boundary
+_FRACTION, _CENTRING_FRACTION = 0.99, 0.8  # of the step to the boundary
 
 
 class Centring(NamedTuple):
@@ -34,7 +33,15 @@ class _Trial(NamedTuple):
     gamma: Scalar
 
     def progress(self) -> Scalar:
-        return jnp.minimum(self.alpha, 1) * (1 - self.gamma)
+        return self.alpha * (1 - self.gamma)
+
+
+class _Search(NamedTuple):
+    count: Any  # type: ignore[assignment]
+    best: _Trial
+    gamma: Scalar  # for the next pass
+    weight: Scalar
+    going: Any
 
 
 class DahlAndersen(Method):
@@ -72,42 +79,53 @@ class DahlAndersen(Method):
             for own in cones.map("_local_mu", w.s, w.z)
         )
         deviations = cones.map("_off_centre", newton.W, w.s, w.z, aims)
-        limit = tune("passes", self.max_correctors or model.affordable_solves())
-        fraction = tune("frac", _FRACTION)
+        fraction = jnp.where(active, _CENTRING_FRACTION, _FRACTION)
 
-        def attempt(carry: Any) -> Any:
-            """The affine direction, then (57) with the best direction so far in eta."""
-            count, best, gamma, weight, _ = carry
-            d, share = best.direction, jnp.where(active, 1, gamma)
+        def combined(gamma: Scalar, weight: Scalar, d: Point) -> Point:
+            """The direction (57), with `weight` times the corrector of `d`."""
+            share = jnp.where(active, 1, gamma)
 
-            def centrality(cone: Cone, W: Factor, v: Any, deviation: Any, *rest: Any) -> Vector:
+            def centrality(cone: Cone, W: Factor, v: Any, deviation: Any, *pair: Any) -> Vector:
                 rhs = v * (share - 1) - deviation * share
-                return rhs - cone._correction(W, *rest) * weight if self.corrector else rhs
+                return rhs - cone._correction(W, *pair) * weight if self.corrector else rhs
 
-            rhs = cones.vector(centrality, newton.W, newton.scaled_z, deviations, w.s, w.z, d.s, d.z)
+            blocks = newton.W, newton.scaled_z, deviations, w.s, w.z, d.s, d.z
             product = gamma * mu - w.tau * w.kappa - self.corrector * weight * d.tau * d.kappa
-            d = newton.direction(
-                jnp.where(active, cut, 1 - gamma), rhs, jnp.where(active, 0, product), ~active
+            return newton.direction(
+                jnp.where(active, cut, 1 - gamma),
+                cones.vector(centrality, *blocks),
+                jnp.where(active, 0, product),
+                free_tau=~active,
             )
+
+        def attempt(search: _Search) -> _Search:
+            """The affine direction first; then each pass corrects the best so far."""
+            count, best, gamma, weight, _ = search
+            d = combined(gamma, weight, best.direction)
             trial = _Trial(d, step_to_boundary(cones, w, d, 1 / fraction), gamma * ~active)
-            if TUNE.get("debug"):
-                jax.debug.print("   pass {} gamma {:.1e} weight {:.2f} alpha {:.4f}", count, gamma, weight, trial.alpha)
-            # The affine direction is never taken, but a first corrector that falls far
-            # short of it is tried again with less weight and more centring.
-            worse = trial.progress() < best.progress() * jnp.where(count == 1, tune("first", 0.3), 1)
-            gain = (1 - trial.progress()) / (1 - best.progress())
-            retry = (count == 1) & worse & self.corrector
-            best = select(worse & (retry | (count > 1)), best, trial)
+            # The affine direction is never taken. A first corrector that falls far short
+            # of it is tried again with less weight and more centring.
+            first = (count == 1) & ~active
+            worse = trial.progress() < best.progress() * jnp.where(first, 0.3, 1)
+            retry = first & worse & self.corrector
+            gained = trial.progress() - best.progress() > 0.05 * (1 - best.progress())
+            best = select(retry | worse & ~first, best, trial)
             alpha = jnp.minimum(best.alpha, 1)
             gamma = jnp.where(count == 0, (1 - alpha) * jnp.minimum((1 - alpha) ** 2, 0.25), gamma)
-            gamma = jnp.where(retry, jnp.maximum(gamma, tune("regam2", 0.1) * (1 - alpha)), gamma)
-            weight = jnp.where(retry, alpha * tune("w2", 0.5), 1)
-            best = best._replace(alpha=jnp.where(retry, 0, best.alpha))
-            again = self.corrector & (count < limit) & (alpha < tune("enough", 0.9)) & ((count == 1) | (gain < tune("mingain", 0.95)))
-            return count + 1, best, gamma, weight, (count == 0) | retry | again
+            again = (count < correctors) & (alpha < 0.9) & (first | gained)
+            return _Search(
+                count + 1,
+                best._replace(alpha=jnp.where(retry, 0, best.alpha)),
+                jnp.where(retry, jnp.maximum(gamma, (1 - alpha) / 10), gamma),
+                jnp.where(retry, alpha / 2, 1),
+                (count == 0) | retry | again,
+            )
 
-        start = 0, _Trial(jax.tree.map(jnp.zeros_like, w), zero, zero), zero, zero, True
-        _, best, *_ = jax.lax.while_loop(lambda carry: carry[-1], attempt, start)
+        # A warm start is off centre, where further correctors gain the most.
+        usual = jnp.where(model.is_warm, 4, model.affordable_solves())
+        correctors = self.corrector * (self.max_correctors or usual)
+        start = _Search(0, _Trial(jax.tree.map(jnp.zeros_like, w), zero, zero), zero, zero, True)
+        best = jax.lax.while_loop(lambda search: search.going, attempt, start).best
 
         def accepts(alpha: Scalar) -> Bool[Array, ""]:
             return in_neighbourhood(model, w.moved(alpha, best.direction), ~active)
@@ -116,12 +134,12 @@ class DahlAndersen(Method):
         point = select(alpha > 0, w.moved(alpha, best.direction), w)
         if centring is None:
             return Step(point, alpha)
-        off_centre = cones.max(lambda _, e, aim: e @ e / jnp.where(aim > 0, aim, 1), deviations, aims)
-        return Step(point, alpha, 1, jnp.sqrt(off_centre))
+        squares = cones.max(lambda _, e, aim: e @ e / jnp.where(aim > 0, aim, 1), deviations, aims)
+        return Step(point, alpha, 1, jnp.sqrt(squares))
 
 
 def in_neighbourhood(model: Embedding, w: Point, with_tau: Any = True) -> Bool[Array, ""]:
     """The one-sided neighbourhood N(beta) of the paper's (17)."""
     shadow_mu = model.cones.max("_shadow_mu", w.s, w.z)
     shadow_mu = jnp.maximum(shadow_mu, with_tau / (w.tau * w.kappa))
-    return is_interior(model.cones, w) & (tune("beta", _BETA) * model.mu(w) * shadow_mu <= 1)
+    return is_interior(model.cones, w) & (_BETA * model.mu(w) * shadow_mu <= 1)

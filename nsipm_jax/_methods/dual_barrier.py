@@ -37,10 +37,14 @@ class DualBarrier(Method):
 
     def _admits(self, model: Embedding, w: Point) -> Bool[Array, ""]:
         cones, nu, mu = model.cones, model.cones.degree(), model.mu(w)
-        omega = (nu + 1) * jnp.log(mu) + cones.sum("_potential", w.s, w.z) - jnp.log(w.tau * w.kappa)
+        omega = (
+            (nu + 1) * jnp.log(mu) + cones.sum("_potential", w.s, w.z) - jnp.log(w.tau * w.kappa)
+        )
         # A bound on the sum alone would let one block of many drift to its boundary.
         worst = jnp.maximum(cones.max("_shadow_mu", w.s, w.z), 1 / (w.tau * w.kappa))
-        return is_interior(cones, w) & (omega <= (self.proximity or 1 + nu / 10)) & (mu * worst <= 10)
+        return (
+            is_interior(cones, w) & (omega <= (self.proximity or 1 + nu / 10)) & (mu * worst <= 10)
+        )
 
     def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
         cones, mu = model.cones, model.mu(w)

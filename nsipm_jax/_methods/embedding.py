@@ -1,6 +1,6 @@
 """The homogeneous self-dual model and its Newton directions.
 
-    Px + A'z + c tau = 0,   Ax + s - b tau = 0,   kappa + c'x + b'z + x'Px / tau = 0
+Px + A'z + c tau = 0,   Ax + s - b tau = 0,   kappa + c'x + b'z + x'Px / tau = 0
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from .._cones.product import Product
 from .._data import Data, Triple
 from .._factors import BlockDiagonal, Form, has_form
-from .._linalg.newton import NewtonSolver, NewtonSystem, tune
-from .._linalg.refinement import Factorisation, factorise
+from .._linalg.newton import NewtonSolver, NewtonSystem, Pair
+from .._linalg.refinement import Border, Factorisation, inner
 from .._vectors import Scalar, dots, select
 
 
@@ -50,6 +50,7 @@ class Embedding(NamedTuple):
     solver: lx.AbstractLinearSolver[Any]
     plan: Any
     caution: Any = 1.0  # multiplies the regularisation
+    is_warm: Any = False
 
     @property
     def cones(self) -> Product:
@@ -72,69 +73,82 @@ class Embedding(NamedTuple):
         shape = len(self.data.b), len(self.data.c)
         return NewtonSystem(self.data.P, self.data.A, W, self.plan, shape)
 
-    def linearise(self, w: Point, r: Residuals, W: BlockDiagonal, slope: Scalar | None = None) -> "Newton":
+    def linearise(
+        self, w: Point, r: Residuals, W: BlockDiagonal, slope: Scalar | None = None
+    ) -> "Newton":
         """Factor the Newton system at `w`, with W'W in place of mu F''(s).
 
         `slope` weighs dtau / tau in the equation for kappa: tau kappa by default.
         """
+        _, c, A, b, *_ = self.data
         mu, slope = self.mu(w), w.tau * w.kappa if slope is None else slope
-        linear, scaled = tune("rlin", 1e-3) * mu, tune("rcomp", 1e-2) * jnp.sqrt(mu)
         equality = has_form(W.layout, Form.equality)
-        allowed = jnp.full_like(w.x, linear), jnp.where(equality, linear, scaled)
-        scaled_z = W.map(lambda W, z: W.dual().mv(z), jnp.where(equality, 0, w.z))
-        primal, dual = dots((w.s, w.s), (w.z, w.z))
-        balance = jnp.sqrt((primal + w.tau**2) / (dual + w.tau**2)) ** tune("bal", 1.0)
-        newton = Newton(w, r, factorise(self.solver, self.system(W), balance, self.caution), allowed, scaled_z, W.mv(r.primal), slope)
-        # Towards a certificate tau is what vanishes, and the usual solve is the small one.
-        shifted = w.tau >= w.kappa * tune("shift", 1.0)
-        dual, primal = select(shifted, r[:2], (self.data.c * w.tau, -self.data.b * w.tau))
-        ray, trusted = newton.solve(dual, primal, W.mv(primal - shifted * w.s) - shifted * scaled_z)
-        ray = Triple(*(v + ~shifted * own for v, own in zip(ray, w, strict=False)))
-        pivot = jnp.maximum(newton.pairing(ray) - w.gap() + w.tau * w.kappa, 0) + slope
-        return newton._replace(ray=ray, pivot=pivot, trusted=trusted)
+        z = jnp.where(equality, 0, w.z)
+        scaled_s, scaled_z, scaled_primal = (
+            W.mv(w.s),
+            W.map(lambda W, z: W.dual().mv(z), z),
+            W.mv(r.primal),
+        )
+        ss, zz, sz = dots((w.s, w.s), (w.z, w.z), (w.s, w.z))
+        options = {"balance": jnp.sqrt((ss + w.tau**2) / (zz + w.tau**2)), "caution": self.caution}
+        system = self.system(W)
+        factorisation = Factorisation(system, self.solver, self.solver.init(system, options))
+
+        shifted = w.tau >= w.kappa
+        dual, primal = select(shifted, r[:2], (c * w.tau, -b * w.tau))
+        column = dual, jnp.where(shifted, scaled_primal - scaled_s - scaled_z, W.mv(primal))
+        response = factorisation.once(column)
+        # The third equation of the model, rewritten with the first two so that nothing cancels.
+        row = r.dual - A.rmv(z), scaled_s - scaled_primal
+        z_primal, z_residual = dots((z, primal), (z, r.primal))
+        along_w = inner(r[:2], (w.x, -w.z)) + 2 * sz
+        pivot = slope + jnp.maximum(inner(row, response) + z_primal - sz + ~shifted * along_w, 0)
+        border = Border(column, response, (row[0] / pivot, row[1] / pivot), -z_residual / pivot)
+        allowed = jnp.full_like(w.x, mu / 1000), jnp.where(equality, mu / 1000, jnp.sqrt(mu) / 100)
+        return Newton(
+            w,
+            r,
+            factorisation,
+            border,
+            allowed,
+            scaled_z,
+            scaled_primal,
+            primal,
+            shifted,
+            slope,
+            pivot,
+        )
 
     def affordable_solves(self) -> int:
         """How many correctors are worth trying to save a factorisation."""
-        return self.solver.affordable_solves(self.plan) if isinstance(self.solver, NewtonSolver) else 1
+        known = isinstance(self.solver, NewtonSolver)
+        return self.solver.affordable_solves(self.plan) if known else 1  # type: ignore[attr-defined]
 
 
 class Newton(NamedTuple):
-    """Directions from one factorisation.
+    """Directions from one factorisation, with theta = dtau / tau.
 
-    A direction is written d + theta w, where w is the iterate and d leaves tau fixed.
-    Every right-hand side then shrinks with mu. The usual extra solve with (c, b) does
-    not, and its rounding error would swamp the last iterations.
+    Towards a solution, a direction is `shifted`: it is d + theta w, where w is the
+    iterate. Every right-hand side then shrinks with mu. The usual column (c, -b) tau does
+    not, and its rounding error would swamp the last iterations. Towards a certificate
+    tau vanishes, and the usual column is the small one.
     """
 
     w: Point
     r: Residuals
     factorisation: Factorisation
-    allowed: tuple[Any, Any]
+    border: Border  # for a direction that removes all of the residuals
+    allowed: Pair
     scaled_z: Float[Array, " m"]  # W^-T z
     scaled_primal: Float[Array, " m"]  # W times the primal residual
+    primal_column: Float[Array, " m"]
+    shifted: Any
     slope: Scalar
-    pivot: Any = None  # of theta
-    trusted: Any = False
-    ray: Any = None  # the d that cancels the effect of w on the linearised equations
+    pivot: Scalar
 
     @property
     def W(self) -> BlockDiagonal:
         return self.factorisation.system.W
-
-    def solve(
-        self, dual: Float[Array, " n"], primal: Float[Array, " m"], scaled: Float[Array, " m"]
-    ) -> tuple[Triple, Any]:
-        """P dx + A'dz = dual, A dx + ds = primal, and W A dx - W^-T dz = scaled."""
-        (dx, scaled_dz), accurate = self.factorisation.solve((dual, scaled), self.allowed, self.trusted)
-        # From the linear equation, since W's computed inverse is not quite its inverse.
-        ds = primal - self.factorisation.system.A.mv(dx)
-        ds = jnp.where(has_form(self.W.layout, Form.equality), 0, ds)
-        return Triple(dx, ds, self.W.rmv(scaled_dz)), accurate
-
-    def pairing(self, d: Triple) -> Scalar:
-        """The third equation of the model along d, written so that nothing cancels."""
-        w, r = self.w, self.r
-        return sum(dots((r.dual, d.x)) + dots((w.s - r.primal, d.z), (w.z, d.s)))  # type: ignore[return-value]
 
     def direction(
         self,
@@ -145,9 +159,14 @@ class Newton(NamedTuple):
     ) -> Point:
         """Remove the share `cut` of the residuals, with W ds + W^-T dz = centrality and
         tau dkappa + slope dtau / tau = product."""
-        w, r = self.w, self.r
-        d, _ = self.solve(-cut * r.dual, -cut * r.primal, -cut * self.scaled_primal - centrality)
-        theta = (self.pairing(d) + cut * w.gap() + product) / self.pivot
-        theta = jnp.where(free_tau, theta, 0)
-        dx, ds, dz = (a + theta * (b - c) for a, b, c in zip(d, w, self.ray, strict=False))
+        w, r, border = self.w, self.r, self.border
+        constant = cut * border.constant + (cut * w.gap() + product) / self.pivot
+        row, constant = jax.tree.map(lambda v: v * free_tau, (border.row, constant))
+        rhs = -cut * r.dual, -cut * self.scaled_primal - centrality
+        border = border._replace(row=row, constant=constant)
+        (dx, scaled_dz), theta = self.factorisation.solve(rhs, self.allowed, border)
+        # From the linear equation, since W's computed inverse is not quite its inverse.
+        ds = -cut * r.primal - theta * self.primal_column - self.factorisation.system.A.mv(dx)
+        d = dx, jnp.where(has_form(self.W.layout, Form.equality), 0, ds), self.W.rmv(scaled_dz)
+        dx, ds, dz = (v + self.shifted * theta * own for v, own in zip(d, w[:3], strict=True))
         return Point(dx, ds, dz, theta * w.tau, (product - theta * self.slope) / w.tau)

@@ -4,7 +4,6 @@ Centring steps are Dahl and Andersen's with another aim, so that both phases sha
 compiled factorisation, and the items of a batch need not be in the same phase.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,62 +13,19 @@ import jax.numpy as jnp
 
 from .._data import Triple
 from .._factors import Form
-from .._linalg.newton import TUNE, tune
-from .._progress import History, blank_history, milliseconds, print_row, record
+from .._progress import History, blank_history, milliseconds, print_step, record
 from .._status import Status
 from .._vectors import Scalar, select
-from .base import Method, Step
+from .base import Step
 from .dahl_andersen import Centring, DahlAndersen
-from .embedding import Embedding, Point, Residuals
+from .embedding import Embedding
 from .optimal_scaling import xi
 from .start import warm_start
+from .state import Goal, Options, Outcome, State
 from .stopping import Measures, Units, ill_posedness, measure
 
 _RUNNING = -1
 _PATIENCE = 6  # iterations with no progress
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The settings that shape the program."""
-
-    method: Method
-    polish: bool
-    verbose: bool
-    history: int  # rows to record
-
-
-class Goal(NamedTuple):
-    """The settings that are only numbers. None leaves the feature out of the program."""
-
-    tol: Scalar
-    max_steps: Any
-    smoothing: Scalar | None
-    time_limit: Scalar | None
-
-
-class Outcome(NamedTuple):
-    status: Any
-    iterations: Any
-    factorisations: Any
-    centring_steps: Any
-    centred: Any
-    history: History | None
-
-
-class State(NamedTuple):
-    w: Point
-    r: Residuals
-    measures: Measures
-    length: Scalar  # of the last step
-    best: Point
-    best_measures: Measures
-    anchor: Point | None  # the last iterate above the smoothing level
-    idle: Any
-    caution: Scalar
-    centring: Any
-    off_centre: Scalar
-    outcome: Outcome
 
 
 class Loop(NamedTuple):
@@ -88,26 +44,31 @@ class Loop(NamedTuple):
         def expired(after: Scalar) -> Any:
             return limit is not None and (milliseconds(after) - began) / 1000 >= limit
 
-        def watch(state: State, centring: Any) -> State:
-            if not watched:
+        def recorded(state: State, centring: Any) -> State:
+            outcome = state.outcome
+            if outcome.history is None:
                 return state
-            outcome, row = state.outcome, self.row(state, centring)
-            count = outcome.iterations + outcome.centring_steps
-            if self.options.verbose:
-                jax.debug.callback(print_row, count, row)
-            history = outcome.history and record(outcome.history, count, row)
+            history = record(outcome.history, outcome.steps, self.row(state, centring))
             return state._replace(outcome=outcome._replace(history=history))
 
-        def body(state: State) -> State:
-            return watch(self.advance(state, expired), state.centring)
+        first_row = self.row(state, False) if self.options.verbose else None
 
-        return self.conclude(jax.lax.while_loop(self.is_going, body, watch(state, False)))
+        def body(before: State) -> State:
+            after = self.advance(before, expired)
+            if self.options.verbose:
+                # One callback for both, since two need not run in order.
+                row = self.row(after, before.centring)
+                jax.debug.callback(print_step, after.outcome.steps, row, first_row)
+            return recorded(after, before.centring)
+
+        return self.conclude(jax.lax.while_loop(self.is_going, body, recorded(state, False)))
 
     def start(self, guess: Triple | None, status: Any, measured: bool) -> State:
-        model, w = self.model, self.model.start()
+        model, w, is_warm = self.model, self.model.start(), False
         if guess is not None:
-            warm = warm_start(model, guess)
-            w = select(self.options.method._admits(model, warm), warm, w)
+            warm, is_warm = warm_start(model, guess)
+            is_warm &= self.options.method._admits(model, warm)
+            w = select(is_warm, warm, w)
         r, infinity = model.residuals(w), jnp.full((), jnp.inf, float)
         # The start is measured only for show, which keeps a second copy of the rules out.
         unknown = Measures.unknown()
@@ -117,7 +78,22 @@ class Loop(NamedTuple):
         history = blank_history(self.options.history)
         outcome = Outcome(status.astype(jnp.int32), zero, zero, zero, no, history)
         anchor = None if self.goal.smoothing is None else w
-        return State(w, r, measures, jnp.zeros(()), w, unknown, anchor, zero, jnp.ones(()), no, infinity, outcome)
+        return State(
+            w=w,
+            r=r,
+            measures=measures,
+            length=jnp.zeros(()),
+            best=w,
+            best_measures=unknown,
+            lowest_mu=infinity,
+            anchor=anchor,
+            idle=zero,
+            caution=jnp.ones(()),
+            is_warm=jnp.asarray(is_warm),
+            centring=no,
+            off_centre=infinity,
+            outcome=outcome,
+        )
 
     def is_going(self, state: State) -> Any:
         return (state.outcome.status == _RUNNING) | state.centring
@@ -131,7 +107,7 @@ class Loop(NamedTuple):
         return 0.0 if self.goal.smoothing is None else self.goal.smoothing
 
     def _step(self, state: State) -> Step:
-        model = self.model._replace(caution=state.caution)
+        model = self.model._replace(caution=state.caution, is_warm=state.is_warm)
         w, r, method = state.w, state.r, self.options.method
         smoothed = self._smoothing() > 0
         # Polishing first makes room, so that the result still meets the tolerance.
@@ -156,10 +132,7 @@ class Loop(NamedTuple):
         r = model.residuals(step.point)
         measures = measure(model.data, step.point, r, self.units)
         moved = state._replace(w=step.point, r=r, measures=measures, length=step.length)
-        if TUNE.get("debug"):
-            m = measures
-            jax.debug.print("{} {} obj {:.9e} p {:.1e} d {:.1e} g {:.1e} opt {:.1e} pi {:.0e} di {:.0e} mu {:.1e} tau {:.1e} a {:.3f} off {:.0e}", state.outcome.iterations + 1, state.centring * 1, m.objective, m.primal, m.dual, m.gap, *m.both(), self.model.mu(step.point), step.point.tau, step.length, step.off_centre)
-        after = self._after_iteration(moved, step, model.mu(state.w), expired)
+        after = self._after_iteration(moved, step, expired)
         if self._centres():
             after = select(state.centring, self._after_centring(moved, step), after)
         if self.goal.smoothing is None:
@@ -168,24 +141,26 @@ class Loop(NamedTuple):
         w = select(back, after.anchor, after.w)
         return after._replace(w=w, r=model.residuals(w))
 
-    def _after_iteration(
-        self, state: State, step: Step, old_mu: Scalar, expired: Callable[[Scalar], Any]
-    ) -> State:
+    def _after_iteration(self, state: State, step: Step, expired: Callable[[Scalar], Any]) -> State:
         w, measures, outcome, tol = state.w, state.measures, state.outcome, self.goal.tol
         mu, eps = self.model.mu(w), jnp.finfo(w.tau.dtype).eps
         ratio = measures.nearest() / state.best_measures.nearest()
-        progress = (ratio < 0.95) | (mu < 0.95 * old_mu) & (mu > eps**1.5)
+        progress = (ratio < 0.95) | (mu < 0.95 * state.lowest_mu) & (mu > eps**1.5)
         idle = jnp.where(progress, 0, state.idle + 1)
         iterations = outcome.iterations + 1
         # A step that collapses is most often the fault of a pivot that is too small.
-        collapsed = ~(step.length > tune('coll', 1e-2))
-        caution = jnp.where(collapsed, 100 * state.caution, jnp.maximum(state.caution / tune('relax', 3.0), 1))
-        stuck = (caution > eps**-0.5) | ~(mu > eps**3) | (idle >= tune("patience", _PATIENCE))
+        collapsed = ~(step.length > 1e-2)
+        caution = jnp.where(collapsed, 100 * state.caution, jnp.maximum(state.caution / 3.0, 1))
+        stuck = (caution > eps**-0.5) | ~(mu > eps**3) | (idle >= _PATIENCE)
         reached = {Status(k): error <= tol for k, error in enumerate(measures.both())}
         done = functools.reduce(jnp.logical_or, reached.values())
-        best, best_measures = select(done | (ratio < 1), (w, measures), (state.best, state.best_measures))
+        best, best_measures = select(
+            done | (ratio < 1), (w, measures), (state.best, state.best_measures)
+        )
         # The caller verifies each claim, and lets these pass only if rounding explains them.
-        nearly = {Status(k): stuck & (error <= tol) for k, error in enumerate(best_measures.scaled)}
+        nearly = {
+            Status(k): stuck & (error <= 30 * tol) for k, error in enumerate(best_measures.scaled)
+        }
         endings = [
             *reached.items(),
             *nearly.items(),
@@ -207,26 +182,39 @@ class Loop(NamedTuple):
             factorisations=outcome.factorisations + step.factorisations,
         )
         return state._replace(
-            caution=caution, best=best, best_measures=best_measures, anchor=anchor, idle=idle, centring=centring, outcome=outcome
+            caution=caution,
+            lowest_mu=jnp.fmin(mu, state.lowest_mu),
+            best=best,
+            best_measures=best_measures,
+            anchor=anchor,
+            idle=idle,
+            centring=centring,
+            outcome=outcome,
         )
 
     def _after_centring(self, state: State, step: Step) -> State:
         measures, outcome, smoothed = state.measures, state.outcome, self._smoothing() > 0
         # Convergence is quadratic, so a full step from this near leaves only rounding.
         eps = jnp.finfo(step.length.dtype).eps
-        near = jnp.where(smoothed, eps ** (1 / 3), tune("near", eps**0.22))
+        near = jnp.where(smoothed, eps ** (1 / 3), eps**0.22)
         at_floor = (step.off_centre < eps**0.15) & (step.off_centre > state.off_centre / 2)
-        error = jnp.where(smoothed, jnp.maximum(measures.primal, measures.dual), measures.both().optimal)
+        error = jnp.where(
+            smoothed, jnp.maximum(measures.primal, measures.dual), measures.both().optimal
+        )
         sound = error <= self.goal.tol
         centred = sound & (step.length > 0.99) & ((step.off_centre < near) | at_floor)
         steps = outcome.centring_steps + 1
         going = ~centred & (step.length > 1e-3) & (steps < jnp.where(smoothed, 60, 12))
         status = jnp.where(centred, Status.optimal, Status.inaccurate).astype(jnp.int32)
         outcome = outcome._replace(
-            status=jnp.where(smoothed, status, outcome.status), centring_steps=steps, centred=centred
+            status=jnp.where(smoothed, status, outcome.status),
+            centring_steps=steps,
+            centred=centred,
         )
         best = select(centred | sound & ~smoothed, state.w, state.best)
-        return state._replace(best=best, centring=going, off_centre=step.off_centre, outcome=outcome)
+        return state._replace(
+            best=best, centring=going, off_centre=step.off_centre, outcome=outcome
+        )
 
     def conclude(self, state: State) -> tuple[Triple, Outcome]:
         status, best = state.outcome.status, state.best
@@ -244,4 +232,6 @@ class Loop(NamedTuple):
         if self.options.history and isinstance(method, DahlAndersen):
             bound = cones.max(xi, cones.factor(method._scaling, w.s, w.z), w.s, w.z)
         objectives = self.units.sign * m.objective, self.units.sign * m.dual_objective
-        return History(*objectives, *m[:3], self.model.mu(w), w.tau, w.kappa, state.length, bound, centring)
+        return History(
+            *objectives, *m[:3], self.model.mu(w), w.tau, w.kappa, state.length, bound, centring
+        )

@@ -25,7 +25,7 @@ def _bounds(cone: Cone, W: Any, s: Vector, z: Vector) -> tuple[Matrix, Matrix]:
         return images @ images.T
 
     lower = gram(W.inverse_transpose, cone._hessian_factor(s)) / spread
-    upper = gram(W.matrix, cone._hessian_factor(cone._shadow(s, z)).dual()) / (spread * mu**2)
+    upper = gram(W.matrix, cone._hessian_factor(cone._shadow(s, z)).dual()) / spread
     return lower, upper
 
 

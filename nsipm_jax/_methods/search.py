@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._cones.product import Product
-from .._linalg.newton import tune
 from .._vectors import Scalar, largest
 from .embedding import Point
 
@@ -29,7 +28,7 @@ def bisect(accepts: Callable[[Scalar], Any], longest: Scalar) -> Scalar:
         return jnp.where(accepted, low + width, low), width / 2
 
     start = jnp.array(-_LOGIT_RANGE), jnp.array(_LOGIT_RANGE)
-    low, width = jax.lax.fori_loop(0, tune("bis", _BISECTIONS), halve, start)
+    low, width = jax.lax.fori_loop(0, _BISECTIONS, halve, start)
     return longest * jnp.where(low + 3 * width > _LOGIT_RANGE, 1, jax.nn.sigmoid(low))
 
 
@@ -37,7 +36,9 @@ def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float
     """Exact for cones that have a formula, and by bisection for the rest."""
     rates = cones.map("_boundary_rate", w.s, w.z, d.s, d.z)
     known = [largest(rate)[0] for rate in rates]
-    longest = 1 / functools.reduce(jnp.maximum, [1 / at_most, -d.tau / w.tau, -d.kappa / w.kappa, *known])
+    longest = 1 / functools.reduce(
+        jnp.maximum, [1 / at_most, -d.tau / w.tau, -d.kappa / w.kappa, *known]
+    )
     others = cones.subset([cone._needs_search for cone in cones.groups])
     if not others.groups:
         return longest

@@ -126,15 +126,25 @@ class SkajaaYe(Method):
             pair = hessian.bfgs_pair(frame.scaled(new.moved(-1, old)), change)
             responses = jax.lax.map(lambda u: frame.direction(0.0, u), pair)
             rows = pair, hessian.signs[:2], responses, jax.vmap(frame.scaled)(responses)
-            return jax.tree.map(lambda all, two: jax.lax.dynamic_update_slice_in_dim(all, two, 2 * slot, 0), hessian, _QuasiNewton(*rows))
+            return jax.tree.map(
+                lambda all, two: jax.lax.dynamic_update_slice_in_dim(all, two, 2 * slot, 0),
+                hessian,
+                _QuasiNewton(*rows),
+            )
 
         def longest_step(base: Point, d: Point) -> Scalar:
             limit = step_to_boundary(model.cones, base, d, 1.0)
             return bisect(lambda alpha: proximity(model, base.moved(alpha, d)) <= self.beta, limit)
 
         def most_central_step(base: Point, d: Point) -> Scalar:
-            trials = step_to_boundary(model.cones, base, d, 1.0) * jnp.array([0, 0.1, 0.3, 0.55, 0.8, 0.999])
-            return trials[jnp.argmin(jax.lax.map(lambda alpha: proximity(model, base.moved(alpha, d)), trials))]
+            trials = step_to_boundary(model.cones, base, d, 1.0) * jnp.array(
+                [0, 0.1, 0.3, 0.55, 0.8, 0.999]
+            )
+            return trials[
+                jnp.argmin(
+                    jax.lax.map(lambda alpha: proximity(model, base.moved(alpha, d)), trials)
+                )
+            ]
 
         def move(carry: Any) -> Any:
             count, here, old, hessian, euler, h, _ = carry
@@ -142,16 +152,26 @@ class SkajaaYe(Method):
             predicting = predicts & (count == 0) | second_stage
             at = select(second_stage, w.moved(self.theta * h, euler), here)
             if rows:
-                hessian = jax.lax.cond(count > 0, updated, lambda hessian, *_: hessian, hessian, count - 1, old, at)
+                hessian = jax.lax.cond(
+                    count > 0, updated, lambda hessian, *_: hessian, hessian, count - 1, old, at
+                )
             left = jnp.where(second_stage, 1 - self.theta * h, 1)  # of the residuals
-            d = frame.direction(predicting * left, -frame.off_centre(at, ~predicting * model.mu(at)))
+            d = frame.direction(
+                predicting * left, -frame.off_centre(at, ~predicting * model.mu(at))
+            )
             d = hessian.correct(d, frame.scaled(d)) if rows else d
             weight = 1 / (2 * self.theta)
-            d = select(second_stage, jax.tree.map(lambda a, b: (1 - weight) * a + weight * b / left, euler, d), d)
+            d = select(
+                second_stage,
+                jax.tree.map(lambda a, b: (1 - weight) * a + weight * b / left, euler, d),
+                d,
+            )
             base = select(second_stage, w, here)
             alpha = jax.lax.cond(predicting, longest_step, most_central_step, base, d)
             new = select(jnp.where(second_stage, alpha > h, alpha > 0), base.moved(alpha, d), here)
-            euler, h = select(count == 0, (d, alpha), (euler, jnp.where(second_stage, jnp.fmax(alpha, h), h)))
+            euler, h = select(
+                count == 0, (d, alpha), (euler, jnp.where(second_stage, jnp.fmax(alpha, h), h))
+            )
             return count + 1, new, at, hessian, euler, h, proximity(model, new)
 
         def unfinished(carry: Any) -> Any:

@@ -1,28 +1,31 @@
 """Warm starts."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from .._data import Triple
-from .._linalg.newton import tune
-from .._vectors import max_norm, select
+from .._vectors import max_norm
 from .embedding import Embedding, Point
 from .search import is_interior
 
 
-def warm_start(model: Embedding, guess: Triple) -> Point:
+def warm_start(model: Embedding, guess: Triple) -> tuple[Point, Any]:
     """Skajaa, Andersen and Ye's mix of a solution and the central point.
 
     The more the guess misses the new equations, the less of it is used. One that is
-    useless, not finite or outside the cones gives the cold start.
+    useless, not finite or outside the cones is reported as unusable.
     """
     cold = model.start()
     guess_point = Point(*guess, jnp.ones(()), jnp.zeros(()))
     r = model.residuals(guess_point)
     miss = jnp.maximum(max_norm(jnp.append(r.dual, r.primal)), jnp.abs(model.mu(guess_point)))
-    least = tune("wmin", 1e-4) if miss.dtype == jnp.float64 else 1e-2
-    weight = jnp.maximum(tune("wk", 0.1) * miss, least)
+    least = jnp.finfo(miss.dtype).eps ** 0.4
+    weight = jnp.maximum(miss / 300 + miss**3, least)
     mixed = jax.tree.map(lambda a, b: (1 - weight) * a + weight * b, guess_point, cold)
-    mixed = mixed._replace(kappa=mixed.s @ mixed.z / jnp.maximum(model.cones.degree(), 1) + least**2)
+    mixed = mixed._replace(
+        kappa=mixed.s @ mixed.z / jnp.maximum(model.cones.degree(), 1) + least**2
+    )
     rate = model.cones.max("_boundary_rate", cold.s, cold.z, mixed.s - cold.s, mixed.z - cold.z)
-    return select((weight < 0.1) & (rate < 1) & is_interior(model.cones, mixed), mixed, cold)
+    return mixed, (weight < 0.1) & (rate < 1) & is_interior(model.cones, mixed)

@@ -10,12 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._data import Data
-from .._linalg.newton import tune
 from .._prepare.equilibrate import Scales
 from .._vectors import Scalar, dots, max_norm, max_norms
 from .embedding import Point, Residuals
-
-_LEEWAY = 100.0  # of the scaled units over the user's
 
 
 class Units(NamedTuple):
@@ -54,9 +51,14 @@ class Measures(NamedTuple):
         return Distances(*map(jnp.maximum, self.user, self.scaled))
 
     def nearest(self) -> Scalar:
-        """Of two iterates with equal residuals, the one with less gap is nearer."""
-        optimal, *infeasible = self.both()
-        return jnp.minimum(optimal + 10 * self.gap, jnp.minimum(*infeasible))
+        """Ranks iterates. The user's units may keep one far from any conclusion by
+        rounding alone, so they count only within reason."""
+
+        def capped(user: Scalar, scaled: Scalar) -> Scalar:
+            return jnp.clip(user, scaled, 1e6 * scaled)
+
+        optimal, *infeasible = map(capped, self.user, self.scaled)
+        return jnp.minimum(optimal + 10 * jnp.minimum(self.gap, optimal), jnp.minimum(*infeasible))
 
 
 def _rays(data: Data, w: Point, r: Residuals) -> tuple[Any, Any]:
@@ -81,9 +83,10 @@ def measure(data: Data, w: Point, r: Residuals, units: Units) -> Measures:
 
     (r_dual, Atz, Px), (r_primal, Ax_s) = col_norms[3:], row_norms[2:]
     in_user_units = [(value + data.constant) / (primal * dual) for value in objectives]
+    # An offset that cancels most of the objective tightens the gap, within reason.
     size = jnp.minimum(
         jnp.minimum(*map(jnp.abs, in_user_units)),
-        _LEEWAY * jnp.maximum(1, jnp.abs(in_user_units[0] + units.offset)),
+        100 * jnp.maximum(1, jnp.abs(in_user_units[0] + units.offset)),
     )
     errors = (
         r_primal / (w.tau * primal * (1 + units.b_size)),
@@ -96,9 +99,9 @@ def measure(data: Data, w: Point, r: Residuals, units: Units) -> Measures:
         ratio(jnp.maximum(Ax_s * dual, Px * primal), -cx),
     )
     (r_dual, Atz, Px), (r_primal, Ax_s) = col_norms[:3], row_norms[:2]
-    size = jnp.maximum(tune("floor", 0.01), jnp.minimum(*map(jnp.abs, objectives)))
+    size = jnp.maximum(0.1, jnp.minimum(*map(jnp.abs, objectives)))
     scaled = Distances(
-        jnp.maximum(jnp.maximum(r_primal, r_dual) / w.tau, gap / size) / tune("slack", _LEEWAY),
+        jnp.maximum(jnp.maximum(r_primal, r_dual) / (10 * w.tau), gap / size),
         ratio(Atz, -bz),
         ratio(jnp.maximum(Ax_s, Px), -cx),
     )

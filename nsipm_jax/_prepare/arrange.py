@@ -34,11 +34,15 @@ class Arrangement(NamedTuple):
         )
         cones = Product(groups, problem._structure.cones.layout)
         b = take_or_zero(b, self.source)
-        b = jnp.where(has_form(cones.layout, Form.diagonal) & (b > INFINITE_BOUND), INFINITE_BOUND, b)
-        numbers = jax.tree.leaves((c, b, A, P, problem.offset, cones.central_point()))
+        b = jnp.where(
+            has_form(cones.layout, Form.diagonal) & (b > INFINITE_BOUND), INFINITE_BOUND, b
+        )
+        centre = jax.lax.stop_gradient(cones).central_point()
+        numbers = jax.tree.leaves((c, b, A, P, problem.offset, centre))
         valid = ~jnp.array([largest(~jnp.isfinite(leaf))[0] for leaf in numbers]).any()
-        c, b, A, P = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (c, b, A, P))
-        cones = select(valid, cones, jax.lax.stop_gradient(cones))
+        # Leaf by leaf, so that an array that a batch shares stays shared.
+        c, b, A, P = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), (c, b, A, P))
+        cones = select(jnp.isfinite(jnp.sum(centre)), cones, jax.lax.stop_gradient(cones))
         if A.ndim == 2:
             A = take_or_zero(A, self.source)
         if self.P is not None:

@@ -40,7 +40,9 @@ class Dualisation(Stage):
 
     def _origin(self, data: Data) -> Any:
         """The x at which the variables' own slacks are zero."""
-        return jnp.zeros_like(data.c).at[self.col].set(take(data.b, self.row)) / self._divisors(data)
+        return jnp.zeros_like(data.c).at[self.col].set(take(data.b, self.row)) / self._divisors(
+            data
+        )
 
     def reduce(self, data: Data) -> Data:
         divisors, origin = self._divisors(data), self._origin(data)

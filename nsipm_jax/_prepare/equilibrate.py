@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from .._data import Data, Triple
 from .._factors import Blocks, Form, has_form, join
-from .._linalg.newton import tune
 from .._matrix import Matrix, diagonal, scaled
 from .._vectors import Scalar, dots, max_norm
 
@@ -59,11 +58,11 @@ def _or_one(value: Any) -> Any:
     return jnp.where(value > 0, value, 1)
 
 
-def _typical(v: Array, power: Any = 2, otherwise: Any = 1.0) -> Scalar:
+def _typical(v: Array, otherwise: Any = 1.0) -> Scalar:
     """The root mean square of the nonzero entries, or one."""
     v, top = jnp.abs(v), _or_one(max_norm(v))
-    total, count = dots((v / top, (v / top) ** (power - 1)), (jnp.sign(v), jnp.sign(v)))
-    return jnp.where(count > 0, top * (total / count) ** (1 / power), otherwise)
+    total, count = dots((v / top, v / top), (jnp.sign(v), jnp.sign(v)))
+    return jnp.where(count > 0, top * jnp.sqrt(total / count), otherwise)
 
 
 def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
@@ -71,17 +70,22 @@ def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
     present = A.with_values(jnp.sign(A.values))
     logs = A.with_values(jnp.log(_or_one(A.values)))
     rows, cols = jnp.ones(layout[-1].span.stop), jnp.ones(A.shape[1])
-    row_sum, row_count, col_sum, col_count = logs.mv(cols), present.mv(cols), logs.rmv(rows), present.rmv(rows)
+    row_sum, row_count, col_sum, col_count = (
+        logs.mv(cols),
+        present.mv(cols),
+        logs.rmv(rows),
+        present.rmv(rows),
+    )
     row_count = _or_one(_by_block(layout, row_count, jnp.sum))
 
     def sweep(_: Any, logs: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
         rows = -_by_block(layout, row_sum + present.mv(logs[1]), jnp.sum) / row_count
         return rows, -(col_sum + present.rmv(rows)) / _or_one(col_count)
 
-    rows, cols = jax.lax.fori_loop(0, tune("geo", 8), sweep, (0 * rows, 0 * cols))
+    rows, cols = jax.lax.fori_loop(0, 8, sweep, (0 * rows, 0 * cols))
     # Data in sensible units solves faster as it is, so modest factors are left out.
     spread = jnp.sqrt(jnp.maximum(jnp.var(rows), jnp.var(cols)))
-    share = spread > tune("spread", 2.0)
+    share = spread > 2.0
     return jnp.exp(share * rows), jnp.exp(share * cols)
 
 
@@ -89,10 +93,13 @@ def _ruiz(A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols]) -> tu
     def sweep(_: Any, scales: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
         rows, cols = scales
         entries = scaled(A, rows, cols).values
-        row_size, col_size = _by_block(layout, A.largest(entries, 0), jnp.max), A.largest(entries, 1)
+        row_size, col_size = (
+            _by_block(layout, A.largest(entries, 0), jnp.max),
+            A.largest(entries, 1),
+        )
         return rows / jnp.sqrt(_or_one(row_size)), cols / jnp.sqrt(_or_one(col_size))
 
-    return jax.lax.fori_loop(0, tune("ruiz", 5), sweep, start)
+    return jax.lax.fori_loop(0, 5, sweep, start)
 
 
 def equilibrate(data: Data) -> Scales:
@@ -115,9 +122,11 @@ def equilibrate(data: Data) -> Scales:
     others = max_norm(jnp.where(is_empty | is_bound & (data.b > 1e6), 0, b))
     is_huge = (data.b > jnp.where(others > 1e-6, 1e6, 1e13)) & (b > 1e5 * others)
     is_idle = is_empty | is_bound & is_huge
-    primal = _power_of_two(tune("bscale", 1.0) / _typical(jnp.where(is_idle, 0, b), tune("bp", 2), reach))
+    primal = _power_of_two(1 / _typical(jnp.where(is_idle, 0, b), reach))
     rows = jnp.where(is_idle, rows * _power_of_two(1 / (primal * b)), rows)
 
     # Bounds that are not reached overstate x, so Px counts for less than c.
-    cost = jnp.maximum(jnp.abs(cols * data.c), jnp.where(max_norm(data.c) > 0, tune("costP", 0.01), 1) * curvature / primal)
-    return Scales(rows, cols, primal, _power_of_two(tune("cscale", 1.0) / _typical(cost, tune("cp", 2))))
+    cost = jnp.maximum(
+        jnp.abs(cols * data.c), jnp.where(max_norm(data.c) > 0, 0.01, 1) * curvature / primal
+    )
+    return Scales(rows, cols, primal, _power_of_two(1 / _typical(cost)))

@@ -42,7 +42,11 @@ class FixedVariables(Stage):
         b = data.b - data.A.mv(value)
         P, c = data.P and scaled(data.P, free, free), (data.c + data.Px(value)) * free
         # A difference that is only rounding would pass for a tiny infeasibility.
-        b = jnp.where(jnp.abs(b) < 4 * jnp.finfo(b.dtype).eps * jnp.abs(data.b), b - jax.lax.stop_gradient(b), b)
+        b = jnp.where(
+            jnp.abs(b) < 4 * jnp.finfo(b.dtype).eps * jnp.abs(data.b),
+            b - jax.lax.stop_gradient(b),
+            b,
+        )
         return Data(P, c, A, b, data.cones, data.objective(value))
 
     def enter(self, data: Data, point: Triple) -> Triple:
@@ -116,7 +120,9 @@ class NeedlessRows(Stage):
         return Triple(point.x, jnp.where(needless, slack, point.s), jnp.where(needless, 0, point.z))
 
 
-def find_needless_rows(shape: Shape, repeats_of: tuple[Form, ...]) -> tuple[NeedlessRows, Shape] | None:
+def find_needless_rows(
+    shape: Shape, repeats_of: tuple[Form, ...]
+) -> tuple[NeedlessRows, Shape] | None:
     (m, n), random = shape.A.shape, np.random.default_rng(0)
     rows, keys = np.flatnonzero(shape.rows_of(*repeats_of)), np.ones(m, int)
     if not shape.A.is_dense:

@@ -83,12 +83,20 @@ class Layer:
         tensors = tensors_of(program)
         self._maps = tensors.maps
         m, n = tensors.A.shape
-        self._blank = (np.zeros(n, np.float32), tensors.A, np.zeros(m, np.float32), cones_of(data["dims"]), tensors.P)
+        self._blank = (
+            np.zeros(n, np.float32),
+            tensors.A,
+            np.zeros(m, np.float32),
+            cones_of(data["dims"]),
+            tensors.P,
+        )
         self._negated = isinstance(problem.objective, cp.Maximize)
         self._problems: dict[bool, Problem] = {}
         self._inputs = _inputs(self._parameters, chain, program)
         duals = _duals(problem, chain, inverse, m, {variable.id for variable in variables})
-        self._outputs = [duals.get(v.id) or _primal(v, problem, chain, program, gp) for v in variables]
+        self._outputs = [
+            duals.get(v.id) or _primal(v, problem, chain, program, gp) for v in variables
+        ]
         self._compiled = jax.jit(self._solve, static_argnums=0)
 
     def __call__(self, *values: ArrayLike, **options: Any) -> tuple[Array, ...]:
@@ -102,25 +110,38 @@ class Layer:
         options = checked_options(self._options | (solver_args or {}) | options)
         if len(values) != len(self._parameters):
             names = ", ".join(p.name() for p in self._parameters)
-            raise ValueError(f"the layer takes {len(self._parameters)} values ({names}), not {len(values)}")
+            raise ValueError(
+                f"the layer takes {len(self._parameters)} values ({names}), not {len(values)}"
+            )
         arrays = []
         for parameter, value in zip(self._parameters, values, strict=True):
             name = f"parameter {parameter.name()}"
             array = value if isinstance(value, Array) else numbers(name, value, allow_inf=True)
             if array.shape[max(array.ndim - parameter.ndim, 0) :] != parameter.shape:
-                raise ValueError(f"{name} has shape {parameter.shape}, but its value has {array.shape}")
+                raise ValueError(
+                    f"{name} has shape {parameter.shape}, but its value has {array.shape}"
+                )
             arrays.append(array)
-        batches = {p.name(): a.shape[: a.ndim - p.ndim] for p, a in zip(self._parameters, arrays, strict=True)}
+        batches = {
+            p.name(): a.shape[: a.ndim - p.ndim]
+            for p, a in zip(self._parameters, arrays, strict=True)
+        }
         try:
             np.broadcast_shapes(*batches.values())
         except ValueError:
-            raise ValueError(f"the batch shapes of the parameters do not agree: {batches}") from None
+            raise ValueError(
+                f"the batch shapes of the parameters do not agree: {batches}"
+            ) from None
         if options.get("warm_start") is True:
-            raise ValueError("a pure function keeps no state: pass warm_start=solution from layer.solve")
+            raise ValueError(
+                "a pure function keeps no state: pass warm_start=solution from layer.solve"
+            )
         traced = {
             key: options.pop(key)
             for key, value in list(options.items())
-            if key == "warm_start" or is_traced(value) or (key in ("smoothing", "tol") and np.all(value > 0))
+            if key == "warm_start"
+            or is_traced(value)
+            or (key in ("smoothing", "tol") and np.all(value > 0))
         }
         return self._compiled(tuple(sorted(options.items())), traced, arrays)
 
@@ -145,7 +166,9 @@ class Layer:
 
         def one(start: Solution | None, *arrays: Array) -> Any:
             pieces = [arrays[i.argument].astype(float).ravel()[i.entries] for i in self._inputs]
-            pieces = [_log(v) if i.logarithm else v for v, i in zip(pieces, self._inputs, strict=True)]
+            pieces = [
+                _log(v) if i.logarithm else v for v, i in zip(pieces, self._inputs, strict=True)
+            ]
             stacked = jnp.concatenate([*pieces, jnp.zeros(0)])
             data = {name: affine(stacked) for name, affine in self._maps.items()}
             problem = self._template().replace(**data | {"offset": data["offset"][0]})
@@ -175,7 +198,9 @@ class Layer:
         if batched:
             start = jax.tree.map(lambda v: v.reshape(size, *v.shape[len(batch) :]), start)
         axes = 0 if batched else None, *(0 if shape else None for shape in shapes)
-        return jax.tree.map(lambda v: v.reshape(batch + v.shape[1:]), jax.vmap(one, axes)(start, *arrays))
+        return jax.tree.map(
+            lambda v: v.reshape(batch + v.shape[1:]), jax.vmap(one, axes)(start, *arrays)
+        )
 
 
 def _log(value: Array) -> Array:
@@ -200,25 +225,33 @@ def _check(problem: cp.Problem, parameters: list[cp.Parameter], gp: bool) -> Non
     rules = "dgp" if gp else "dcp"
     for part in (*problem.constraints, problem.objective):
         if not part.is_dpp(rules):
-            raise ValueError(f"the problem is not DPP under the {rules.upper()} rules, because of: {part}")
+            raise ValueError(
+                f"the problem is not DPP under the {rules.upper()} rules, because of: {part}"
+            )
     raise ValueError("the problem is not DPP")
 
 
 def _inputs(parameters: list[cp.Parameter], chain: Any, program: Any) -> list[_Input]:
     """Follow each parameter through CVXPY's reductions."""
-    found = {p.id: _Input(k, np.arange(p.size).reshape(p.shape), False) for k, p in enumerate(parameters)}
+    found = {
+        p.id: _Input(k, np.arange(p.size).reshape(p.shape), False) for k, p in enumerate(parameters)
+    }
     for reduction in chain.reductions:
         for old, (new,) in reduction.param_id_map.items():
             source = found[old]
             if isinstance(reduction, Dgp2Dcp):
                 found[new] = source._replace(logarithm=True)
             else:
-                found[new] = source._replace(entries=lower_value(parameters[source.argument], source.entries))
+                found[new] = source._replace(
+                    entries=lower_value(parameters[source.argument], source.entries)
+                )
     order = sorted((p.id for p in program.parameters), key=program.param_id_to_col.get)
     return [found[key]._replace(entries=np.ravel(found[key].entries, order="F")) for key in order]
 
 
-def _primal(variable: cp.Variable, problem: cp.Problem, chain: Any, program: Any, gp: bool) -> _Output:
+def _primal(
+    variable: cp.Variable, problem: cp.Problem, chain: Any, program: Any, gp: bool
+) -> _Output:
     if all(variable is not known for known in problem.variables()):
         raise ValueError(f"{variable} is neither a variable of the problem nor a dual variable")
     (key,) = chain.compose_var_id_map().get(variable.id, [variable.id])
@@ -232,7 +265,9 @@ def _primal(variable: cp.Variable, problem: cp.Problem, chain: Any, program: Any
     return _Output("x", entries, np.asarray(marks > 0), gp)
 
 
-def _duals(problem: cp.Problem, chain: Any, inverse: Any, m: int, wanted: set[int]) -> dict[int, _Output]:
+def _duals(
+    problem: cp.Problem, chain: Any, inverse: Any, m: int, wanted: set[int]
+) -> dict[int, _Output]:
     """Each entry of a dual variable is a multiple of one of z's: two probes find which."""
     constraints = [c for c in problem.constraints if wanted & {v.id for v in c.dual_variables}]
     if not constraints:
@@ -247,7 +282,9 @@ def _duals(problem: cp.Problem, chain: Any, inverse: Any, m: int, wanted: set[in
             blank = copy.copy(constraint)
             blank.dual_variables = [cp.Variable(v.shape) for v in constraint.dual_variables]
             blank.save_dual_value(solution.dual_vars[constraint.id])
-            for variable, filled in zip(constraint.dual_variables, blank.dual_variables, strict=True):
+            for variable, filled in zip(
+                constraint.dual_variables, blank.dual_variables, strict=True
+            ):
                 if filled.value is not None:
                     values[variable.id] = np.reshape(filled.value, variable.shape)
         return values

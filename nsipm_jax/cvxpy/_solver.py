@@ -32,7 +32,9 @@ _STATUSES = {
 
 def checked_options(options: dict[str, Any]) -> dict[str, Any]:
     if unknown := sorted(set(options) - OPTIONS):
-        raise ValueError(f"unknown option {unknown[0]!r}; the options are {', '.join(sorted(OPTIONS))}")
+        raise ValueError(
+            f"unknown option {unknown[0]!r}; the options are {', '.join(sorted(OPTIONS))}"
+        )
     return options
 
 
@@ -46,7 +48,14 @@ class NSIPM(ConicSolver):
 
     MIP_CAPABLE = False
     BOUNDED_VARIABLES = True
-    SUPPORTED_CONSTRAINTS = (*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, PowCone3D, PowConeND, SvecPSD)
+    SUPPORTED_CONSTRAINTS = (
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        SOC,
+        ExpCone,
+        PowCone3D,
+        PowConeND,
+        SvecPSD,
+    )
     EXP_CONE_ORDER = (0, 1, 2)
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
@@ -77,6 +86,11 @@ class NSIPM(ConicSolver):
             "optimization}, journal = {Mathematical Programming}, year = {2021}}"
         )
 
+    def apply(self, problem: Any) -> Any:
+        data, inverse_data = super().apply(problem)
+        dims = data[self.DIMS]
+        return data | {"n_eq": dims.zero, "n_ineq": dims.nonneg}, inverse_data
+
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Any:
@@ -89,7 +103,11 @@ class NSIPM(ConicSolver):
             # A guess is always passed, so that warm and cold solves are one program.
             guess = Triple(*(np.full(v.shape, np.nan) for v in (problem.c, problem.b, problem.b)))  # type: ignore[arg-type]
             last = cache.get(self.name())
-            if warm_start and last is not None and (last.x.shape, last.z.shape) == (guess.x.shape, guess.z.shape):
+            if (
+                warm_start
+                and last is not None
+                and (last.x.shape, last.z.shape) == (guess.x.shape, guess.z.shape)
+            ):
                 guess = last
             start = time.perf_counter()
             solution = jax.device_get(solve(problem, **{"warm_start": guess} | options))
@@ -102,12 +120,20 @@ class NSIPM(ConicSolver):
         ours = Status(solution.status)
         if ours not in _STATUSES:
             raise SolverError(f"NSIPM ended as {ours.name}. {ours.message}")
-        stats = {keys.SOLVE_TIME: seconds, keys.NUM_ITERS: int(solution.iterations), keys.EXTRA_STATS: solution}
+        stats = {
+            keys.SOLVE_TIME: seconds,
+            keys.NUM_ITERS: int(solution.iterations),
+            keys.EXTRA_STATS: solution,
+        }
         duals = self.duals(np.array(solution.z), inverse_data)
         if _STATUSES[ours] not in keys.SOLUTION_PRESENT:
-            return failure_solution(_STATUSES[ours], stats, duals if ours is Status.primal_infeasible else {})
+            return failure_solution(
+                _STATUSES[ours], stats, duals if ours is Status.primal_infeasible else {}
+            )
         value = float(solution.objective) + inverse_data[keys.OFFSET]
-        return Solution(_STATUSES[ours], value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, stats)
+        return Solution(
+            _STATUSES[ours], value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, stats
+        )
 
     def duals(self, z: Any, inverse_data: Any) -> dict[int, Any]:
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]

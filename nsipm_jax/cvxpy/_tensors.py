@@ -36,7 +36,12 @@ class AffineMap(NamedTuple):
     def of(cls, target: Any, source: Any, weights: Any, size: int, parameters: int) -> "AffineMap":
         fixed = source == parameters  # CVXPY's last parameter is the constant 1
         constant = np.bincount(target[fixed], weights[fixed], minlength=size).astype(float)
-        return cls(constant, target[~fixed].astype(np.uint32), source[~fixed].astype(np.uint32), weights[~fixed])
+        return cls(
+            constant,
+            target[~fixed].astype(np.uint32),
+            source[~fixed].astype(np.uint32),
+            weights[~fixed],
+        )
 
     def __call__(self, stacked: Float[Array, " parameters"]) -> Float[Array, " size"]:
         terms = take(stacked, self.source) * self.weights.astype(stacked.dtype)

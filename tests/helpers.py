@@ -1,0 +1,123 @@
+"""Problems with a known answer."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from optimality import solution_error
+
+import nsipm_jax as ns
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(*arguments, env=(), **options):
+    environment = {**os.environ, **dict(env)}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, env=environment, timeout=600, **options
+    )
+
+
+def assert_status(problem, solution, status, tol=1e-8):
+    assert ns.Status(solution.status).name == status
+    assert solution_error(problem, solution) <= 10 * tol
+
+
+def exponential_barrier(s):
+    x, y, z = s
+    return -jnp.log(y * jnp.log(z / y) - x) - jnp.log(y) - jnp.log(z)
+
+
+def complementary_pair(cone, random):
+    """A point of the cone's boundary, and one of the dual's that is normal to it."""
+    size = random.uniform(0.5, 2, 2)
+    match cone:
+        case ns.Dual():
+            return complementary_pair(cone.cone, random)[::-1]
+        case ns.Zero():
+            return np.zeros(cone.dim), random.normal(size=cone.dim)
+        case ns.Nonnegative():
+            values, active = random.uniform(0.5, 2, cone.dim), np.arange(cone.dim) % 3 == 0
+            return values * ~active, values * active
+        case ns.SecondOrder():
+            v = random.normal(size=cone.dim - 1)
+            s, z = np.append(np.linalg.norm(v), v), np.append(np.linalg.norm(v), -v)
+        case ns.RotatedSecondOrder():
+            v = random.normal(size=cone.dim - 2)
+            s, z = np.append([1, v @ v / 2], v), np.append([v @ v / 2, 1], -v)
+        case ns.Exponential() | ns.BarrierCone():
+            x = random.uniform(-1, 1)
+            s, z = np.array([x, 1, np.exp(x)]), np.array([-1, x - 1, np.exp(-x)])
+        case ns.Power() | ns.GeneralizedPower():
+            a = np.array(
+                [cone.alpha, 1 - cone.alpha] if isinstance(cone, ns.Power) else cone.alphas
+            )
+            x, v = random.uniform(0.5, 2, len(a)), random.normal(size=cone.dim - len(a))
+            mean, v = np.prod(x**a), v / np.linalg.norm(v)
+            s, z = np.append(x, mean * v), np.append(a * mean / x, -v)
+        case ns.PSD():
+            Q, (i, j) = (
+                np.linalg.qr(random.normal(size=(cone.order,) * 2))[0],
+                np.tril_indices(cone.order),
+            )
+            halves = Q[:, 1:] @ Q[:, 1:].T, Q[:, :1] @ Q[:, :1].T
+            s, z = (half[i, j] * np.where(i == j, 1, np.sqrt(2)) for half in halves)
+    return size[0] * s, size[1] * z
+
+
+def planted(cones, seed, status="optimal", n=None, sparse=True, quadratic=False, off=()):
+    """A random problem with the given status, and the x of its planted point.
+
+    All problems with the same cones share a structure. The cones whose indices are in
+    `off` constrain nothing.
+    """
+    random = np.random.default_rng(seed)
+    m = sum(cone.dim for cone in cones)
+    n = n or m - 1
+    pairs = [complementary_pair(cone, random) for cone in cones]
+    A, x = random.normal(size=(m, n)) / np.sqrt(n), random.normal(size=n)
+    starts = np.cumsum([0, *(cone.dim for cone in cones)])
+    for k in off:
+        A[starts[k] : starts[k + 1]] = 0
+        pairs[k] = np.asarray(cones[k]._central_point()), np.zeros(cones[k].dim)
+    s, z = map(np.concatenate, zip(*pairs, strict=True))
+    B = random.normal(size=(n, n)) / np.sqrt(n)
+    P = (B.T @ B + np.eye(n)) * quadratic
+    inside = np.concatenate([cone._central_point() for cone in cones])
+    b, c = A @ x + s, -P @ x - A.T @ z
+    if status == "primal_infeasible":
+        z = z + inside
+        A -= np.outer(z, z @ A) / (z @ z)
+        b, c = b - z * (b @ z + 1) / (z @ z), -A.T @ inside
+    if status == "dual_infeasible":
+        A -= np.outer(A @ x + s + inside, x) / (x @ x)
+        away = np.eye(n) - np.outer(x, x) / (x @ x)
+        P, b, c = away @ P @ away, inside, c - x * (c @ x + 1) / (x @ x)
+
+    def stored(matrix):
+        where = tuple(np.indices(matrix.shape).reshape(2, -1))
+        return sp.coo_array((matrix.ravel(), where)) if sparse else matrix
+
+    return ns.Problem(c, stored(A), b, cones, stored(P) if quadratic else None), x
+
+
+def softmax_problem(n, dtype=float):
+    """With c = softmax_cost(q), the first n entries of x are softmax(q)."""
+    rows = np.concatenate([np.zeros(n, int), 1 + 3 * np.arange(n), 2 + 3 * np.arange(n)])
+    cols = np.concatenate([np.arange(n), n + np.arange(n), np.arange(n)])
+    A = sp.coo_array((np.repeat([1, -1, -1], n).astype(dtype), (rows, cols)), (1 + 3 * n, 2 * n))
+    b = np.append(1, np.tile([0, 0, 1], n)).astype(dtype)
+    return ns.Problem(np.zeros(2 * n, dtype), A, b, [ns.Zero(1), *[ns.Exponential()] * n])
+
+
+def softmax_cost(q, temperature=1.0):
+    return -jnp.append(q, temperature * jnp.ones_like(q))
+
+
+def relative_error(value, truth):
+    return np.linalg.norm(np.ravel(value - truth)) / np.linalg.norm(np.ravel(truth))

@@ -1,0 +1,91 @@
+"""The sparse LDL', on each of its paths, against a dense solve."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import assert_status, planted
+
+import nsipm_jax as ns
+from nsipm_jax._linalg import ldl, symbolic
+from nsipm_jax._linalg.blocked import find_dense_block
+
+
+def quasi_definite():
+    """A mesh, a chain and some dense rows: cliques, levels, a panel and a top."""
+    random, line = (
+        np.random.default_rng(0),
+        sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(16, 16)),
+    )
+    mesh = sp.block_diag([sp.kronsum(line, line), sp.eye_array(300, k=1)])
+    dense = sp.hstack([sp.coo_array((30, 256)), np.ones((30, 300))])
+    lower = sp.tril(sp.block_array([[mesh + mesh.T, dense.T], [dense, None]]), -1).tocoo()
+    lower.data = random.uniform(-1, 1, lower.nnz)
+    signs = np.repeat([1, -1], [556, 30])
+    return lower, signs, signs * np.where(signs > 0, 5.0, 1e-3)
+
+
+@pytest.mark.parametrize("path", ["tape", "rows", "levels"])
+def test_the_factors_solve_the_system(path, monkeypatch):
+    if path == "rows":
+        monkeypatch.setattr(symbolic, "_LONGEST_TAPE", 0)
+    if path == "levels":
+        monkeypatch.setattr(ldl, "_on_platform", lambda cpu, other, *args: other(*args))
+    lower, signs, diagonal = quasi_definite()
+    plan = symbolic.analyse(lower.row, lower.col, signs > 0, signs, 2**30)
+    assert (
+        plan.top and len(plan.panel) and len(plan.walk) and (plan.tape is None) == (path == "rows")
+    )
+
+    @jax.jit
+    def solve(plan, rhs):
+        factors = ldl.factor(plan, [lower.data], diagonal, 1e-12 * signs)
+        return jax.vmap(lambda v: ldl.solve(plan, factors, v))(rhs)
+
+    rhs = np.random.default_rng(1).normal(size=(2, len(signs)))
+    matrix = (lower + lower.T).toarray() + np.diag(diagonal)
+    np.testing.assert_allclose(solve(plan, rhs) @ matrix, rhs, atol=1e-10)
+
+
+def test_a_chain_has_a_shallow_tree_and_little_fill():
+    n = 20_000
+    plan = symbolic.analyse(np.arange(1, n), np.arange(n - 1), np.ones(n, bool), np.ones(n), 2**30)
+    assert len(plan.tape.levels) < 30 and len(plan.row) < 2 * n
+
+
+def test_a_dense_block_multiplies_as_the_whole_matrix():
+    random = np.random.default_rng(0)
+    A = sp.block_diag([sp.eye_array(50), random.normal(size=(200, 30))]) + sp.eye_array(
+        250, 80, k=-1
+    )
+    problem = ns.Problem(np.zeros(80), A, np.zeros(250), [ns.Zero(250)])
+    pattern = problem._structure.A
+    blocked = find_dense_block(pattern).split(pattern.empty().with_values(problem._A))
+    x, y = random.normal(size=80), random.normal(size=250)
+    assert blocked.block.shape == (200, 30)
+    np.testing.assert_allclose(blocked.mv(x), A @ x, atol=1e-12)
+    np.testing.assert_allclose(blocked.rmv(y), A.T @ y, atol=1e-12)
+
+
+def test_any_lineax_solver_serves():
+    import lineax
+
+    problem, _ = planted([ns.Zero(1), ns.Nonnegative(6)], 0, n=3)
+    assert_status(problem, ns.solve(problem, linear_solver=lineax.LU()), "optimal")
+
+
+def test_a_large_second_order_cone_stays_sparse():
+    n = 5000
+    problem = ns.Problem(
+        np.eye(1, n)[0], -sp.eye_array(n), np.append(0, np.ones(n - 1)), [ns.SecondOrder(n)]
+    )
+    solution = ns.solve(problem, linear_solver=ns.SparseSolver(memory_limit=2**23), polish=False)
+    assert_status(problem, solution, "optimal")
+
+
+@pytest.mark.parametrize("solver", [ns.SparseSolver, ns.DenseSolver])
+def test_a_factor_beyond_the_limit_is_refused(solver):
+    A = sp.random_array((6000, 3000), density=0.002, rng=0)
+    problem = ns.Problem(np.ones(3000), A, np.ones(6000), [ns.Nonnegative(6000)])
+    with pytest.raises(MemoryError, match="memory_limit"):
+        ns.solve(problem, linear_solver=solver(memory_limit=2**23))
