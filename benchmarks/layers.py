@@ -72,7 +72,8 @@ def main():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print(
-        "| workload | solver | first call, s | us a problem | over ours | x off ours | gradient off differences |"
+        "| workload | solver | first call, s | us a problem | over ours | x off ours "
+        "| gradient off differences |"
     )
     print("|---|---|--:|--:|--:|--:|--:|")
     for name in args.workloads:
@@ -104,7 +105,8 @@ def main():
             )
             print(
                 f"| {name} | {label} | {first:.1f} | {min(times) / args.batch * 1e6:.0f} "
-                f"| {min(times) / min(our_times):.2f} | {np.abs(x - our_x).max():.0e} | {error:.0e} |",
+                f"| {min(times) / min(our_times):.2f} | {np.abs(x - our_x).max():.0e} "
+                f"| {error:.0e} |",
                 flush=True,
             )
 

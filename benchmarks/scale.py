@@ -51,7 +51,8 @@ def grow(args):
         answers["clarabel"] = solve_with_clarabel(data, 600)
     for name, (status, *point, iterations, seconds) in answers.items():
         print(
-            f"{name}: {status}, error {error(data, status, *point):.0e}, {iterations} iterations, {seconds:.2f} s"
+            f"{name}: {status}, error {error(data, status, *point):.0e}, "
+            f"{iterations} iterations, {seconds:.2f} s"
         )
 
 

@@ -84,7 +84,8 @@ def main():
     print(
         "| family | files | "
         + " | ".join(SOLVERS.values())
-        + " | large, over Clarabel | large, over fastest | small, over fastest | compile, s: median, most |"
+        + " | large, over Clarabel | large, over fastest "
+        "| small, over fastest | compile, s: median, most |"
     )
     print("|---" + "|--:" * 8 + "|")
     for family in dict.fromkeys(r["file"].split("/")[0] for r in results):

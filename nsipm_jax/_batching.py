@@ -28,7 +28,9 @@ def independent_items(f: Callable[..., Any]) -> Callable[..., Any]:
         def run(batched: list[Any], shared: list[Any]) -> Any:
             def one(f: Callable[..., Any], item: list[Any]) -> Any:
                 own, common = iter(item), iter(shared)
-                return f(*tree.unflatten([next(own if flag else common) for flag in flags]))
+                return f(
+                    *jax.tree.unflatten(tree, [next(own if flag else common) for flag in flags])
+                )
 
             if jax.default_backend() == "cpu":
                 return jax.lax.map(lambda item: one(wrapped, item), batched)

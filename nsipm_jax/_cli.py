@@ -144,8 +144,9 @@ def _solve(args: argparse.Namespace) -> int:
     for notice in notices:
         print(f"nsipm: note: {notice.message}", file=sys.stderr)
     if talkative:
+        sense = "maximise" if problem.negated else "minimise"
         print(
-            f"{args.file.name}: {'maximise' if problem.negated else 'minimise'}; {problem._summary()}",
+            f"{args.file.name}: {sense}; {problem._summary()}",
             flush=True,
         )
 
@@ -168,7 +169,7 @@ def _solve(args: argparse.Namespace) -> int:
     compiled = time.perf_counter()
     solution = stepper.solve(args.time_limit, print_row if talkative else lambda *_: None)
 
-    status = Status(solution.status)
+    status = Status(int(solution.status))
     result = {
         "status": status.name,
         "message": status.message,

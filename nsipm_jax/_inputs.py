@@ -44,9 +44,12 @@ def numbers(name: str, value: Any, allow_inf: bool = False) -> Float[Array, "...
             where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
             found = "NaN" if np.isnan(array[bad][0]) else array[bad][0]
             raise ValueError(f"{name} holds {found}{where}")
-        if isinstance(value, np.ndarray) and array.dtype == np.float64:
-            if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-                _warn_of_precision()
+        if (
+            isinstance(value, np.ndarray)
+            and value.itemsize > jnp.result_type(float).itemsize
+            and is_float
+        ):
+            _warn_of_precision()
     return jnp.asarray(array, None if is_float else float)
 
 
@@ -142,9 +145,9 @@ def values_on(name: str, value: Any, pattern: Pattern) -> Float[Array, "..."]:
     ):
         if bad.any():
             raise ValueError(f"{name} holds {what} at [{rows[bad][0]}, {cols[bad][0]}]")
-    values = np.zeros(pattern.size + 1, data.dtype)
-    np.add.at(values, slots, data)
-    return numbers(name, values[:-1])
+    sums = np.zeros(pattern.size + 1, data.dtype)
+    np.add.at(sums, slots, data)
+    return numbers(name, sums[:-1])
 
 
 def check_symmetric(name: str, values: Float[Array, "..."], pattern: Pattern) -> None:

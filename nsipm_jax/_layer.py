@@ -47,9 +47,7 @@ class ConicLayer(eqx.Module):
             raise ValueError(f"input must be one of {_INPUTS}, not {input!r}")
         for name in trainable:
             if name not in _FIELDS or name == input or getattr(problem, _FIELDS[name]) is None:
-                raise ValueError(
-                    f"{name!r} cannot be trainable: it must be another array of the problem, or 'cones'"
-                )
+                raise ValueError(f"{name!r} cannot be trainable: name another array, or 'cones'")
         self.weights = {name: getattr(problem, _FIELDS[name]) for name in trainable}
         self._fixed, self._input = _Constant(problem), input
         options = dict(

@@ -78,7 +78,7 @@ class Program:
         self.solver = solver or (DenseSolver() if shape.A.is_dense else SparseSolver())
         plan = self.solver.analyse(*shape) if isinstance(self.solver, NewtonSolver) else None
         limit = getattr(self.solver, "memory_limit", DEFAULT_MEMORY_LIMIT)
-        convexity = structure.P and plan_convexity_test(structure.P, limit)
+        convexity = None if structure.P is None else plan_convexity_test(structure.P, limit)
         self.plans = Plans(pipeline, LinearPlans(plan, find_dense_block(shape.A)), convexity)
         self.run = jax.jit(self._run, static_argnums=0)
         # Differentiation calls the loop a second time; `jit` spares tracing it twice.

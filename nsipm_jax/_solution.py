@@ -46,7 +46,7 @@ class Report(eqx.Module):
                 "objective": show(self.objective.ravel()),
                 "iterations": f"{np.min(self.iterations)} to {np.max(self.iterations)}",
             }
-        status = Status(self.status)
+        status = Status(int(self.status))
         rows = {"status": status.name, "iterations": str(self.iterations)}
         if status != Status.optimal:
             rows["meaning"] = status.message

@@ -15,6 +15,7 @@ from ._data import Triple
 from ._inputs import is_traced
 from ._methods.base import Method
 from ._methods.dahl_andersen import DahlAndersen
+from ._methods.loop import MOST_SMOOTHING_STEPS
 from ._methods.state import Goal, Options
 from ._problem import Problem, StandardProblem
 from ._program import program_for
@@ -22,7 +23,6 @@ from ._solution import Report, Solution, StandardSolution
 from ._status import Status
 
 FLOAT32_TOLERANCE = 1e-4
-_MOST_CENTRING_STEPS = 60
 
 
 @overload
@@ -98,7 +98,7 @@ def solve(  # type: ignore[misc]
         _setting("smoothing", smoothing) if smoothed else None,
         None if time_limit is None else _setting("time_limit", time_limit),
     )
-    rows = max_steps + _MOST_CENTRING_STEPS + 1 if history else 0
+    rows = max_steps + MOST_SMOOTHING_STEPS + 1 if history else 0
     options = Options(method, bool(polish), bool(verbose), rows)
     guess = None if warm_start is None else _guess(warm_start, problem)
 

@@ -112,8 +112,8 @@ def _trace(program: Program, options: Options, tree: Any, inputs: list[Any]) -> 
         return {name: getattr(solution, name) for name in _FIELDS}, list(solution.errors)
 
     first = jax.export.export(jax.jit(begin))(inputs)
-    job, state, _ = first.out_tree.unflatten(
-        [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in first.out_avals]
+    job, state, _ = jax.tree.unflatten(
+        first.out_tree, [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in first.out_avals]
     )
     return [
         first,

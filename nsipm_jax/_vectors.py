@@ -69,6 +69,9 @@ class Short:
     def __sub__(self, other: Any) -> "Short":
         return self + -other
 
+    def __rsub__(self, other: Any) -> "Short":
+        return -self + other
+
     def __mul__(self, scalar: Any) -> "Short":
         return Short(_times(a, scalar) for a in self)
 

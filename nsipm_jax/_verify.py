@@ -23,7 +23,7 @@ def finite_part(b: Float[Array, " m"]) -> Float[Array, " m"]:
 
 def normalised(data: Data, point: Triple, status: Any) -> Triple:
     """A certificate alone, with b'z = -1 or c'x = -1; any other point as it is."""
-    x, s, z = jax.lax.stop_gradient(point)
+    x, _, z = jax.lax.stop_gradient(point)
     no_primal, no_dual = status == Status.primal_infeasible, status == Status.dual_infeasible
     primal = jnp.where(no_dual, -1 / (data.c @ x), 1.0 - no_primal)
     dual = jnp.where(no_primal, -1 / (data.b @ z), 1.0 - no_dual)
@@ -42,9 +42,8 @@ def verified(
         data.Px(w.x),
     )
     m = measure(data._replace(b=finite_part(data.b)), w, r, units)
-    sizes = jax.tree.map(
-        lambda v: jnp.abs(v) if v.dtype.kind == "f" else v, data._replace(cones=None)
-    )  # type: ignore[arg-type]
+    A, P = (M and M.with_values(jnp.abs(M.values)) for M in (data.A, data.P))
+    sizes = data._replace(A=A, P=P)  # type: ignore[arg-type]
     row_terms = max_norm(sizes.A.mv(jnp.abs(w.x)))
     col_terms = max_norm(sizes.A.rmv(jnp.abs(w.z)) + sizes.Px(jnp.abs(w.x)))
 

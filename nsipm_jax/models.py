@@ -85,7 +85,7 @@ class _Builder:
         c, b = jnp.zeros(self.n, self.dtype), jnp.zeros(self.m, self.dtype)
         for where, constants in self.constants:
             b = b.at[where].set(jnp.asarray(constants, self.dtype))
-        curved, weight = curvature or (None, None)
+        curved, weight = curvature or (None, 0.0)
         P = None if curved is None else matrix(curved, curved, self.n)
         c = c.at[cols].set(jnp.asarray(costs, self.dtype))
         problem = Problem(c, matrix(row, col, self.m), b, self.cones, P).replace(

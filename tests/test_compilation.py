@@ -63,11 +63,13 @@ import re, sys, jax, jax.numpy as jnp, numpy as np, scipy.sparse as sp
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 if sys.argv[2:]:
-    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
+    address, rank = sys.argv[2], int(sys.argv[3])
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import nsipm_jax as ns
 n = 30
 problem = ns.Problem(np.zeros(n), sp.eye_array(n), np.ones(n), [ns.Nonnegative(n)], sp.eye_array(n))
-mesh = jax.make_mesh((jax.device_count(),), ("batch",), axis_types=(getattr(jax.sharding.AxisType, sys.argv[1]),))
+kind = getattr(jax.sharding.AxisType, sys.argv[1])
+mesh = jax.make_mesh((jax.device_count(),), ("batch",), axis_types=(kind,))
 q = 4.0 * np.random.default_rng(0).integers(-1, 2, (8, n))
 Q = jax.make_array_from_callback(q.shape, jax.NamedSharding(mesh, jax.P("batch")), q.__getitem__)
 gradient = jax.vmap(jax.grad(lambda q: ns.solve(problem.replace(c=-q)).x.sum()))

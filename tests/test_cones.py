@@ -46,12 +46,13 @@ def interior_pair(cone, seed, depth):
     return [v + depth * random.uniform(0.3, 3) * centre for v in complementary_pair(cone, random)]
 
 
-def centre_of(cone, known={}):  # noqa: B006
-    return (
-        known.get(id(cone))
-        if id(cone) in known
-        else known.setdefault(id(cone), np.asarray(cone._central_point()))
-    )
+@functools.cache
+def _centre(name):
+    return np.asarray(CONES[name]._central_point())
+
+
+def centre_of(cone):
+    return _centre(next(name for name, known in CONES.items() if known is cone))
 
 
 @functools.cache

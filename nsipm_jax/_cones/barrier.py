@@ -40,7 +40,6 @@ class BarrierCone(Cone):
     _functions: Any = eqx.field(static=True)
 
     _form = Form.dense
-    _needs_search = True
 
     def __init__(
         self,
@@ -105,7 +104,7 @@ class BarrierCone(Cone):
         def step(s: Point) -> tuple[Point, Scalar]:
             inverse = self._hessian_factor(s).dual()
             scaled = inverse.mv(z + self._gradient(s))
-            decrement = jnp.where(z @ s > 0, jnp.linalg.norm(scaled), jnp.nan)  # type: ignore[arg-type]
+            decrement = jnp.where(z @ s > 0, jnp.linalg.norm(scaled), jnp.nan)
             return -inverse.rmv(scaled), decrement  # type: ignore[return-value]
 
         return _damped_newton(step, s * self.degree / jnp.abs(z @ s), enough, _MOST_NEWTON_STEPS)

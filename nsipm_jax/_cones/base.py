@@ -60,7 +60,7 @@ class Cone(eqx.Module):
 
     _is_self_dual: ClassVar[bool] = False
     # Whether a step within `_boundary_rate` must still be tested with `_is_interior`.
-    _needs_search: ClassVar[bool] = False
+    _needs_search: ClassVar[bool] = True
 
     @property
     def _rank(self) -> int:

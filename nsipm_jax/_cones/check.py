@@ -47,7 +47,7 @@ def _probe(cone: BarrierCone, s: Any, u: Any) -> dict[str, Any]:
     for name, index, argument in (
         ("contains", 1, jnp.array([s, -s])),
         ("dual_contains", 2, jnp.array([z, -z])),
-        ("conjugate_gradient", 3, z[None]),
+        ("conjugate_gradient", 3, jnp.array([z])),
         ("hessian_factor", 4, s[None]),
     ):
         if cone._oracle(index) is not None:

@@ -23,7 +23,6 @@ class GeneralizedPower(Cone):
     n: int = eqx.field(static=True)
 
     _form = Form.low_rank
-    _needs_search = True
 
     def __init__(self, alphas: Float[ArrayLike, " k"], n: int) -> None:
         self.n = checked_size("GeneralizedPower", n, 0)

@@ -14,6 +14,8 @@ from .base import Cone, checked_size
 class _Linear(Cone):
     n: int = eqx.field(static=True)
 
+    _needs_search = False
+
     def __init__(self, n: int) -> None:
         self.n = checked_size(type(self).__name__, n, 0)
 
@@ -85,6 +87,6 @@ class Zero(_Linear):
     def _zeros(self, *_: Any) -> Vector:
         return jnp.zeros(self.n)
 
-    _scaling = _barrier_scaling = _conjugate_scaling = _hessian_factor
-    _local_mu = _shadow_mu = _potential = _boundary_rate = _zero
-    _shadow = _off_centre = _correction = _zeros
+    _scaling = _barrier_scaling = _conjugate_scaling = _hessian_factor  # type: ignore[assignment]
+    _local_mu = _shadow_mu = _potential = _boundary_rate = _zero  # type: ignore[assignment]
+    _shadow = _off_centre = _correction = _zeros  # type: ignore[assignment]

@@ -67,8 +67,8 @@ class Product(eqx.Module):
 
     def subset(self, keep: Sequence[bool]) -> "Product":
         """Some of the groups, still placed in the whole vector."""
-        groups, layout = (tuple(itertools.compress(x, keep)) for x in (self.groups, self.layout))
-        return Product(groups, layout)
+        groups = tuple(itertools.compress(self.groups, keep))
+        return Product(groups, tuple(itertools.compress(self.layout, keep)))
 
     def degree(self) -> Scalar:
         def total(cone: Cone, blocks: Blocks) -> Any:
@@ -92,19 +92,18 @@ class Grouping:
     layout: tuple[Blocks, ...]
     rows: Int[np.ndarray, " padded"]  # the user's row for each of ours; -1 pads
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_key", (self.kinds, self.kind.tobytes()))
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        return self.kinds, self.kind.tobytes(), self.layout
 
     def __repr__(self) -> str:
         return f"Grouping({self.layout})"
 
     def __hash__(self) -> int:
-        return hash(self._key)  # type: ignore[attr-defined]
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grouping) and (
-            (self._key, self.layout) == (other._key, other.layout)  # type: ignore[attr-defined]
-        )
+        return isinstance(other, Grouping) and self._key == other._key
 
     def cones(self, groups: Sequence[Cone]) -> tuple[Cone, ...]:
         """The list again, with the parameters that `groups` holds."""
@@ -137,7 +136,8 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
     counts, dims = np.array(copies)[which], np.array([u.dim for u in units])[which]
     starts = np.cumsum(counts * dims) - counts * dims
 
-    groups, layout, rows, start = [], [], [np.zeros(0, int)], 0
+    groups: list[Cone] = []
+    layout, rows, start = [], [np.zeros(0, int)], 0
     index = np.zeros(len(which), int)
     for g in range(group.max() + 1):
         members = np.flatnonzero((group[which] == g) & (counts > 0))

@@ -22,6 +22,7 @@ class _Lorentz(Cone):
 
     degree = 2
     _is_self_dual = True
+    _needs_search = False
 
     @property
     def dim(self) -> int:

@@ -13,7 +13,6 @@ class ThreeDimensional(Cone):
     dim = 3
     degree = 3
     _form = Form.short
-    _needs_search = True
 
 
 def triangular_factor(

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from .text import Lines, Table, shown
 
 # CBF lists matrix constraints apart. This comment says where among the cones they go.
 PLACES_COMMENT = "# nsipm: places of PSDCON among the cones:"
-_SIZED = {
+_SIZED: dict[str, Callable[[int], Cone]] = {
     "L=": Zero,
     "L+": Nonnegative,
     "L-": Nonnegative,
@@ -42,7 +43,7 @@ _TABLES = {
 class _Domain(NamedTuple):
     name: str
     size: int
-    cone: Cone | None  # None is free
+    cone: Any  # None is free
 
 
 def read_cbf(lines: Lines) -> Problem:
@@ -183,7 +184,7 @@ class _Reader:
     def _size(self, keyword: str) -> int:
         return sum(domain.size for domain in self.found.get(keyword, []))
 
-    def _entries(self, keyword: str, table: Table) -> tuple[Any, Any, Any]:
+    def _entries(self, keyword: str, table: Table) -> tuple[Any, ...]:
         """A table as entries of one matrix [constraints, b; objective, 0]."""
         m, n = self._size("CON"), self._size("VAR")
         row, col = m + self._size("PSDCON"), n + self._size("PSDVAR")

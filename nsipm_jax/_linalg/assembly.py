@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._factors import Blocks, Form, LowRank, join, triangle
+from .._factors import Blocks, Form, join, triangle
 from .._matrix import take, take_or_zero
 from .._vectors import Short
 from .symbolic import too_large
@@ -24,7 +24,7 @@ Values = Float[Array, " entries"]
 class Entries(NamedTuple):
     """The entries of A in one group's rows."""
 
-    index: Int[np.ndarray, " k"]  # into A's values
+    source: Int[np.ndarray, " k"]  # into A's values
     block: Int[np.ndarray, " k"]
     place: Int[np.ndarray, " k"]  # within the block
     col: Int[np.ndarray, " k"]
@@ -78,8 +78,10 @@ class MixedRows(Part):
 class ExpandedRows(ScaledRows):
     """With W = M D, the rows are D A, and their block -(M'M)^-1 is bordered."""
 
+    rank: int = eqx.field(static=True)
+
     def entries(self, W: Any, A: Values) -> list[Values]:
-        return [*super().entries(W, A), jax.vmap(_border)(W).ravel()]
+        return [*super().entries(W, A), jax.vmap(lambda W: _border(W, self.rank))(W).ravel()]
 
     def enter(self, W: Any, rhs: Any) -> Any:
         blocks = rhs.reshape(W.diagonal.shape)
@@ -90,10 +92,10 @@ class ExpandedRows(ScaledRows):
         return jax.vmap(lambda W, v: W.without_diagonal().dual().mv(v))(W, blocks)
 
 
-def _border(W: LowRank) -> Float[Array, "2 rank dim"]:
+def _border(W: Any, rank: int) -> Float[Array, "2 rank dim"]:
     """Orthogonal U and V with (M'M)^-1 = I + U'U - V'V, so that I - V'V is definite."""
     inverse = W.without_diagonal().dual()
-    if len(W.updates) == 1:
+    if rank == 1:
         ((v, u, det),) = inverse.updates
         y = v + u * (v @ v) / 2  # (M'M)^-1 = I + u y' + y u'
         tiny = jnp.finfo(det.dtype).tiny
@@ -108,9 +110,10 @@ def _border(W: LowRank) -> Float[Array, "2 rank dim"]:
     span = jnp.stack([vector for u, v, _ in W.updates for vector in (u, v)], axis=1)
     basis, _ = jnp.linalg.qr(span)
     _, sigma, directions = jnp.linalg.svd(basis.T @ jax.vmap(inverse.mv, 1, 1)(basis))
-    vectors, excess, rank = directions @ basis.T, sigma[:, None] ** 2 - 1, len(W.updates)
-    plus = (vectors * jnp.sqrt(jnp.maximum(excess, 0)))[:rank]
-    return jnp.stack([plus, (vectors * jnp.sqrt(jnp.maximum(-excess, 0)))[-rank:]])
+    vectors, excess = directions @ basis.T, sigma[:, None] ** 2 - 1
+    plus, minus = (vectors * jnp.sqrt(jnp.maximum(sign * excess, 0)) for sign in (1, -1))
+    halves = jnp.stack([plus, minus[::-1]])
+    return jnp.pad(halves, ((0, 0), (0, rank), (0, 0)))[:, :rank]
 
 
 class Condensed(Part):
@@ -131,17 +134,17 @@ class Condensed(Part):
             return WA @ WA.mT
         # Fujisawa, Kojima and Nakata's formula for sparse matrices, on all pairs of entries.
         block, col, place = self.place
-        i, j = (jnp.asarray(index)[place] for index in triangle(self.dim))
+        i, j = jnp.array(triangle(self.dim))[:, place]
         values *= jnp.where(i == j, np.sqrt(0.5), 1).astype(A.dtype)
         G = W.matrix.mT @ W.matrix
         G_i, G_j = G[block, i], G[block, j]
         pairs = (G_i[:, i] * G_j[:, j] + G_i[:, j] * G_j[:, i]) * (block[:, None] == block)
         sums = jnp.zeros((count * width, len(values)), A.dtype).at[block * width + col]
-        sums = sums.add(pairs * values[:, None] * values).T
+        products = sums.add(pairs * values[:, None] * values).T
         return (
             jnp.zeros((width, count * width), A.dtype)
             .at[col]
-            .add(sums)
+            .add(products)
             .T.reshape(count, width, width)
         )
 
@@ -153,9 +156,9 @@ def plan_condensed(
     slot = np.arange(block.size) - np.searchsorted(block, block)
     width = int(slot.max(initial=0)) + 1
     cells = blocks.count * width * blocks.dim
-    by_entries = cells > 1e5 and entries.index.size**2 < 5 * cells
+    by_entries = cells > 1e5 and entries.source.size**2 < 5 * cells
     if (
-        64 * (blocks.count * width**2 + (entries.index.size**2 if by_entries else cells))
+        64 * (blocks.count * width**2 + (entries.source.size**2 if by_entries else cells))
         > memory_limit
     ):
         raise too_large(memory_limit)
@@ -165,7 +168,7 @@ def plan_condensed(
     which, i, j = np.unravel_index(lower, (blocks.count, width, width))
     place = _index(entries.block), _index(slot[pair]), _index(entries.place)
     part = Condensed(
-        _index(entries.index), place, _index(lower), _index(cols), blocks.dim, bool(by_entries)
+        _index(entries.source), place, _index(lower), _index(cols), blocks.dim, bool(by_entries)
     )
     return part, [cols[which, i]], [cols[which, j]]
 
@@ -182,14 +185,14 @@ def plan_part(
     if blocks.form in (Form.short, Form.dense):
         block, col, pair = entries.pairs()
         where = np.full((blocks.dim, block.size), entries.total)
-        where[entries.place, pair] = entries.index
+        where[entries.place, pair] = entries.source
         part = MixedRows(_index(where), _index(block))
         return part, [nodes[block].T.ravel()], [np.tile(col, blocks.dim)]
-    fields = _index(entries.index), _index(entries.block * blocks.dim + entries.place)
+    fields = _index(entries.source), _index(entries.block * blocks.dim + entries.place)
     rows, cols = [nodes[entries.block, entries.place]], [entries.col]
     if blocks.form is not Form.low_rank:
         return ScaledRows(*fields), rows, cols
     extra = first_node + nodes.size + np.arange(blocks.count * 2 * blocks.rank)
     rows.append(np.repeat(extra, blocks.dim))
     cols.append(np.repeat(nodes, 2 * blocks.rank, axis=0).ravel())
-    return ExpandedRows(*fields), rows, cols
+    return ExpandedRows(*fields, blocks.rank), rows, cols

@@ -46,7 +46,7 @@ class SparseSolver(NewtonSolver):
     """
 
     def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> SparsePlan:
-        n, triangle = A.shape[1], P and Triangle(P)
+        n, triangle = A.shape[1], None if P is None else Triangle(P)
         rows, cols = [np.zeros(0, int)], [np.zeros(0, int)]
         signs, unit, curved = [np.ones(n)], [np.zeros(n, bool)], np.zeros(n + 1, bool)
         if P is not None and triangle is not None:
@@ -59,7 +59,8 @@ class SparseSolver(NewtonSolver):
         for blocks in layout:
             index = np.flatnonzero((A_rows >= blocks.start) & (A_rows < blocks.span.stop))
             flat = np.argsort(blocks.indices().ravel())[A_rows[index] - blocks.start]
-            entries = Entries(index, *np.divmod(flat, blocks.dim), A_cols[index], A.size, n)
+            block, place = np.divmod(flat, blocks.dim)
+            entries = Entries(index, block, place, A_cols[index], A.size, n)
             first_nodes.append(sum(map(len, signs)))
             part: Part
             if blocks.form is Form.congruence:

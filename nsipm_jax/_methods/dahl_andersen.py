@@ -37,7 +37,7 @@ class _Trial(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Any  # type: ignore[assignment]
+    passes: Any
     best: _Trial
     gamma: Scalar  # for the next pass
     weight: Scalar

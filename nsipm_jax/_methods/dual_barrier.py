@@ -1,6 +1,6 @@
 """A predictor-corrector method that linearises the dual barrier, s = -mu F*'(z)."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -58,7 +58,7 @@ class DualBarrier(Method):
         if self.embedding == "full":
             feasibility = newton.direction(1.0, jnp.zeros_like(w.s), jnp.zeros(()))
 
-        def attempt(_: int, carry: tuple[Point, Scalar, Scalar]) -> tuple[Point, Scalar, Scalar]:
+        def attempt(_: Any, carry: tuple[Point, Scalar, Scalar]) -> tuple[Point, Scalar, Scalar]:
             """The predictor, then the combined direction."""
             d, _, sigma = carry
             centrality = sigma * mu * scaled_shadow - scaled_s

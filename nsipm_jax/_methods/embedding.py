@@ -122,7 +122,7 @@ class Embedding(NamedTuple):
     def affordable_solves(self) -> int:
         """How many correctors are worth trying to save a factorisation."""
         known = isinstance(self.solver, NewtonSolver)
-        return self.solver.affordable_solves(self.plan) if known else 1  # type: ignore[attr-defined]
+        return self.solver.affordable_solves(self.plan) if known else 1
 
 
 class Newton(NamedTuple):

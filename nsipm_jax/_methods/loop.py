@@ -25,6 +25,7 @@ from .state import Goal, Options, Outcome, State
 from .stopping import Measures, Units, ill_posedness, measure
 
 _RUNNING = -1
+MOST_SMOOTHING_STEPS, _MOST_POLISHING_STEPS = 60, 12
 _PATIENCE = 6  # iterations with no progress
 
 
@@ -204,7 +205,11 @@ class Loop(NamedTuple):
         sound = error <= self.goal.tol
         centred = sound & (step.length > 0.99) & ((step.off_centre < near) | at_floor)
         steps = outcome.centring_steps + 1
-        going = ~centred & (step.length > 1e-3) & (steps < jnp.where(smoothed, 60, 12))
+        going = (
+            ~centred
+            & (step.length > 1e-3)
+            & (steps < jnp.where(smoothed, MOST_SMOOTHING_STEPS, _MOST_POLISHING_STEPS))
+        )
         status = jnp.where(centred, Status.optimal, Status.inaccurate).astype(jnp.int32)
         outcome = outcome._replace(
             status=jnp.where(smoothed, status, outcome.status),

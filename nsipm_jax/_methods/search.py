@@ -37,7 +37,7 @@ def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float
     rates = cones.map("_boundary_rate", w.s, w.z, d.s, d.z)
     known = [largest(rate)[0] for rate in rates]
     longest = 1 / functools.reduce(
-        jnp.maximum, [1 / at_most, -d.tau / w.tau, -d.kappa / w.kappa, *known]
+        jnp.maximum, [1 / jnp.asarray(at_most), -d.tau / w.tau, -d.kappa / w.kappa, *known]
     )
     others = cones.subset([cone._needs_search for cone in cones.groups])
     if not others.groups:

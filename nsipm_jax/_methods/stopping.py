@@ -105,7 +105,8 @@ def measure(data: Data, w: Point, r: Residuals, units: Units) -> Measures:
         ratio(Atz, -bz),
         ratio(jnp.maximum(Ax_s, Px), -cx),
     )
-    return Measures(*errors, *(value + units.offset for value in in_user_units), user, scaled)  # type: ignore[call-arg]
+    shown = in_user_units[0] + units.offset, in_user_units[1] + units.offset
+    return Measures(*errors, *shown, user, scaled)
 
 
 def ill_posedness(data: Data, w: Point, r: Residuals) -> Scalar:

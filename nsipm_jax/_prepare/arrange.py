@@ -85,5 +85,7 @@ def arrange(structure: Structure) -> tuple[Arrangement, Shape]:
     if (entries := structure.A.indices) is not None:
         A = pattern(A.shape, target[entries[:, 0]], entries[:, 1])
     transpose = None if P is None or P.is_dense else indices(np.lexsort(P.coordinates()))
-    arrangement = Arrangement(source, target, A.empty(), P and P.empty(), transpose)
+    arrangement = Arrangement(
+        source, target, A.empty(), None if P is None else P.empty(), transpose
+    )
     return arrangement, Shape(P, A, structure.cones.layout)

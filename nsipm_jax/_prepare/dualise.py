@@ -117,8 +117,19 @@ def find_dualisation(shape: Shape) -> tuple[Dualisation, Shape] | None:
     dual = Shape(None, A, tuple(blocks for blocks in layout if blocks.count))
     if 2 * _semidefinite_work(dual) + 1e4 > _semidefinite_work(shape):
         return None
-    arrays = general, row, cols[pivot], pivot, entries, cone_rows, place, column_row
-    return Dualisation(*map(indices, arrays), A.empty(), layout), dual  # type: ignore[call-arg]
+    stage = Dualisation(
+        general=indices(general),
+        row=indices(row),
+        col=indices(cols[pivot]),
+        pivot=indices(pivot),
+        entries=indices(entries),
+        cone_rows=indices(cone_rows),
+        place=indices(place),
+        column_row=indices(column_row),
+        A=A.empty(),
+        layout=layout,
+    )
+    return stage, dual
 
 
 def _semidefinite_work(shape: Shape) -> float:

@@ -12,7 +12,8 @@ from .._factors import Blocks, Form, has_form, join
 from .._matrix import Matrix, diagonal, scaled
 from .._vectors import Scalar, dots, max_norm
 
-Rows, Cols = Float[Array, " m"], Float[Array, " n"]
+Rows = Float[Array, " m"]
+Cols = Float[Array, " n"]
 
 
 class Scales(NamedTuple):
@@ -84,9 +85,8 @@ def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
 
     rows, cols = jax.lax.fori_loop(0, 8, sweep, (0 * rows, 0 * cols))
     # Data in sensible units solves faster as it is, so modest factors are left out.
-    spread = jnp.sqrt(jnp.maximum(jnp.var(rows), jnp.var(cols)))
-    share = spread > 2.0
-    return jnp.exp(share * rows), jnp.exp(share * cols)
+    is_wild = jnp.maximum(jnp.std(rows), jnp.std(cols)) > 2
+    return jnp.exp(is_wild * rows), jnp.exp(is_wild * cols)
 
 
 def _ruiz(A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
@@ -107,7 +107,7 @@ def equilibrate(data: Data) -> Scales:
     layout = data.cones.layout
     A = data.A.with_values(jnp.abs(data.A.values))
     rows, cols = map(_power_of_two, _ruiz(A, layout, _geometric(A, layout)))
-    curvature, reach = jnp.zeros_like(cols), 1.0
+    curvature, reach = jnp.zeros_like(cols), jnp.ones(())
     if data.P is not None:
         # A variable in no constraint takes its scale from P.
         curvature, absent = jnp.abs(diagonal(data.P)), A.largest(A.values, 1) == 0

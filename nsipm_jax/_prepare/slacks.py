@@ -105,9 +105,22 @@ def find_slacks(shape: Shape) -> tuple[Slacks, Shape] | None:
             for b in shape.layout
         ]
     )
-    arrays = col, equation, rows[cone_entry], pivot, cone_entry, kept_rows, kept_cols
-    arrays += row_place, col_place, entries, slack_of_row[rows[entries]]  # type: ignore[assignment]
-    stage = Slacks(*map(indices, arrays), A.empty(), P and P.empty(), layout)  # type: ignore[call-arg]
+    stage = Slacks(
+        col=indices(col),
+        equation=indices(equation),
+        cone_row=indices(rows[cone_entry]),
+        pivot=indices(pivot),
+        cone_entry=indices(cone_entry),
+        rows=indices(kept_rows),
+        cols=indices(kept_cols),
+        row_place=indices(row_place),
+        col_place=indices(col_place),
+        entries=indices(entries),
+        moved=indices(slack_of_row[rows[entries]]),
+        A=A.empty(),
+        P=None if P is None else P.empty(),
+        layout=layout,
+    )
     return stage, Shape(P, A, tuple(blocks for blocks in layout if blocks.count))
 
 

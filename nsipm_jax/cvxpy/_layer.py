@@ -160,7 +160,7 @@ class Layer:
         return program_for(template, None, True, False, check=False).plans.pipeline.suits(fixed)
 
     def _solve(self, static: Any, traced: dict[str, Any], arrays: list[Array]) -> Any:
-        options = {"presolve": self._presolve_is_safe()} | dict(static) | traced
+        options: dict[str, Any] = {"presolve": self._presolve_is_safe()} | dict(static) | traced
         floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
         dtype = min(floats, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
 
@@ -172,7 +172,7 @@ class Layer:
             stacked = jnp.concatenate([*pieces, jnp.zeros(0)])
             data = {name: affine(stacked) for name, affine in self._maps.items()}
             problem = self._template().replace(**data | {"offset": data["offset"][0]})
-            solution = solve(problem, **options | {"warm_start": start})
+            solution = solve(problem, warm_start=start, **options)
             solved = solution.status == Status.optimal
             variables = []
             for output in self._outputs:
@@ -186,7 +186,7 @@ class Layer:
 
         # One flat batch axis, so that the items are scheduled together.
         shapes = [a.shape[: a.ndim - p.ndim] for p, a in zip(self._parameters, arrays, strict=True)]
-        batch, start = np.broadcast_shapes(*shapes), options.get("warm_start") or None
+        batch, start = np.broadcast_shapes(*shapes), options.pop("warm_start", None) or None
         if not batch:
             return one(start, *arrays)
         size = int(np.prod(batch))

@@ -109,8 +109,9 @@ class NSIPM(ConicSolver):
                 and (last.x.shape, last.z.shape) == (guess.x.shape, guess.z.shape)
             ):
                 guess = last
+            options.setdefault("warm_start", guess)
             start = time.perf_counter()
-            solution = jax.device_get(solve(problem, **{"warm_start": guess} | options))
+            solution = jax.device_get(solve(problem, **options))
         if solution.status == Status.optimal:
             cache[self.name()] = Triple(solution.x, solution.s, solution.z)
         return solution, time.perf_counter() - start
