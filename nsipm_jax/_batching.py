@@ -59,7 +59,8 @@ def _on_each_device(
 ) -> Any:
     types = [jax.typeof(leaf).sharding for leaf in batched]
     mesh = max((sharding.mesh for sharding in types), key=lambda mesh: mesh.size)
-    if mesh.size <= 1 or mesh.manual_axes or size % mesh.size:
+    spread = mesh.explicit_axes or (mesh.size > 1 and size % mesh.size == 0)
+    if mesh.manual_axes or not spread:
         return run(batched, shared)
     spec = PartitionSpec(mesh.axis_names)
     if mesh.explicit_axes:

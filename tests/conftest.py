@@ -14,10 +14,18 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import jax  # noqa: E402
-from hypothesis import settings  # noqa: E402
+from hypothesis import Phase, settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+# Shrinking a seed tells nothing, and takes minutes.
+settings.register_profile(
+    "seeded",
+    phases=[Phase.generate],
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+)
 settings.load_profile("seeded")
 
 

@@ -25,7 +25,7 @@ def test_the_solve_and_its_gradient_export_for_cuda_without_callbacks(solver):
         q = np.zeros(30 if f is loss else (4, 30))
         text = jax.export.export(jax.jit(f), platforms=["cuda"])(q).mlir_module()
         calls = re.findall(r"custom_call @(\w+)", text)
-        assert calls and all(call.startswith("cu") for call in calls)
+        assert "stablehlo.while" in text and all(call.startswith("cu") for call in calls)
 
 
 def test_the_programs_size_does_not_depend_on_the_number_of_cones():

@@ -62,8 +62,8 @@ def test_the_refinements_save_work():
         < total("no_corrector", "iterations")
     )
     assert total("skajaa_ye", "iterations") < total("plain_skajaa_ye", "iterations")
-    assert total("skajaa_ye", "iterations") <= total("skajaa_ye", "factorisations")
-    assert total("skajaa_ye", "factorisations") < total("plain_skajaa_ye", "factorisations")
+    # Two factorisations are the predictor's, and BFGS spares most of those that would correct.
+    assert 2 <= total("skajaa_ye", "factorisations") / total("skajaa_ye", "iterations") < 2.5
 
 
 def test_the_history_bounds_xi():

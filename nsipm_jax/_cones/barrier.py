@@ -126,9 +126,10 @@ class BarrierCone(Cone):
         # The Hessian's small eigenvalues are lost to rounding near the boundary. They
         # come back if it is differentiated again in the basis of a rough first factor.
         rough = jax.lax.stop_gradient(jax.hessian(self.barrier)(s))
-        shift = 10 * len(s) * jnp.finfo(s.dtype).eps * jnp.diag(jnp.diag(rough))
+        shift = 1e3 * jnp.finfo(s.dtype).eps * jnp.diag(jnp.diag(rough))
         L, inverse = _cholesky(rough + shift)
-        hessian = jax.hessian(lambda t: self.barrier(s + t @ inverse))(jnp.zeros_like(s))
+        # Forward mode twice, since its rounding errors keep the result definite.
+        hessian = jax.jacfwd(jax.jacfwd(lambda t: self.barrier(s + t @ inverse)))(jnp.zeros_like(s))
         L_rest, inverse_rest = _cholesky(hessian)
         return Dense((L @ L_rest).T, inverse_rest @ inverse)
 

@@ -36,6 +36,16 @@ class _QuasiNewton(NamedTuple):
         return jnp.where(jnp.all(curvatures > 0), pair, 0)
 
 
+class _Round(NamedTuple):
+    """An iteration so far."""
+
+    point: Point
+    euler: Point  # the predictor's direction
+    length: Scalar  # of its step
+    distance: Scalar  # from the central path
+    factorisations: Any
+
+
 class _Frame(NamedTuple):
     """One factorisation, used at points other than the one that it was made at."""
 
@@ -50,6 +60,10 @@ class _Frame(NamedTuple):
         """psi = (z + mu F'(s), kappa - mu / tau)."""
         rows = self.model.cones.vector("_off_centre", self.newton.W, w.s, w.z, mu)
         return jnp.append(rows, (w.kappa - mu / w.tau) * self.newton.w.tau / self.root)
+
+    def barrier_term(self, w: Point, mu: Scalar) -> Scaled:
+        """mu times the gradient."""
+        return self.off_centre(w, mu) - self.off_centre(w, 0 * mu)
 
     def direction(self, cut: Scalar | float, rhs: Scaled) -> Point:
         return self.newton.direction(cut, rhs[:-1], rhs[-1] * self.root)
@@ -71,7 +85,7 @@ class SkajaaYe(Method):
     """Algorithm 2 of Skajaa and Ye. The defaults are those of their Table 1.
 
     Args:
-        runge_kutta: Whether the predictor has a second stage.
+        runge_kutta: Whether the predictor has a second stage, on a second factorisation.
         quasi_newton: J, the BFGS corrections after each factorisation. 0 turns them off.
         theta: Where along the first stage the second is taken.
         eta: Corrections go on until the proximity is at most this.
@@ -96,88 +110,84 @@ class SkajaaYe(Method):
         return proximity(model, w) <= self.eta
 
     def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
-        def unfinished(carry: Any) -> Any:
-            _, _, distance, count = carry
-            return (count == 0) | (distance > self.eta) & (count < _MOST_FACTORISATIONS)
+        stages = 1 + self.runge_kutta
 
-        def factor_and_move(carry: Any) -> Any:
-            w, alpha, _, count = carry
-            w, length, distance = self._moves(model, w, count == 0)
-            return w, jnp.where(count == 0, length, alpha), distance, count + 1
+        def predict(frame: _Frame, last: _Round) -> _Round:
+            """Euler's direction, or its mix with the one found further along it (5.2)."""
+            is_second, at = last.factorisations == 1, frame.newton.w
+            d = frame.direction(1.0, -frame.off_centre(at, jnp.zeros(())))
+            # There a share of the residuals is gone, and the direction is that much shorter.
+            weight = 1 / (2 * self.theta)
+            mixed = jax.tree.map(lambda v: (1 - weight) * v, last.euler)
+            d = select(is_second, mixed.moved(weight / (1 - self.theta * last.length), d), d)
+            limit = step_to_boundary(model.cones, w, d, 1.0)
+            alpha = bisect(lambda alpha: proximity(model, w.moved(alpha, d)) <= self.beta, limit)
+            new = last._replace(point=w.moved(alpha, d), euler=d, length=alpha)
+            return select(alpha > last.length, new, last)
 
-        start = w, jnp.zeros(()), jnp.zeros(()), jnp.zeros((), jnp.int32)
-        w, alpha, _, count = jax.lax.while_loop(unfinished, factor_and_move, start)
-        return Step(w, alpha, count)
+        def correct(frame: _Frame, last: _Round) -> _Round:
+            d = frame.direction(0.0, -frame.off_centre(last.point, model.mu(last.point)))
+            return last._replace(point=_most_central(model, last.point, d))
 
-    def _moves(self, model: Embedding, w: Point, predicts: Any) -> tuple[Point, Scalar, Scalar]:
-        """A predictor or a Newton correction, then BFGS corrections on its factorisation."""
-        mu = model.mu(w)
-        W = model.cones.factor("_barrier_scaling", w.s, w.z, mu)
-        frame = _Frame(model, model.linearise(w, model.residuals(w), W, mu), jnp.sqrt(mu))
-        rows = 2 * (int(self.quasi_newton) + self.runge_kutta)
-        blank = jnp.zeros((rows, len(w.s) + 1))
-        responses = jax.tree.map(lambda v: jnp.zeros((rows, *v.shape)), w)
-        hessian = _QuasiNewton(blank, jnp.tile(jnp.array([1.0, -1.0]), rows // 2), responses, blank)
+        def factor_and_move(last: _Round) -> _Round:
+            predicting = last.factorisations < stages
+            at = select(predicting, w.moved(self.theta * last.length, last.euler), last.point)
+            mu = model.mu(at)
+            W = model.cones.factor("_barrier_scaling", at.s, at.z, mu)
+            frame = _Frame(model, model.linearise(at, model.residuals(at), W, mu), jnp.sqrt(mu))
+            new = jax.lax.cond(
+                predicting, lambda: predict(frame, last), lambda: correct(frame, last)
+            )
+            count = last.factorisations + 1
+            point, distance = self._quasi_newton(frame, new.point, count >= stages)
+            return new._replace(point=point, distance=distance, factorisations=count)
 
-        def updated(hessian: _QuasiNewton, slot: Any, old: Point, new: Point) -> _QuasiNewton:
-            level = model.mu(new)
-            change = frame.off_centre(new, level) - frame.off_centre(new, 0 * level)
-            change -= frame.off_centre(old, level) - frame.off_centre(old, 0 * level)
+        def unfinished(last: _Round) -> Any:
+            off_centre = (last.distance > self.eta) & (last.factorisations < _MOST_FACTORISATIONS)
+            return (last.factorisations < stages) | off_centre
+
+        zero = jnp.zeros(())
+        start = _Round(w, jax.tree.map(jnp.zeros_like, w), zero, zero, jnp.zeros((), jnp.int32))
+        end = jax.lax.while_loop(unfinished, factor_and_move, start)
+        return Step(end.point, end.length, end.factorisations)
+
+    def _quasi_newton(self, frame: _Frame, w: Point, wanted: Any) -> tuple[Point, Scalar]:
+        """Up to J corrections on the frame's factorisation, and the proximity they reach."""
+        model, J = frame.model, int(self.quasi_newton)
+        if J == 0:
+            return w, proximity(model, w)
+
+        def correct(carry: Any) -> Any:
+            count, old, new, hessian, _ = carry
+            mu = model.mu(new)
+            change = frame.barrier_term(new, mu) - frame.barrier_term(old, mu)
             pair = hessian.bfgs_pair(frame.scaled(new.moved(-1, old)), change)
             responses = jax.lax.map(lambda u: frame.direction(0.0, u), pair)
-            rows = pair, hessian.signs[:2], responses, jax.vmap(frame.scaled)(responses)
-            return jax.tree.map(
-                lambda all, two: jax.lax.dynamic_update_slice_in_dim(all, two, 2 * slot, 0),
+            rows = _QuasiNewton(
+                pair, hessian.signs[:2], responses, jax.vmap(frame.scaled)(responses)
+            )
+            hessian = jax.tree.map(
+                lambda all, two: jax.lax.dynamic_update_slice_in_dim(all, two, 2 * count, 0),
                 hessian,
-                _QuasiNewton(*rows),
+                rows,
             )
+            d = frame.direction(0.0, -frame.off_centre(new, mu))
+            newer = _most_central(model, new, hessian.correct(d, frame.scaled(d)))
+            return count + 1, new, newer, hessian, proximity(model, newer)
 
-        def longest_step(base: Point, d: Point) -> Scalar:
-            limit = step_to_boundary(model.cones, base, d, 1.0)
-            return bisect(lambda alpha: proximity(model, base.moved(alpha, d)) <= self.beta, limit)
+        blank = jnp.zeros((2 * J, len(w.s) + 1))
+        responses = jax.tree.map(lambda v: jnp.zeros((2 * J, *v.shape)), w)
+        hessian = _QuasiNewton(blank, jnp.tile(jnp.array([1.0, -1.0]), J), responses, blank)
+        start = 0, frame.newton.w, w, hessian, proximity(model, w)
+        _, _, w, _, distance = jax.lax.while_loop(
+            lambda carry: wanted & (carry[0] < J) & (carry[-1] > self.eta), correct, start
+        )
+        return w, distance
 
-        def most_central_step(base: Point, d: Point) -> Scalar:
-            trials = step_to_boundary(model.cones, base, d, 1.0) * jnp.array(
-                [0, 0.1, 0.3, 0.55, 0.8, 0.999]
-            )
-            return trials[
-                jnp.argmin(
-                    jax.lax.map(lambda alpha: proximity(model, base.moved(alpha, d)), trials)
-                )
-            ]
 
-        def move(carry: Any) -> Any:
-            count, here, old, hessian, euler, h, _ = carry
-            second_stage = predicts & self.runge_kutta & (count == 1)
-            predicting = predicts & (count == 0) | second_stage
-            at = select(second_stage, w.moved(self.theta * h, euler), here)
-            if rows:
-                hessian = jax.lax.cond(
-                    count > 0, updated, lambda hessian, *_: hessian, hessian, count - 1, old, at
-                )
-            left = jnp.where(second_stage, 1 - self.theta * h, 1)  # of the residuals
-            d = frame.direction(
-                predicting * left, -frame.off_centre(at, ~predicting * model.mu(at))
-            )
-            d = hessian.correct(d, frame.scaled(d)) if rows else d
-            weight = 1 / (2 * self.theta)
-            d = select(
-                second_stage,
-                jax.tree.map(lambda a, b: (1 - weight) * a + weight * b / left, euler, d),
-                d,
-            )
-            base = select(second_stage, w, here)
-            alpha = jax.lax.cond(predicting, longest_step, most_central_step, base, d)
-            new = select(jnp.where(second_stage, alpha > h, alpha > 0), base.moved(alpha, d), here)
-            euler, h = select(
-                count == 0, (d, alpha), (euler, jnp.where(second_stage, jnp.fmax(alpha, h), h))
-            )
-            return count + 1, new, at, hessian, euler, h, proximity(model, new)
-
-        def unfinished(carry: Any) -> Any:
-            count, distance, stages = carry[0], carry[-1], 1 + predicts * int(self.runge_kutta)
-            return (count < stages) | (distance > self.eta) & (count < stages + self.quasi_newton)
-
-        start = 0, w, w, hessian, w, jnp.zeros(()), jnp.zeros(())
-        _, new, _, _, _, h, distance = jax.lax.while_loop(unfinished, move, start)
-        return new, h, distance
+def _most_central(model: Embedding, w: Point, d: Point) -> Point:
+    trials = step_to_boundary(model.cones, w, d, 1.0) * jnp.array([0, 0.1, 0.3, 0.55, 0.8, 0.999])
+    alpha = trials[
+        jnp.argmin(jax.lax.map(lambda alpha: proximity(model, w.moved(alpha, d)), trials))
+    ]
+    return select(alpha > 0, w.moved(alpha, d), w)
