@@ -35,6 +35,8 @@ def numbers(name: str, value: Any, allow_inf: bool = False) -> Float[Array, "...
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not an array of numbers: {error}") from None
+    if not array.dtype.isnative:  # as MATLAB files can be
+        array = array.astype(array.dtype.newbyteorder("="))
     is_float = jnp.issubdtype(array.dtype, jnp.floating)
     if not is_float and array.dtype.kind not in "biu":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
@@ -70,11 +72,15 @@ def _is_sparse(value: Any) -> bool:
     return sp.issparse(value) or type(value).__name__ in ("BCOO", "BCSR")
 
 
+def to_coo(matrix: Any) -> sp.coo_array:
+    return sp.coo_array(matrix.astype(matrix.dtype.newbyteorder("=")))
+
+
 def _triplets(name: str, value: Any) -> tuple[Any, Any, Any]:
     if len(value.shape) != 2:
         raise ValueError(f"{name} must be a matrix, not of shape {value.shape}")
     if sp.issparse(value):
-        value = value.tocoo()
+        value = to_coo(value)
         return value.row.astype(np.int64), value.col.astype(np.int64), value.data
     if value.n_batch or value.n_dense:
         raise ValueError(f"{name} must have no batch or dense dimensions; use jax.vmap")

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Float
 
 from . import Exponential, Nonnegative, Power, Problem, Solution, Zero, solve
-from ._inputs import is_traced, numbers, vector
+from ._inputs import is_traced, numbers, to_coo, vector
 
 __all__ = [
     "Result",
@@ -97,7 +97,7 @@ class _Builder:
 
 def _matrix(name: str, value: Any) -> Any:
     if sp.issparse(value):
-        value = sp.coo_array(value, dtype=np.result_type(value.dtype, np.float32), copy=True)
+        value = to_coo(value).astype(np.result_type(value.dtype, np.float32))
         value.sum_duplicates()
         numbers(name, value.data)
         return value

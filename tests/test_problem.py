@@ -76,7 +76,9 @@ def test_bad_options_are_named(option):
 def test_every_kind_of_matrix_gives_the_same_problem():
     problem = ns.Problem(**GOOD)
     halves = sp.coo_array(([0.5, 0.5, 1, -1, -1], ([0, 0, 0, 1, 2], [0, 0, 1, 0, 1])))
-    for matrix in (halves, BCOO.fromdense(A), BCOO.fromdense(A, nse=6)):
+    big_endian = sp.csc_array(A)
+    big_endian.data = big_endian.data.astype(">f8")
+    for matrix in (halves, big_endian, BCOO.fromdense(A), BCOO.fromdense(A, nse=6)):
         other = ns.Problem(**GOOD | {"A": matrix})
         assert jax.tree.structure(other) == jax.tree.structure(problem)
         np.testing.assert_array_equal(other.A.todense(), A)
