@@ -103,11 +103,11 @@ class DahlAndersen(Method):
             count, best, gamma, weight, _ = search
             d = combined(gamma, weight, best.direction)
             trial = _Trial(d, step_to_boundary(cones, w, d, 1 / fraction), gamma * ~active)
-            # The affine direction is never taken. A first corrector that falls far short
-            # of it is tried again with less weight and more centring.
+            # The affine direction is never taken. A first step that falls far short
+            # is tried again with less weight and more centring.
             first = (count == 1) & ~active
             worse = trial.progress() < best.progress() * jnp.where(first, 0.3, 1)
-            retry = first & worse & self.corrector
+            retry = first & (worse if self.corrector else trial.alpha < 0.1)
             gained = trial.progress() - best.progress() > 0.05 * (1 - best.progress())
             best = select(retry | worse & ~first, best, trial)
             alpha = jnp.minimum(best.alpha, 1)
@@ -116,7 +116,9 @@ class DahlAndersen(Method):
             return _Search(
                 count + 1,
                 best._replace(alpha=jnp.where(retry, 0, best.alpha)),
-                jnp.where(retry, jnp.maximum(gamma, (1 - alpha) / 10), gamma),
+                jnp.where(
+                    retry, jnp.maximum(gamma, (1 - alpha) / 10 if self.corrector else 0.8), gamma
+                ),
                 jnp.where(retry, alpha / 2, 1),
                 (count == 0) | retry | again,
             )
