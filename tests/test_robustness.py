@@ -196,6 +196,15 @@ def test_a_matrix_variable_is_solved_through_the_dual():
     assert_status(infeasible, run(infeasible)[0], "primal_infeasible")
 
 
+def test_blocks_reach_lapack_one_at_a_time():
+    # Two batched calls at once can hang a CPU with two threads.
+    problem = ns.Problem(np.ones(1), -np.ones((42, 1)), np.ones(42), [ns.PSD(3)] * 7)
+    text = jax.jit(lambda b: ns.solve(problem.replace(b=b)).x).lower(problem.b).as_text()
+    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
+    assert any("tensor<3x3x" in call for call in calls)
+    assert not any("tensor<7x" in call for call in calls)
+
+
 def test_only_a_few_programs_are_kept():
     for n in range(1, 40):
         _program.program_for(

@@ -40,6 +40,7 @@ class BarrierCone(Cone):
     _functions: Any = eqx.field(static=True)
 
     _form = Form.dense
+    _calls_lapack = True
 
     def __init__(
         self,

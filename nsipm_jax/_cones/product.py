@@ -41,9 +41,7 @@ class Product(eqx.Module):
             return blocks.split(arg) if jnp.ndim(arg) else jnp.full(blocks.count, arg)
 
         return tuple(
-            jax.vmap(call, axis_size=blocks.count)(
-                cone, *(part(arg, index, blocks) for arg in args)
-            )
+            _over_blocks(call, blocks, cone, *(part(arg, index, blocks) for arg in args))
             for index, (cone, blocks) in enumerate(zip(self.groups, self.layout, strict=True))
         )
 
@@ -80,6 +78,16 @@ class Product(eqx.Module):
     def central_point(self) -> Float[Array, " m"]:
         points = zip(self.map("_central_point"), self.layout, strict=True)
         return join([p.T if b.form is Form.short else p for p, b in points])
+
+
+def _over_blocks(f: Callable[..., Any], blocks: Blocks, cone: Cone, *args: Any) -> Any:
+    # jaxlib spreads a batch of LAPACK calls over XLA's threads and waits for them.
+    # When every thread is in such a wait, none is left to work, and the program hangs.
+    if cone._calls_lapack and blocks.count > 1 and jax.default_backend() == "cpu":
+        return jax.lax.scan(lambda _, parts: (None, f(*parts)), None, (cone, *args), blocks.count)[
+            1
+        ]
+    return jax.vmap(f, axis_size=blocks.count)(cone, *args)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

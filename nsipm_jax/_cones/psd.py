@@ -25,6 +25,7 @@ class PSD(Cone):
 
     _form = Form.congruence
     _is_self_dual = True
+    _calls_lapack = True
     _needs_search = False
 
     def __init__(self, order: int) -> None:
