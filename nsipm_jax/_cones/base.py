@@ -99,9 +99,9 @@ class Cone(eqx.Module):
         """At least 1 / `_local_mu`, with equality only on the central path."""
         return -(self._shadow(s, z) @ self._gradient(s)) / self.degree
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar | None:
         """One over the step to the boundary, as far as it is known without a search."""
-        return jnp.zeros(())
+        return None
 
     def _barrier_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
         """W with W'W = mu F''(s)."""

@@ -78,7 +78,7 @@ class Dual(Cone):
     def _shadow_mu(self, s: Vector, z: Vector) -> Scalar:
         return self.cone._shadow_mu(z, s)
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar | None:
         return self.cone._boundary_rate(z, s, dz, ds)
 
     def _barrier_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:

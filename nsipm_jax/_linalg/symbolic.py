@@ -88,7 +88,9 @@ def analyse(
     def slot(i: Any, j: Any) -> Any:
         """Where the entry at the positions i > j is kept."""
         slots, below = row.size + (i - sparse) * top + (j - sparse), j < sparse
-        slots[below] = np.searchsorted(keys, j[below] * n + i[below])
+        wanted = j[below] * n + i[below]
+        order = np.argsort(wanted, kind="stable")  # a search out of order misses the cache
+        slots[np.flatnonzero(below)[order]] = np.searchsorted(keys, wanted[order])
         return _index(slots)
 
     start = np.searchsorted(col, np.arange(sparse + 1))

@@ -35,7 +35,7 @@ def bisect(accepts: Callable[[Scalar], Any], longest: Scalar) -> Scalar:
 def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float) -> Scalar:
     """Exact for cones that have a formula, and by bisection for the rest."""
     rates = cones.map("_boundary_rate", w.s, w.z, d.s, d.z)
-    known = [largest(rate)[0] for rate in rates]
+    known = [largest(rate)[0] for rate in rates if rate is not None]
     longest = 1 / functools.reduce(
         jnp.maximum, [1 / jnp.asarray(at_most), -d.tau / w.tau, -d.kappa / w.kappa, *known]
     )
