@@ -34,7 +34,7 @@ def tangent(
     cones = model.cones
     # A harmless point stands in for a failure, so that no NaN reaches a shared gradient.
     x, s, z = select(solved, point, Triple(*jax.lax.stop_gradient(model.start())[:3]))
-    own = jax.lax.stop_gradient(cones.map("_local_mu", s, z))
+    own = jax.lax.stop_gradient(cones.map("_central_mu", s, z))
 
     def levels(smoothing: Scalar | None) -> tuple[Any, ...]:
         if smoothing is None:

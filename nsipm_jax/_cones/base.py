@@ -95,6 +95,10 @@ class Cone(eqx.Module):
     def _local_mu(self, s: Vector, z: Vector) -> Scalar:
         return s @ z / self.degree
 
+    def _central_mu(self, s: Vector, z: Vector) -> Scalar:
+        """The mu in z = -mu F'(s), for a pair that is centred."""
+        return self._local_mu(s, z)
+
     def _shadow_mu(self, s: Vector, z: Vector) -> Scalar:
         """At least 1 / `_local_mu`, with equality only on the central path."""
         return -(self._shadow(s, z) @ self._gradient(s)) / self.degree

@@ -14,6 +14,13 @@ class ThreeDimensional(Cone):
     degree = 3
     _form = Form.short
 
+    def _central_mu(self, s: Any, z: Any) -> Scalar:
+        # A fit shares the rounding error that F'(s) has near the boundary, so that the
+        # error cancels in mu F''(s). With s'z / 3 it would reach the derivative.
+        gradient = self._gradient(s)
+        fit, plain = -(z @ gradient) / (gradient @ gradient), self._local_mu(s, z)
+        return jnp.where(jnp.abs(fit - plain) < 0.01 * plain, fit, plain)
+
 
 def triangular_factor(
     normal: tuple[Any, Any, Any],
