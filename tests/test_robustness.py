@@ -196,6 +196,12 @@ def test_a_matrix_variable_is_solved_through_the_dual():
     assert_status(infeasible, run(infeasible)[0], "primal_infeasible")
 
 
+def test_a_gap_that_lands_on_the_tolerance():
+    # Four steps of 0.99 leave a gap of 1e-8, to rounding.
+    problem = ns.Problem(-np.ones(40), np.eye(40), np.ones(40), [ns.Nonnegative(40)])
+    assert_status(problem, ns.solve(problem), "optimal")
+
+
 def test_blocks_reach_lapack_one_at_a_time():
     # Two batched calls at once can hang a CPU with two threads.
     problem = ns.Problem(np.ones(1), -np.ones((42, 1)), np.ones(42), [ns.PSD(3)] * 7)

@@ -27,6 +27,7 @@ from .stopping import Measures, Units, ill_posedness, measure
 _RUNNING = -1
 MOST_SMOOTHING_STEPS, _MOST_POLISHING_STEPS = 60, 12
 _PATIENCE = 6  # iterations with no progress
+_MARGIN = 0.999  # of the tolerance, since the final check rounds differently
 
 
 class Loop(NamedTuple):
@@ -153,7 +154,7 @@ class Loop(NamedTuple):
         collapsed = ~(step.length > 1e-2)
         caution = jnp.where(collapsed, 100 * state.caution, jnp.maximum(state.caution / 3.0, 1))
         stuck = (caution > eps**-0.5) | ~(mu > eps**3) | (idle >= _PATIENCE)
-        reached = {Status(k): error <= tol for k, error in enumerate(measures.both())}
+        reached = {Status(k): error <= _MARGIN * tol for k, error in enumerate(measures.both())}
         done = functools.reduce(jnp.logical_or, reached.values())
         best, best_measures = select(
             done | (ratio < 1), (w, measures), (state.best, state.best_measures)
@@ -202,7 +203,7 @@ class Loop(NamedTuple):
         error = jnp.where(
             smoothed, jnp.maximum(measures.primal, measures.dual), measures.both().optimal
         )
-        sound = error <= self.goal.tol
+        sound = error <= _MARGIN * self.goal.tol
         centred = sound & (step.length > 0.99) & ((step.off_centre < near) | at_floor)
         steps = outcome.centring_steps + 1
         going = (
