@@ -2,10 +2,12 @@
 
     python benchmarks/papers.py DATA [dahl-andersen] [p-norm] [facility] [geometric]
 
-DATA holds exp/ with the CBLIB files and lp/ with the Netlib ones.
+DATA holds exp/ with the CBLIB files and lp/ with the Netlib ones. A cell for Skajaa and Ye's
+method reads: iterations [by their rule for the gap], factorisations (the published two).
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
 import jax
@@ -40,7 +42,7 @@ GEOMETRIC = {
     "demb781": (7, 10), "fang88": (9, 18), "jha88": (17, 34), "mra01": (16, 30),
     "mra02": (30, 57), "rijc786": (9, 16), "rijc787": (12, 23),
 }  # fmt: skip
-SKAJAA_YE = {"method": ns.SkajaaYe(), "tol": 1e-6, "polish": False}
+SKAJAA_YE = {"method": ns.SkajaaYe(), "tol": 1e-6, "polish": False, "history": True}
 
 
 def show(*cells):
@@ -59,11 +61,17 @@ def iterations(problem, solution, tol=1e-8):
     return int(solution.iterations) if solved else ns.Status(solution.status).name
 
 
+def until_gap_closes(solution):
+    """The iteration from which Skajaa and Ye's stopping rule (A) holds."""
+    primal, dual = solution.history.objective, solution.history.dual_objective
+    return np.flatnonzero(abs(primal - dual) > 1e-6 * (1 + abs(dual)))[-1] + 1
+
+
 def counts(solutions, published):
     if any(solution.status != ns.Status.optimal for solution in solutions):
         return "not solved"
-    ours = np.mean([[s.iterations, s.factorisations] for s in solutions], axis=0)
-    return "{:.3g}, {:.3g} ({}, {})".format(*ours, *published)
+    ours = np.mean([[s.iterations, until_gap_closes(s), s.factorisations] for s in solutions], 0)
+    return "{:.3g} [{:.3g}], {:.3g} ({}, {})".format(*ours, *published)
 
 
 def dahl_andersen(data):
@@ -85,16 +93,17 @@ def dahl_andersen(data):
 
 
 def p_norm(data):
+    variants = {
+        "": ns.SkajaaYe(),
+        ", `quasi_newton=0`": ns.SkajaaYe(quasi_newton=0),
+        ', `"whole"`': ns.SkajaaYe(neighbourhood="whole"),
+    }
     header("file", *(f"p = {p}" for p in POWERS))
-    for name, published in P_NORM.items():
-        fields = matlab_fields(data / "lp" / f"{name}.mat")
-        results = [
-            models.min_p_norm(fields["A"], fields["b"].astype(float), p, **SKAJAA_YE)
-            for p in POWERS
-        ]
-        show(
-            name, *(counts([r.solution], pair) for r, pair in zip(results, published, strict=True))
-        )
+    for (label, method), (name, published) in itertools.product(variants.items(), P_NORM.items()):
+        fields, options = matlab_fields(data / "lp" / f"{name}.mat"), SKAJAA_YE | {"method": method}
+        A, b = fields["A"], fields["b"].astype(float)
+        solutions = [[models.min_p_norm(A, b, p, **options).solution] for p in POWERS]
+        show(name + label, *map(counts, solutions, published))
 
 
 def facility(_):

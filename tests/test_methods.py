@@ -16,7 +16,7 @@ METHODS = {
     "optimal": ns.DahlAndersen(scaling="optimal", max_correctors=3),
     "no_corrector": ns.DahlAndersen(corrector=False),
     "skajaa_ye": ns.SkajaaYe(),
-    "plain_skajaa_ye": ns.SkajaaYe(runge_kutta=False, quasi_newton=0),
+    "plain_skajaa_ye": ns.SkajaaYe(runge_kutta=False, quasi_newton=0, neighbourhood="whole"),
     "simplified": ns.DualBarrier(),
     "full": ns.DualBarrier(embedding="full", proximity=1.0),
 }
@@ -82,9 +82,10 @@ def test_another_method_is_centred_to_the_same_point():
     [
         lambda: ns.DahlAndersen(scaling="dfp"),
         lambda: ns.SkajaaYe(eta=0.9),
+        lambda: ns.SkajaaYe(neighbourhood="wide"),
         lambda: ns.DualBarrier(embedding="half"),
     ],
 )
 def test_bad_settings_are_refused(make):
-    with pytest.raises(ValueError, match=r"scaling|eta|embedding"):
+    with pytest.raises(ValueError, match=r"scaling|eta|neighbourhood|embedding"):
         make()

@@ -12,7 +12,12 @@ from .base import Method, Step
 from .embedding import Embedding, Point, Residuals
 from .search import backtrack, bisect, is_interior, step_to_boundary
 
-_FRACTION = 0.98
+_FRACTION, _MOST_DRIFT = 0.98, 10.0
+
+
+def _drift(model: Embedding, w: Point) -> Scalar:
+    """How far off centre the worst block is. Omega, a sum, would hide one among many."""
+    return model.mu(w) * jnp.maximum(model.cones.max("_shadow_mu", w.s, w.z), 1 / (w.tau * w.kappa))
 
 
 class DualBarrier(Method):
@@ -35,22 +40,21 @@ class DualBarrier(Method):
         if self.proximity is not None and not self.proximity > 0:
             raise ValueError(f"proximity must be positive, not {self.proximity}")
 
-    def _admits(self, model: Embedding, w: Point) -> Bool[Array, ""]:
+    def _admits(self, model: Embedding, w: Point, drift: Any = _MOST_DRIFT) -> Bool[Array, ""]:
         cones, nu, mu = model.cones, model.cones.degree(), model.mu(w)
         omega = (
             (nu + 1) * jnp.log(mu) + cones.sum("_potential", w.s, w.z) - jnp.log(w.tau * w.kappa)
         )
-        # A bound on the sum alone would let one block of many drift to its boundary.
-        worst = jnp.maximum(cones.max("_shadow_mu", w.s, w.z), 1 / (w.tau * w.kappa))
-        return (
-            is_interior(cones, w) & (omega <= (self.proximity or 1 + nu / 10)) & (mu * worst <= 10)
-        )
+        near = (omega <= (self.proximity or 1 + nu / 10)) & (_drift(model, w) <= drift)
+        return is_interior(cones, w) & near
 
     def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
         cones, mu = model.cones, model.mu(w)
         newton = model.linearise(w, r, cones.factor("_conjugate_scaling", w.s, w.z, mu))
         scaled_s = newton.W.mv(w.s)
         scaled_shadow = newton.W.mv(cones.vector("_shadow", w.s, w.z))
+        # Even a centring step may first move a block outwards, so it must have room to.
+        drift = jnp.maximum(_MOST_DRIFT, 2 * _drift(model, w))
 
         def gap_change(d: Point) -> Scalar:
             return w.s @ d.z + w.z @ d.s + w.tau * d.kappa + w.kappa * d.tau
@@ -70,7 +74,7 @@ class DualBarrier(Method):
                 d = newton.direction(0.0, centrality, product)
                 d = d.moved(-gap_change(d) / (w.gap() + gap_change(feasibility)), feasibility)
             longest = step_to_boundary(cones, w, d, 1 / _FRACTION)
-            alpha = bisect(lambda alpha: self._admits(model, w.moved(alpha, d)), longest)
+            alpha = bisect(lambda alpha: self._admits(model, w.moved(alpha, d), drift), longest)
             return d, alpha, jnp.maximum(1 - alpha, 0) ** 3
 
         start = jax.tree.map(jnp.zeros_like, w), jnp.zeros(()), jnp.zeros(())

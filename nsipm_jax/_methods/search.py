@@ -19,6 +19,12 @@ def is_interior(cones: Product, w: Point) -> Bool[Array, ""]:
     return cones.all("_is_interior", w.s, w.z) & (w.tau > 0) & (w.kappa > 0)
 
 
+def is_reachable(cones: Product, start: Point, w: Point) -> Bool[Array, ""]:
+    """`is_interior` for a point that no search has led to, where a barrier may mislead."""
+    rate = cones.max("_boundary_rate", start.s, start.z, w.s - start.s, w.z - start.z)
+    return (rate < 1) & is_interior(cones, w)
+
+
 def bisect(accepts: Callable[[Scalar], Any], longest: Scalar) -> Scalar:
     """Nearly the largest accepted step, as precise near `longest` as near zero."""
 

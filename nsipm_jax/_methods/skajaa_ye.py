@@ -1,6 +1,6 @@
 """Skajaa and Ye's predictor-corrector method, which needs only the primal barrier."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 from .._vectors import Scalar, select
 from .base import Method, Step
 from .embedding import Embedding, Newton, Point, Residuals
-from .search import bisect, step_to_boundary
+from .search import bisect, is_reachable, step_to_boundary
 
 _MOST_FACTORISATIONS = 12  # in one iteration
+_LONGEST = 0.9999  # of the predictor's steps
 Scaled = Float[Array, " m+1"]  # the rows and then tau, where the factored Hessian is I
 
 
@@ -69,18 +70,6 @@ class _Frame(NamedTuple):
         return self.newton.direction(cut, rhs[:-1], rhs[-1] * self.root)
 
 
-def proximity(model: Embedding, w: Point) -> Scalar:
-    """The local norm of psi over mu. Below 1, z is inside the dual cone too."""
-    mu = model.mu(w)
-
-    def square(cone: Any, s: Any, z: Any, mu: Scalar) -> Scalar:
-        psi = cone._off_centre(cone._barrier_scaling(s, z, mu), s, z, mu)
-        return psi @ psi
-
-    squares = model.cones.sum(square, w.s, w.z, mu) / mu + (w.tau * w.kappa / mu - 1) ** 2
-    return jnp.where(squares >= 0, jnp.sqrt(squares), jnp.inf)
-
-
 class SkajaaYe(Method):
     """Algorithm 2 of Skajaa and Ye. The defaults are those of their Table 1.
 
@@ -90,6 +79,9 @@ class SkajaaYe(Method):
         theta: Where along the first stage the second is taken.
         eta: Corrections go on until the proximity is at most this.
         beta: The predictor goes as far as this proximity.
+        neighbourhood: "block" bounds the proximity of each block, which comes near the
+            paper's iteration counts. "whole" bounds that of all blocks together, as its
+            equation (9) does, and takes shorter steps the more blocks there are.
     """
 
     runge_kutta: bool = eqx.field(static=True, default=True)
@@ -97,8 +89,13 @@ class SkajaaYe(Method):
     theta: float = eqx.field(static=True, default=0.7)
     eta: float = eqx.field(static=True, default=0.5)
     beta: float = eqx.field(static=True, default=0.8)
+    neighbourhood: Literal["block", "whole"] = eqx.field(static=True, default="block")
 
     def __check_init__(self) -> None:
+        if self.neighbourhood not in ("block", "whole"):
+            raise ValueError(
+                f"neighbourhood must be 'block' or 'whole', not {self.neighbourhood!r}"
+            )
         if not 0 < self.eta <= self.beta < 1:
             raise ValueError(f"0 < eta <= beta < 1 is needed, not {self.eta} and {self.beta}")
         if not 0 < self.theta <= 1:
@@ -106,28 +103,57 @@ class SkajaaYe(Method):
         if self.quasi_newton < 0:
             raise ValueError(f"quasi_newton must be at least 0, not {self.quasi_newton}")
 
+    def _proximity(self, model: Embedding, w: Point) -> Scalar:
+        """The local norm of psi over mu. Below 1, z is inside the dual cone too."""
+        mu = model.mu(w)
+
+        def square(cone: Any, s: Any, z: Any, mu: Scalar) -> Scalar:
+            psi = cone._off_centre(cone._barrier_scaling(s, z, mu), s, z, mu)
+            return jnp.where(psi @ psi >= 0, psi @ psi / mu, jnp.inf)
+
+        last = (w.tau * w.kappa / mu - 1) ** 2
+        if self.neighbourhood == "whole":
+            total = model.cones.sum(square, w.s, w.z, mu) + last
+        else:
+            total = jnp.maximum(model.cones.max(square, w.s, w.z, mu), last)
+        return jnp.where(mu > 0, jnp.sqrt(total), jnp.inf)
+
+    def _most_central(self, model: Embedding, w: Point, d: Point) -> Point:
+        shares = jnp.array([0, 0.1, 0.3, 0.55, 0.8, 0.999])
+        trials = step_to_boundary(model.cones, w, d, 1.0) * shares
+        distances = jax.lax.map(lambda alpha: self._proximity(model, w.moved(alpha, d)), trials)
+        alpha = trials[jnp.argmin(distances)]
+        return select(alpha > 0, w.moved(alpha, d), w)
+
     def _admits(self, model: Embedding, w: Point) -> Bool[Array, ""]:
-        return proximity(model, w) <= self.eta
+        return self._proximity(model, w) <= self.eta
 
     def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
         stages = 1 + self.runge_kutta
 
         def predict(frame: _Frame, last: _Round) -> _Round:
-            """Euler's direction, or its mix with the one found further along it (5.2)."""
-            is_second, at = last.factorisations == 1, frame.newton.w
-            d = frame.direction(1.0, -frame.off_centre(at, jnp.zeros(())))
-            # There a share of the residuals is gone, and the direction is that much shorter.
-            weight = 1 / (2 * self.theta)
-            mixed = jax.tree.map(lambda v: (1 - weight) * v, last.euler)
-            d = select(is_second, mixed.moved(weight / (1 - self.theta * last.length), d), d)
-            limit = step_to_boundary(model.cones, w, d, 1.0)
-            alpha = bisect(lambda alpha: proximity(model, w.moved(alpha, d)) <= self.beta, limit)
-            new = last._replace(point=w.moved(alpha, d), euler=d, length=alpha)
+            """Euler's line, or the parabola through Runge and Kutta's point (section 5.2)."""
+            is_second, reach = last.factorisations == 1, self.theta * last.length
+            d = frame.direction(1.0, -frame.off_centre(frame.newton.w, jnp.zeros(())))
+            euler = select(is_second, last.euler, d)
+            # There the share `reach` of the residuals is gone, and d is that much shorter.
+            bend = jax.tree.map(lambda d, e: (d / (1 - reach) - e) / (2 * reach), d, euler)
+            bend = select(reach > 0, bend, jax.tree.map(jnp.zeros_like, d))
+
+            def along(alpha: Scalar) -> Point:
+                return w.moved(alpha, euler.moved(alpha, bend))
+
+            def accepts(alpha: Scalar) -> Any:
+                near = self._proximity(model, along(alpha)) <= self.beta
+                return near & is_reachable(model.cones, w, along(alpha))
+
+            alpha = bisect(accepts, jnp.array(_LONGEST))
+            new = last._replace(point=along(alpha), euler=euler, length=alpha)
             return select(alpha > last.length, new, last)
 
         def correct(frame: _Frame, last: _Round) -> _Round:
             d = frame.direction(0.0, -frame.off_centre(last.point, model.mu(last.point)))
-            return last._replace(point=_most_central(model, last.point, d))
+            return last._replace(point=self._most_central(model, last.point, d))
 
         def factor_and_move(last: _Round) -> _Round:
             predicting = last.factorisations < stages
@@ -155,7 +181,7 @@ class SkajaaYe(Method):
         """Up to J corrections on the frame's factorisation, and the proximity they reach."""
         model, J = frame.model, int(self.quasi_newton)
         if J == 0:
-            return w, proximity(model, w)
+            return w, self._proximity(model, w)
 
         def correct(carry: Any) -> Any:
             count, old, new, hessian, _ = carry
@@ -172,22 +198,16 @@ class SkajaaYe(Method):
                 rows,
             )
             d = frame.direction(0.0, -frame.off_centre(new, mu))
-            newer = _most_central(model, new, hessian.correct(d, frame.scaled(d)))
-            return count + 1, new, newer, hessian, proximity(model, newer)
+            newer = self._most_central(model, new, hessian.correct(d, frame.scaled(d)))
+            return count + 1, new, newer, hessian, self._proximity(model, newer)
 
         blank = jnp.zeros((2 * J, len(w.s) + 1))
         responses = jax.tree.map(lambda v: jnp.zeros((2 * J, *v.shape)), w)
         hessian = _QuasiNewton(blank, jnp.tile(jnp.array([1.0, -1.0]), J), responses, blank)
-        start = 0, frame.newton.w, w, hessian, proximity(model, w)
+        start = 0, frame.newton.w, w, hessian, self._proximity(model, w)
+        # They go on well past eta: they are cheap, and a predictor's step of alpha
+        # magnifies what distance is left by 1 / (1 - alpha).
         _, _, w, _, distance = jax.lax.while_loop(
-            lambda carry: wanted & (carry[0] < J) & (carry[-1] > self.eta), correct, start
+            lambda carry: wanted & (carry[0] < J) & (carry[-1] > self.eta / 50), correct, start
         )
         return w, distance
-
-
-def _most_central(model: Embedding, w: Point, d: Point) -> Point:
-    trials = step_to_boundary(model.cones, w, d, 1.0) * jnp.array([0, 0.1, 0.3, 0.55, 0.8, 0.999])
-    alpha = trials[
-        jnp.argmin(jax.lax.map(lambda alpha: proximity(model, w.moved(alpha, d)), trials))
-    ]
-    return select(alpha > 0, w.moved(alpha, d), w)

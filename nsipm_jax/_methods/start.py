@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._data import Triple
 from .._vectors import max_norm
 from .embedding import Embedding, Point
-from .search import is_interior
+from .search import is_reachable
 
 
 def warm_start(model: Embedding, guess: Triple) -> tuple[Point, Any]:
@@ -27,5 +27,4 @@ def warm_start(model: Embedding, guess: Triple) -> tuple[Point, Any]:
     mixed = mixed._replace(
         kappa=mixed.s @ mixed.z / jnp.maximum(model.cones.degree(), 1) + least**2
     )
-    rate = model.cones.max("_boundary_rate", cold.s, cold.z, mixed.s - cold.s, mixed.z - cold.z)
-    return mixed, (weight < 0.1) & (rate < 1) & is_interior(model.cones, mixed)
+    return mixed, (weight < 0.1) & is_reachable(model.cones, cold, mixed)
