@@ -11,6 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ._native.library import call
+from ._native.twins import either
+
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
 
@@ -68,6 +71,10 @@ class DenseMatrix(eqx.Module):
     def with_values(self, values: Float[Array, "m n"]) -> "DenseMatrix":
         return DenseMatrix(values)
 
+    def constant(self) -> "DenseMatrix":
+        """The matrix where it is not differentiated, which may allow faster products."""
+        return self
+
     def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.values @ x
 
@@ -93,7 +100,13 @@ class SparseMatrix(eqx.Module):
     shape: tuple[int, int] = eqx.field(static=True)
 
     def with_values(self, values: Float[Array, " entries"]) -> "SparseMatrix":
-        return SparseMatrix(values, self.rows, self.cols, self.shape)
+        return type(self)(values, self.rows, self.cols, self.shape)
+
+    def constant(self) -> "SparseMatrix":
+        return _ConstantMatrix(self.values, self.rows, self.cols, self.shape)
+
+    def transpose(self) -> "SparseMatrix":
+        return type(self)(self.values, self.cols, self.rows, self.shape[::-1])
 
     def _zeros(self, axis: int) -> Float[Array, " k"]:
         return jnp.zeros(self.shape[axis], self.values.dtype)
@@ -102,7 +115,7 @@ class SparseMatrix(eqx.Module):
         return add_at(self._zeros(0), self.rows, self.values * take(x, self.cols))
 
     def rmv(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
-        return add_at(self._zeros(1), self.cols, self.values * take(y, self.rows))
+        return self.transpose().mv(y)
 
     def spread(self, vector: Float[Array, " k"], axis: int) -> Float[Array, " entries"]:
         return take(vector, (self.rows, self.cols)[axis])
@@ -113,6 +126,15 @@ class SparseMatrix(eqx.Module):
     def to_dense(self) -> Float[Array, "m n"]:
         zeros = jnp.zeros(self.shape, self.values.dtype)
         return zeros.at[self.rows, self.cols].add(self.values)
+
+
+class _ConstantMatrix(SparseMatrix):
+    def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return either(_multiply_natively, SparseMatrix.mv, self, x.astype(self.values.dtype))
+
+
+def _multiply_natively(A: SparseMatrix, x: Float[Array, " n"]) -> Float[Array, " m"]:
+    return call("multiply", [(A.shape[:1], x.dtype)], A.values, A.rows, A.cols, x)[0]
 
 
 Matrix = DenseMatrix | SparseMatrix

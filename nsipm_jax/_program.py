@@ -129,7 +129,9 @@ class Program:
         return Job(data, units, offset, prepared, Task(prepared.data, goal, inner, guess, status))
 
     def loop(self, options: Options, task: Task, plans: LinearPlans) -> Loop:
-        data = task.data._replace(A=plans.block.split(task.data.A)) if plans.block else task.data
+        A, P = task.data.A, task.data.P
+        A = plans.block.split(A) if plans.block else A.constant()
+        data = task.data._replace(A=A, P=P and P.constant())
         return Loop(
             Embedding(data, self.solver, plans.factorisation), task.units, task.goal, options
         )

@@ -8,6 +8,7 @@ every piece is differentiable again, which gives the higher orders.
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -52,6 +53,7 @@ def tangent(
     dual, primal, centrality = (jnp.where(solved, -v, 0) for v in moved)
     system, n = model.system(W), len(x)
     solver, frozen = model.solver, jax.lax.stop_gradient(system)
+    frozen = eqx.tree_at(lambda system: system.A, frozen, frozen.A.constant())
     if isinstance(solver, NewtonSolver):
         state = frozen, independent_items(lambda system: solver.factor(system, {}))(frozen)
     else:

@@ -29,8 +29,9 @@ class ConvexityTest(NamedTuple):
         if self.plan is None:
             return _is_definite(values + margin * jnp.eye(len(values)))
         floor = jnp.full_like(pivots, margin / 2)
-        factors = ldl.eliminate(self.plan, [take(values, self.triangle.lower)], pivots, floor)
-        return jnp.all(factors.pivots > 0) & _is_definite(factors.top)
+        lower = take(values, self.triangle.lower)
+        factors, pivots = ldl.eliminate(self.plan, [lower], pivots, floor)
+        return jnp.all(pivots > 0) & _is_definite(factors.top)
 
 
 def _is_definite(matrix: Array) -> Bool[Array, ""]:

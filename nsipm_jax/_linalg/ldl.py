@@ -10,13 +10,14 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from .._matrix import add_at, take, take_or_zero
+from .._native.library import call
+from .._native.twins import either
 from . import kernels
 from .symbolic import Plan
 
 
 class Factors(NamedTuple):
     L: Float[Array, " walk"]
-    pivots: Float[Array, " sparse"]  # by position, before any is moved to its floor
     inverse_pivots: Float[Array, " n"]  # by node; zero in the top
     panel: Float[Array, "panel top"]  # columns of L D
     top: Any  # the Schur complement that is left, or its factors
@@ -32,8 +33,11 @@ def eliminate(
     entries: Sequence[Float[Array, " _"]],
     diagonal: Float[Array, " n"],
     floor: Float[Array, " n"],
-) -> Factors:
-    """Eliminate the sparse part. `floor` is each pivot's sign and least size."""
+) -> tuple[Factors, Float[Array, " sparse"]]:
+    """Eliminate the sparse part. `floor` is each pivot's sign and least size.
+
+    The pivots are returned too, as they were before any was moved to its floor.
+    """
     S, T, (top_at, diagonal_at, scratch_at) = plan.sparse, plan.top, plan.offsets
     buffer = jnp.zeros(scratch_at + 2 * S + 1, diagonal.dtype)
     buffer, done = add_at(buffer, diagonal_at + plan.position, diagonal), 0
@@ -55,7 +59,7 @@ def eliminate(
         update = panel.T @ (panel * take(inverse_pivots, plan.panel_cols)[:, None])
         margin = kernels.rounding_margin(top.dtype) * jnp.sign(floor_by_position[S:])
         top, corner = top - update, corner + margin * jnp.abs(jnp.diag(update))
-    return Factors(L, pivots[:S], inverse_pivots, panel, top + jnp.diag(corner))
+    return Factors(L, inverse_pivots, panel, top + jnp.diag(corner)), pivots[:S]
 
 
 def factor(
@@ -64,11 +68,41 @@ def factor(
     diagonal: Float[Array, " n"],
     floor: Float[Array, " n"],
 ) -> Factors:
-    factors = eliminate(plan, entries, diagonal, floor)
-    return factors._replace(top=factor_dense(factors.top) if plan.top else None)
+    if plan.updates is None:
+        return _factor(plan, entries, diagonal, floor)
+    return either(_factor_natively, _factor, plan, entries, diagonal, floor)
 
 
 def solve(plan: Plan, factors: Factors, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    return either(_solve_natively, _solve, plan, factors, rhs)
+
+
+def _factor(plan: Plan, *matrix: Any) -> Factors:
+    factors, _ = eliminate(plan, *matrix)
+    no_top = factors.top, jnp.zeros(0, jnp.int32)
+    return factors._replace(top=factor_dense(factors.top) if plan.top else no_top)
+
+
+def _factor_natively(plan: Plan, entries: Any, diagonal: Any, floor: Any) -> Factors:
+    n, T, real, height = len(diagonal), plan.top, diagonal.dtype, len(plan.panel)
+    results = [(shape, real) for shape in (plan.walk.shape, (n,), (height, T), (T, T))]
+    results += [((T,), jnp.int32)] * 2
+    block = min(height, 128 if T <= 300 else 512), T + -T % 24
+    scratch = [(block, real), ((plan.offsets[1] + 5 * n,), real)]
+    margin = jnp.asarray(kernels.rounding_margin(real), real)
+    columns = plan.node, plan.slots, plan.row, plan.col, plan.start, plan.stop
+    arguments = diagonal, floor, margin, *columns, *plan.updates, plan.panel_cols, *entries  # type: ignore[misc]
+    L, inverse_pivots, panel, lu, permutation, *_ = call("factor", results + scratch, *arguments)
+    return Factors(L, inverse_pivots, panel, (lu, permutation))
+
+
+def _solve_natively(plan: Plan, factors: Factors, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    results = (rhs.shape, rhs.dtype), ((2 * plan.top,), rhs.dtype)
+    columns = plan.node, plan.start, plan.stop, plan.walk_row, plan.panel_cols
+    return call("solve", results, rhs, *columns, *jax.tree.leaves(factors))[0]
+
+
+def _solve(plan: Plan, factors: Factors, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
     def substitute(x: Float[Array, " n"], transposed: bool) -> Float[Array, " n"]:
         if len(factors.L) == 0:
             return x

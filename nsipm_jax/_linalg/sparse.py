@@ -9,6 +9,7 @@ import numpy as np
 
 from .._factors import Blocks, Form, has_form, join
 from .._matrix import Pattern, take, take_or_zero
+from .._native.library import is_available
 from . import ldl
 from .assembly import Condensed, Entries, Part, plan_condensed, plan_part
 from .kernels import rounding_margin
@@ -79,7 +80,8 @@ class SparseSolver(NewtonSolver):
         has_pivot = np.concatenate([curved[:n], *unit[1:]])
         all_signs = np.concatenate(signs).astype(np.int8)
         ends = np.concatenate(rows), np.concatenate(cols)
-        plan = analyse(*ends, has_pivot, all_signs, self.memory_limit)
+        native = jax.default_backend() == "cpu" and is_available()
+        plan = analyse(*ends, has_pivot, all_signs, self.memory_limit, native)
         return SparsePlan(
             plan, triangle, tuple(parts), all_signs, np.concatenate(unit), tuple(first_nodes)
         )

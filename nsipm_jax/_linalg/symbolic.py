@@ -14,13 +14,45 @@ from jaxtyping import Bool, Int
 
 from .ordering import Round, elimination_rounds
 
-# Nanoseconds on one CPU core. Only their proportions matter.
-_SPARSE_PRODUCT, _SPARSE_ENTRY = 2.0, 14.0
-_DENSE_PRODUCT, _DENSE_ENTRY = 0.07, 9.0
 _BYTES_PER_ENTRY = 64
-_LONGEST_TAPE = 30_000_000
+_LONGEST_TAPE, _LONGEST_SHORT = 30_000_000, 16
 CHUNK = 4096  # entries that an accelerator handles at once
 UNROLL = 4
+
+
+class _Costs(NamedTuple):
+    """Nanoseconds on one CPU core. Only their proportions matter."""
+
+    sparse_product: float
+    sparse_entry: float
+    dense_product: float
+    dense_entry: float
+
+    def column(self, length: Any) -> Any:
+        return self.sparse_product * length**2 / 2 + self.sparse_entry * length
+
+    def panel_column(self, top: int) -> float:
+        return self.dense_product * top**2 / 2 + self.dense_entry * top / 2
+
+    def top(self, order: int) -> float:
+        return self.dense_product * order**3 / 3 + self.dense_entry * order**2
+
+
+_IN_JAX, _NATIVE = _Costs(2.0, 14.0, 0.07, 9.0), _Costs(0.5, 10.0, 0.05, 6.0)
+
+
+class Updates(NamedTuple):
+    """The multiply-adds for the native kernel. A short column hands them out.
+
+    Those of a long column are gathered by the column that they change. It is nested in
+    its parent if it has the same rows below it, and then the two act together.
+    """
+
+    longest_short: Any
+    targets: Any  # of the short columns' products, off the diagonal
+    nested: Any  # the column that is nested in each, or all bits set
+    heads: Any  # row by row, the entries that change a later column for a whole nest
+    bounds: Any  # of each row's heads
 
 
 class Tape(NamedTuple):
@@ -54,6 +86,7 @@ class Plan(eqx.Module):
     chunks: Any  # ranges of entries whose columns do not depend on each other
     tape: Tape | None
     by_row: Any  # if a tape would be too long: the entries in updates, row by row
+    updates: Updates | None
     panel_cols: Any
     panel: Any  # the entry at each cell
     # The entries outside the panel, which the triangular solves walk, and their nodes.
@@ -75,11 +108,12 @@ def analyse(
     has_pivot: Bool[np.ndarray, " n"],
     signs: Int[np.ndarray, " n"],
     memory_limit: float,
+    native: bool = False,
 ) -> Plan:
     """Plan for a symmetric matrix, given each pair off its diagonal one way round."""
-    n = has_pivot.size
+    n, costs = has_pivot.size, _NATIVE if native else _IN_JAX
     graph = sp.csr_array((np.ones(rows.size, bool), (rows, cols)), shape=(n, n))
-    rounds = _sparse_rounds(graph + graph.T, has_pivot, memory_limit)
+    rounds = _sparse_rounds(graph + graph.T, has_pivot, costs, memory_limit)
     node, level, row, col = _columns(rounds, has_pivot)
     position = np.argsort(node)
     sparse, top = level.size, n - level.size
@@ -95,8 +129,8 @@ def analyse(
 
     start = np.searchsorted(col, np.arange(sparse + 1))
     in_top = np.bincount(col[row >= sparse], minlength=sparse)
-    in_panel = _sparse_cost(in_top) > _panel_cost(top)
-    if _SPARSE_PRODUCT * np.square(in_top[in_panel]).sum() < 1e4:
+    in_panel = costs.column(in_top) > costs.panel_column(top)
+    if costs.sparse_product * np.square(in_top[in_panel]).sum() < 1e4:
         in_panel[:] = False
     stop = start[1:] - in_top * in_panel
     own = np.arange(row.size) < stop[col]
@@ -106,7 +140,7 @@ def analyse(
     walk = np.flatnonzero(own)
     later = start[col[walk] + 1] - walk  # each entry multiplies itself and those below
     tape = by_row = None
-    if later.sum() <= min(_LONGEST_TAPE, memory_limit / _BYTES_PER_ENTRY):
+    if not native and later.sum() <= min(_LONGEST_TAPE, memory_limit / _BYTES_PER_ENTRY):
         left = np.repeat(walk, later)
         right = left + _places(later)
         diagonal, first = row.size + top**2, np.append(0, np.cumsum(later))
@@ -124,8 +158,10 @@ def analyse(
         active[slot(row[handed], parent[handed])] = True
         by_row = _index(np.flatnonzero(active)[np.argsort(row[active], kind="stable")])
 
-    factor_cost = _SPARSE_PRODUCT * later.sum() + _DENSE_PRODUCT * top**2 * (top / 3 + len(panel))
-    solve_cost = 1 + _SPARSE_ENTRY * walk.size + 50 * n + top**2 + panel.size
+    factor_cost = costs.sparse_product * later.sum() + costs.dense_product * top**2 * (
+        top / 3 + len(panel)
+    )
+    solve_cost = 1 + costs.sparse_entry * walk.size + 50 * n + top**2 + panel.size
     i, j, padding = position[rows], position[cols], (0, -walk.size % UNROLL)
     return Plan(
         sparse=sparse,
@@ -143,6 +179,7 @@ def analyse(
         chunks=_chunks(level[col]),
         tape=tape,
         by_row=by_row,
+        updates=_updates(n, row, col, start, own, slot) if native else None,
         panel_cols=_index(node[:sparse][in_panel]),
         panel=panel,
         walk=_index(np.pad(walk, padding, constant_values=row.size)),
@@ -156,6 +193,26 @@ def _index(array: Any) -> Any:
     return np.asarray(array, np.uint32)
 
 
+def _updates(n: int, row: Any, col: Any, start: Any, own: Any, slot: Any) -> Updates:
+    sparse, length = len(start) - 1, np.diff(start)
+    is_long = length > _LONGEST_SHORT
+    short = np.flatnonzero(own & ~is_long[col])
+    below = start[col[short] + 1] - short - 1
+    left = np.repeat(short, below)
+    targets = slot(row[left + 1 + _places(below)], row[left])
+
+    child = np.flatnonzero(length > _LONGEST_SHORT + 1)
+    child = child[row[start[child]] < sparse]
+    child = child[length[child] == length[row[start[child]]] + 1]
+    nested = np.full(sparse, -1)
+    nested[row[start[child]]] = child
+    is_inner, is_first = np.isin(np.arange(sparse), nested), np.arange(row.size) == start[col]
+    heads = np.flatnonzero(own & is_long[col] & (~is_inner[col] | is_first))
+    heads = heads[np.argsort(row[heads], kind="stable")]
+    bounds = np.searchsorted(row[heads], np.arange(n + 1))
+    return Updates(_index(_LONGEST_SHORT), targets, *map(_index, (nested, heads, bounds)))
+
+
 def _tape(products: tuple[Any, ...], bounds: Any, levels: Any, zero: int) -> Tape:
     """Pad each level to a multiple of UNROLL with products of the cell `zero`."""
     extra = -np.diff(bounds) % UNROLL
@@ -165,23 +222,14 @@ def _tape(products: tuple[Any, ...], bounds: Any, levels: Any, zero: int) -> Tap
     return Tape(cells.ravel(), _index(bounds), _index(levels))
 
 
-def _sparse_cost(length: Any) -> Any:
-    return _SPARSE_PRODUCT * length**2 / 2 + _SPARSE_ENTRY * length
-
-
-def _panel_cost(top: int) -> float:
-    return _DENSE_PRODUCT * top**2 / 2 + _DENSE_ENTRY * top / 2
-
-
 def _sparse_rounds(
-    graph: sp.csr_array, has_pivot: Bool[np.ndarray, " n"], memory_limit: float
+    graph: sp.csr_array, has_pivot: Bool[np.ndarray, " n"], costs: _Costs, memory_limit: float
 ) -> list[Round]:
     """The rounds to take before a dense top is the cheapest way to finish."""
     n = has_pivot.size
 
     def dense_cost(order: int) -> float:
-        fits = 4 * 8 * order**2 <= memory_limit
-        return _DENSE_PRODUCT * order**3 / 3 + _DENSE_ENTRY * order**2 if fits else np.inf
+        return costs.top(order) if 4 * 8 * order**2 <= memory_limit else np.inf
 
     rounds: list[Round] = []
     in_top, long_columns = np.ones(n), []
@@ -189,7 +237,7 @@ def _sparse_rounds(
     best, best_cost = 0, dense_cost(n)
     for this in elimination_rounds(graph, has_pivot):
         lengths, top = _lengths(this).astype(float), this.remaining - this.pivots.size
-        spent, entries = spent + _sparse_cost(lengths).sum(), entries + int(lengths.sum())
+        spent, entries = spent + costs.column(lengths).sum(), entries + int(lengths.sum())
         if _BYTES_PER_ENTRY * entries > memory_limit:
             break
         rounds.append(this)
@@ -198,7 +246,7 @@ def _sparse_rounds(
         long_columns.append((this.borders[long], this.widths[long]))
         if top == 0 or dense_cost(top) < best_cost:
             savings = (
-                widths @ np.maximum(_sparse_cost(borders @ in_top) - _panel_cost(top), 0)
+                widths @ np.maximum(costs.column(borders @ in_top) - costs.panel_column(top), 0)
                 for borders, widths in long_columns
             )
             cost = spent - sum(savings)

@@ -105,7 +105,7 @@ def _ruiz(A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols]) -> tu
 def equilibrate(data: Data) -> Scales:
     data = jax.lax.stop_gradient(data)
     layout = data.cones.layout
-    A = data.A.with_values(jnp.abs(data.A.values))
+    A = data.A.with_values(jnp.abs(data.A.values)).constant()
     rows, cols = map(_power_of_two, _ruiz(A, layout, _geometric(A, layout)))
     curvature, reach = jnp.zeros_like(cols), jnp.ones(())
     if data.P is not None:

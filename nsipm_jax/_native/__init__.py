@@ -1,0 +1,1 @@
+"""Optional C++ kernels for CPUs, each the twin of a function in JAX."""
