@@ -42,6 +42,17 @@ def independent_items(f: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def map_with_lapack(f: Callable[..., Any], count: int, *args: Any) -> Any:
+    """`vmap(f)` over `count` items, for an `f` that calls LAPACK.
+
+    On a CPU, jaxlib spreads a batch of such calls over XLA's threads and waits for them.
+    When every thread is in such a wait, none is left to work, and the program hangs.
+    """
+    if count > 1 and jax.default_backend() == "cpu":
+        return jax.lax.map(lambda item: f(*item[1]), (jax.numpy.arange(count), args))
+    return jax.vmap(f, axis_size=count)(*args)
+
+
 def mesh_of(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
     """The arguments' explicit mesh as a context. JAX cannot batch some operations without."""
     if jax.sharding.get_abstract_mesh().empty:

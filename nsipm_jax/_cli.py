@@ -15,9 +15,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import platformdirs
 
 from . import DahlAndersen, DenseSolver, DualBarrier, Limits, SkajaaYe, SparseSolver, Status, read
+from ._cache import cache_folder
 from ._formats.atomic import write_text
 from ._linalg.newton import DEFAULT_MEMORY_LIMIT
 from ._methods.state import Goal, Options
@@ -98,19 +98,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _cache_folder() -> Path | None:
-    """Turn on JAX's persistent cache, unless the folder cannot be written."""
-    folder = Path(os.environ.get("NSIPM_CACHE_DIR") or platformdirs.user_cache_dir("nsipm-jax"))
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        return None
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return folder
-
-
 @contextlib.contextmanager
 def _sign_of_life(label: str, shown: bool) -> Iterator[None]:
     done, start = threading.Event(), time.perf_counter()
@@ -162,7 +149,7 @@ def _solve(args: argparse.Namespace) -> int:
     start = time.perf_counter()
     with _sign_of_life("Compiling", talkative):
         program = program_for(problem, solver, not args.no_presolve, False)
-        cache = None if args.no_cache else _cache_folder()
+        cache = None if args.no_cache else cache_folder()
         stepper = Stepper(
             program, Options(method, not args.no_polish, False, 0), problem, goal, cache
         )

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._native.library import call
-from ._native.twins import either
+from ._cpu.library import call, is_available
+from ._cpu.twins import either
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
@@ -103,7 +103,8 @@ class SparseMatrix(eqx.Module):
         return type(self)(values, self.rows, self.cols, self.shape)
 
     def constant(self) -> "SparseMatrix":
-        return _ConstantMatrix(self.values, self.rows, self.cols, self.shape)
+        kind = _NativeMatrix if is_available() else SparseMatrix
+        return kind(self.values, self.rows, self.cols, self.shape)
 
     def transpose(self) -> "SparseMatrix":
         return type(self)(self.values, self.cols, self.rows, self.shape[::-1])
@@ -128,7 +129,7 @@ class SparseMatrix(eqx.Module):
         return zeros.at[self.rows, self.cols].add(self.values)
 
 
-class _ConstantMatrix(SparseMatrix):
+class _NativeMatrix(SparseMatrix):
     def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return either(_multiply_natively, SparseMatrix.mv, self, x.astype(self.values.dtype))
 

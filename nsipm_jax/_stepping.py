@@ -1,20 +1,29 @@
 """Driving the loop from the host, one step at a time, as the command does.
 
 JAX will not cache a program with a callback. Stepping gives a live table, a time limit
-and a prompt Ctrl-C without one. The traced programs are cached as well, since tracing
-them takes longer than solving a small problem.
+and a prompt Ctrl-C without one. The cache holds whole executables, since tracing alone
+takes longer than solving a small problem.
 """
 
+import contextlib
 import hashlib
+import os
+import pickle
+import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from ._cache import instruction_sets
+from ._cpu.library import is_available
 from ._formats.atomic import write_bytes
 from ._methods.state import Goal, Options
 from ._problem import Problem
@@ -42,24 +51,17 @@ class Stepper:
         self, program: Program, options: Options, problem: Problem, goal: Goal, cache: Path | None
     ) -> None:
         self.inputs, tree = jax.tree.flatten(jax.device_put((program.plans, problem, goal)))
-        files = [None] * 3
-        if cache is not None:
-            key = _key(repr((options, program.solver, tree)), self.inputs)
-            files = [cache / f"{key}-{index}.export" for index in range(3)]  # type: ignore[misc]
-        try:
-            exports = [jax.export.deserialize(bytearray(file.read_bytes())) for file in files]  # type: ignore[attr-defined]
-        except Exception:  # a cache that is missing or damaged is made again
-            exports = _trace(program, options, tree, self.inputs)
-            for file, export in zip(files, exports, strict=True):
-                if file is not None:
-                    write_bytes(file, export.serialize())
-
-        def compiled(export: Any) -> Any:
-            specs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in export.in_avals]
-            arguments, _ = export.in_tree.unflatten(specs)
-            return jax.jit(export.call).lower(*arguments).compile()
-
-        self.begin, self.advance, self.finish = map(compiled, exports)
+        key = _key(repr((options, program.solver, tree)), self.inputs)
+        file = cache and cache / f"{key}.programs"
+        if file is None or (programs := _load(file)) is None:
+            # Each is compiled while the next is traced.
+            with ThreadPoolExecutor() as pool:
+                lowered = _lower(program, options, tree, self.inputs)
+                programs = list(pool.map(_compile, lowered))
+            if file is not None:
+                with contextlib.suppress(OSError):
+                    write_bytes(file, pickle.dumps([serialize(each) for each in programs]))
+        self.begin, self.advance, self.finish = programs
 
     def solve(self, time_limit: float, on_step: Callable[[int, History], None]) -> Solution:
         start = time.perf_counter()
@@ -75,11 +77,26 @@ class Stepper:
         return Solution(**fields, errors=Errors(*errors), history=None)
 
 
-def _trace(program: Program, options: Options, tree: Any, inputs: list[Any]) -> list[Any]:
+def _compile(lowered: Any) -> Any:
+    with jax.enable_x64(True):  # a thread does not inherit it
+        return lowered.compile()
+
+
+def _load(file: Path) -> list[Any] | None:
+    try:
+        stored, device = pickle.loads(file.read_bytes()), jax.local_devices()[:1]
+        # JAX links LAPACK only when it lowers a call of it.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1)))
+        return [deserialize_and_load(*each, execution_devices=device) for each in stored]
+    except Exception:  # a cache that is missing or damaged is made again
+        return None
+
+
+def _lower(program: Program, options: Options, tree: Any, inputs: list[Any]) -> Iterator[Any]:
     trees: dict[str, Any] = {}
 
     def report(loop: Any, state: Any, centring: Any) -> Any:
-        count = state.outcome.steps
+        count = state.progress.outcome.steps
         return jnp.array([loop.is_going(state), count, *loop.row(state, centring)], float)
 
     def restore(inputs: Any, job: Any, state: Any) -> Any:
@@ -104,27 +121,25 @@ def _trace(program: Program, options: Options, tree: Any, inputs: list[Any]) -> 
     def advance(inputs: Any, job: Any, state: Any, expired: Any) -> Any:
         *_, loop, state = restore(inputs, job, state)
         after = loop.advance(state, lambda _: expired)
-        return jax.tree.leaves(after), report(loop, after, state.centring)
+        return jax.tree.leaves(after), report(loop, after, state.progress.centring)
 
     def finish(inputs: Any, job: Any, state: Any) -> Any:
         plans, problem, job, loop, state = restore(inputs, job, state)
         solution = program.finish(plans, problem, job, *loop.conclude(state))
         return {name: getattr(solution, name) for name in _FIELDS}, list(solution.errors)
 
-    first = jax.export.export(jax.jit(begin))(inputs)
-    job, state, _ = jax.tree.unflatten(
-        first.out_tree, [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in first.out_avals]
-    )
-    return [
-        first,
-        jax.export.export(jax.jit(advance))(inputs, job, state, np.asarray(False)),
-        jax.export.export(jax.jit(finish))(inputs, job, state),
-    ]
+    yield (first := jax.jit(begin).lower(inputs))
+    job, state, _ = first.out_info
+    yield jax.jit(advance).lower(inputs, job, state, np.asarray(False))
+    yield jax.jit(finish).lower(inputs, job, state)
 
 
 def _key(static: str, inputs: list[Any]) -> str:
-    digest = hashlib.sha256(f"{jax.__version__} {jax.default_backend()} {static}".encode())
-    digest.update(repr([(leaf.shape, leaf.dtype) for leaf in inputs]).encode())
-    for source in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(source.read_bytes())
+    software = jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"), is_available()
+    machine = platform.platform(), instruction_sets(), jax.local_devices()[0].device_kind
+    shapes = [(leaf.shape, leaf.dtype) for leaf in inputs]
+    digest = hashlib.sha256(repr((software, machine, static, shapes)).encode())
+    for pattern in ("*.py", "*.cc"):
+        for source in sorted(Path(__file__).parent.rglob(pattern)):
+            digest.update(source.read_bytes())
     return digest.hexdigest()[:32]

@@ -89,3 +89,8 @@ def test_another_method_is_centred_to_the_same_point():
 def test_bad_settings_are_refused(make):
     with pytest.raises(ValueError, match=r"scaling|eta|neighbourhood|embedding"):
         make()
+
+
+def test_the_dual_barrier_method_leaves_the_edge_of_its_neighbourhood(data):
+    problem = ns.read(data / "exp" / "mra02.cbf.gz")
+    assert_status(problem, ns.solve(problem, ns.DualBarrier(), polish=False), "optimal")

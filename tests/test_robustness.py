@@ -230,3 +230,14 @@ def test_benchmark_problems(data, name):
     assert not row["objective"] or solution.objective == pytest.approx(
         float(row["objective"]), rel=1e-5
     )
+
+
+def test_a_program_with_only_equations_takes_one_factorisation():
+    A, P = sp.csr_array([[1.0, 1, 0], [0, 1, 1], [1, 2, 1]]), sp.eye_array(3)
+    problem = ns.Problem(np.zeros(3), A, [3.0, 3, 6], [ns.Zero(3)], P)
+    solution = ns.solve(problem)
+    assert_status(problem, solution, "optimal")
+    assert (solution.iterations, solution.factorisations) == (0, 1)
+    np.testing.assert_allclose(solution.x, [1, 2, 1], atol=1e-9)
+    conflicting = problem.replace(b=np.array([3.0, 3, 5]))
+    assert_status(conflicting, ns.solve(conflicting), "primal_infeasible")

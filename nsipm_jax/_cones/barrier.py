@@ -134,10 +134,10 @@ class BarrierCone(Cone):
         L_rest, inverse_rest = _cholesky(hessian)
         return Dense((L @ L_rest).T, inverse_rest @ inverse)
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar | None:
         """March to the boundary within Dikin ellipsoids, which no step can leave."""
         if self._oracle(1) is not None:
-            return jnp.zeros(())
+            return None
 
         def march(carry: Any) -> Any:
             t, _, count = carry

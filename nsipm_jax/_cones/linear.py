@@ -88,5 +88,5 @@ class Zero(_Linear):
         return jnp.zeros(self.n)
 
     _scaling = _barrier_scaling = _conjugate_scaling = _hessian_factor  # type: ignore[assignment]
-    _local_mu = _shadow_mu = _potential = _boundary_rate = _zero  # type: ignore[assignment]
+    _local_mu = _shadow_mu = _potential = _zero  # type: ignore[assignment]
     _shadow = _off_centre = _correction = _zeros  # type: ignore[assignment]

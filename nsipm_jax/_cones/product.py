@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._batching import map_with_lapack
+from .._cpu.fusion import each
 from .._factors import BlockDiagonal, Blocks, Form, join
-from .._vectors import Scalar
+from .._vectors import Scalar, largest
 from .base import Cone
 from .linear import Zero
 
@@ -53,15 +55,15 @@ class Product(eqx.Module):
 
     def max(self, f: Callable[..., Any] | str, *args: Any) -> Scalar:
         """The largest result, or zero."""
-        each = map(jnp.max, jax.tree.leaves(self.map(f, *args)))
-        return functools.reduce(jnp.maximum, each, jnp.zeros(()))
+        tops = [largest(results)[0] for results in jax.tree.leaves(self.map(f, *args))]
+        return functools.reduce(jnp.maximum, tops) if tops else jnp.zeros(())
 
     def sum(self, f: Callable[..., Any] | str, *args: Any) -> Scalar:
         return sum(map(jnp.sum, self.map(f, *args)), jnp.zeros(()))
 
     def all(self, f: Callable[..., Any] | str, *args: Any) -> Bool[Array, ""]:
-        every = map(jnp.all, self.map(f, *args))
-        return functools.reduce(jnp.logical_and, every, jnp.array(True))
+        failures = [largest(~results)[0] for results in self.map(f, *args)]
+        return ~functools.reduce(jnp.logical_or, failures, jnp.array(False))
 
     def subset(self, keep: Sequence[bool]) -> "Product":
         """Some of the groups, still placed in the whole vector."""
@@ -70,8 +72,8 @@ class Product(eqx.Module):
 
     def degree(self) -> Scalar:
         def total(cone: Cone, blocks: Blocks) -> Any:
-            each = eqx.filter_vmap(lambda cone: cone.degree, axis_size=blocks.count)(cone)
-            return jnp.sum(each) if eqx.is_array(each) else each * blocks.count
+            nu = eqx.filter_vmap(lambda cone: cone.degree, axis_size=blocks.count)(cone)
+            return jnp.sum(nu) if eqx.is_array(nu) else nu * blocks.count
 
         return jnp.asarray(sum(map(total, self.groups, self.layout)), float)
 
@@ -81,12 +83,10 @@ class Product(eqx.Module):
 
 
 def _over_blocks(f: Callable[..., Any], blocks: Blocks, cone: Cone, *args: Any) -> Any:
-    # jaxlib spreads a batch of LAPACK calls over XLA's threads and waits for them.
-    # When every thread is in such a wait, none is left to work, and the program hangs.
-    if cone._calls_lapack and blocks.count > 1 and jax.default_backend() == "cpu":
-        return jax.lax.scan(lambda _, parts: (None, f(*parts)), None, (cone, *args), blocks.count)[
-            1
-        ]
+    if cone._calls_lapack:
+        return map_with_lapack(f, blocks.count, cone, *args)
+    if blocks.form is Form.short:
+        return each(f, blocks.count, cone, *args)
     return jax.vmap(f, axis_size=blocks.count)(cone, *args)
 
 

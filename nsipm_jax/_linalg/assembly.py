@@ -5,6 +5,7 @@ low-rank block.
 Each class pairs index arrays, made on the host, with the numbers that fill them.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._batching import map_with_lapack
 from .._factors import Blocks, Form, join, triangle
 from .._matrix import take, take_or_zero
 from .._vectors import Short
@@ -81,7 +83,11 @@ class ExpandedRows(ScaledRows):
     rank: int = eqx.field(static=True)
 
     def entries(self, W: Any, A: Values) -> list[Values]:
-        return [*super().entries(W, A), jax.vmap(lambda W: _border(W, self.rank))(W).ravel()]
+        border = functools.partial(_border, rank=self.rank)
+        rows = (
+            jax.vmap(border)(W) if self.rank == 1 else map_with_lapack(border, len(W.diagonal), W)
+        )
+        return [*super().entries(W, A), rows.ravel()]
 
     def enter(self, W: Any, rhs: Any) -> Any:
         blocks = rhs.reshape(W.diagonal.shape)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
+from .._cpu.library import call
+from .._cpu.twins import either
 from .._matrix import add_at, take, take_or_zero
-from .._native.library import call
-from .._native.twins import either
 from . import kernels
 from .symbolic import Plan
 
@@ -74,6 +74,8 @@ def factor(
 
 
 def solve(plan: Plan, factors: Factors, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    if plan.updates is None:
+        return _solve(plan, factors, rhs)
     return either(_solve_natively, _solve, plan, factors, rhs)
 
 

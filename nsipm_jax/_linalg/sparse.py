@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._cpu.library import is_available
 from .._factors import Blocks, Form, has_form, join
 from .._matrix import Pattern, take, take_or_zero
-from .._native.library import is_available
 from . import ldl
 from .assembly import Condensed, Entries, Part, plan_condensed, plan_part
 from .kernels import rounding_margin

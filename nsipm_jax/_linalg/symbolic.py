@@ -38,7 +38,7 @@ class _Costs(NamedTuple):
         return self.dense_product * order**3 / 3 + self.dense_entry * order**2
 
 
-_IN_JAX, _NATIVE = _Costs(2.0, 14.0, 0.07, 9.0), _Costs(0.5, 10.0, 0.05, 6.0)
+_IN_JAX, _NATIVE = _Costs(2.0, 14.0, 0.07, 9.0), _Costs(0.6, 10.0, 0.05, 4.0)
 
 
 class Updates(NamedTuple):
@@ -130,7 +130,7 @@ def analyse(
     start = np.searchsorted(col, np.arange(sparse + 1))
     in_top = np.bincount(col[row >= sparse], minlength=sparse)
     in_panel = costs.column(in_top) > costs.panel_column(top)
-    if costs.sparse_product * np.square(in_top[in_panel]).sum() < 1e4:
+    if not native and costs.sparse_product * np.square(in_top[in_panel]).sum() < 1e4:
         in_panel[:] = False
     stop = start[1:] - in_top * in_panel
     own = np.arange(row.size) < stop[col]
@@ -158,10 +158,9 @@ def analyse(
         active[slot(row[handed], parent[handed])] = True
         by_row = _index(np.flatnonzero(active)[np.argsort(row[active], kind="stable")])
 
-    factor_cost = costs.sparse_product * later.sum() + costs.dense_product * top**2 * (
-        top / 3 + len(panel)
-    )
-    solve_cost = 1 + costs.sparse_entry * walk.size + 50 * n + top**2 + panel.size
+    products = later.sum(), top**2 * (top / 3 + len(panel))
+    factor_cost = _IN_JAX.sparse_product * products[0] + _IN_JAX.dense_product * products[1]
+    solve_cost = 1 + _IN_JAX.sparse_entry * walk.size + 50 * n + top**2 + panel.size
     i, j, padding = position[rows], position[cols], (0, -walk.size % UNROLL)
     return Plan(
         sparse=sparse,

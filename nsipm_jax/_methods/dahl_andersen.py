@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._cones.base import Cone
+from .._cpu.fusion import fused
 from .._factors import Factor
 from .._vectors import Scalar, Vector, select
 from .base import Method, Step
@@ -27,21 +28,40 @@ class Centring(NamedTuple):
     mu: Scalar  # zero leaves each block at its own mu, less the same share
 
 
-class _Trial(NamedTuple):
-    direction: Point
-    alpha: Scalar  # the step to the boundary
-    gamma: Scalar
-
-    def progress(self) -> Scalar:
-        return self.alpha * (1 - self.gamma)
-
-
 class _Search(NamedTuple):
+    """The correctors of one step. The affine direction comes first, and is never taken."""
+
     passes: Any
-    best: _Trial
+    alpha: Scalar  # the step to the boundary along the best direction
+    cut: Scalar  # the share of the residuals that a full step along it removes
     gamma: Scalar  # for the next pass
     weight: Scalar
     going: Any
+
+    def after(self, reach: Scalar, active: Any, correctors: Any, corrects: bool) -> tuple[Any, Any]:
+        """The search after a direction of that reach, and whether it is the best now."""
+        cut = 1 - self.gamma * ~active
+        progress, best = reach * cut, self.alpha * self.cut
+        # A first step that falls far short is tried again with less weight and more centring.
+        first = (self.passes == 1) & ~active
+        worse = progress < best * jnp.where(first, 0.3, 1)
+        retry = first & (worse if corrects else reach < 0.1)
+        is_best = ~(retry | worse & ~first)
+        reach, cut = select(is_best, (reach, cut), (self.alpha, self.cut))
+        alpha = jnp.minimum(reach, 1)
+        gamma = (1 - alpha) * jnp.minimum((1 - alpha) ** 2, 0.25)
+        gamma = jnp.where(self.passes == 0, gamma, self.gamma)
+        gained = progress - best > 0.05 * (1 - best)
+        again = (self.passes < correctors) & (alpha < 0.9) & (first | gained)
+        search = _Search(
+            self.passes + 1,
+            jnp.where(retry, 0, reach),
+            cut,
+            jnp.where(retry, jnp.maximum(gamma, (1 - alpha) / 10 if corrects else 0.8), gamma),
+            jnp.where(retry, alpha / 2, 1),
+            (self.passes == 0) | retry | again,
+        )
+        return search, is_best
 
 
 class DahlAndersen(Method):
@@ -98,42 +118,24 @@ class DahlAndersen(Method):
                 free_tau=~active,
             )
 
-        def attempt(search: _Search) -> _Search:
-            """The affine direction first; then each pass corrects the best so far."""
-            count, best, gamma, weight, _ = search
-            d = combined(gamma, weight, best.direction)
-            trial = _Trial(d, step_to_boundary(cones, w, d, 1 / fraction), gamma * ~active)
-            # The affine direction is never taken. A first step that falls far short
-            # is tried again with less weight and more centring.
-            first = (count == 1) & ~active
-            worse = trial.progress() < best.progress() * jnp.where(first, 0.3, 1)
-            retry = first & (worse if self.corrector else trial.alpha < 0.1)
-            gained = trial.progress() - best.progress() > 0.05 * (1 - best.progress())
-            best = select(retry | worse & ~first, best, trial)
-            alpha = jnp.minimum(best.alpha, 1)
-            gamma = jnp.where(count == 0, (1 - alpha) * jnp.minimum((1 - alpha) ** 2, 0.25), gamma)
-            again = (count < correctors) & (alpha < 0.9) & (first | gained)
-            return _Search(
-                count + 1,
-                best._replace(alpha=jnp.where(retry, 0, best.alpha)),
-                jnp.where(
-                    retry, jnp.maximum(gamma, (1 - alpha) / 10 if self.corrector else 0.8), gamma
-                ),
-                jnp.where(retry, alpha / 2, 1),
-                (count == 0) | retry | again,
-            )
+        def attempt(carry: tuple[_Search, Point]) -> tuple[_Search, Point]:
+            search, best = carry
+            d = combined(search.gamma, search.weight, best)
+            reach = step_to_boundary(cones, w, d, 1 / fraction)
+            search, is_best = fused(lambda: search.after(reach, active, correctors, self.corrector))
+            return search, select(is_best, d, best)
 
         # A warm start is off centre, where further correctors gain the most.
         usual = jnp.where(model.is_warm, 4, model.affordable_solves())
         correctors = self.corrector * (self.max_correctors or usual)
-        start = _Search(0, _Trial(jax.tree.map(jnp.zeros_like, w), zero, zero), zero, zero, True)
-        best = jax.lax.while_loop(lambda search: search.going, attempt, start).best
+        start = _Search(0, zero, zero, zero, zero, True), jax.tree.map(jnp.zeros_like, w)
+        search, d = jax.lax.while_loop(lambda carry: carry[0].going, attempt, start)
 
         def accepts(alpha: Scalar) -> Bool[Array, ""]:
-            return in_neighbourhood(model, w.moved(alpha, best.direction), ~active)
+            return in_neighbourhood(model, w.moved(alpha, d), ~active)
 
-        alpha = backtrack(accepts, fraction * best.alpha)
-        point = select(alpha > 0, w.moved(alpha, best.direction), w)
+        alpha = backtrack(accepts, fraction * search.alpha)
+        point = select(alpha > 0, w.moved(alpha, d), w)
         if centring is None:
             return Step(point, alpha)
         squares = cones.max(lambda _, e, aim: e @ e / jnp.where(aim > 0, aim, 1), deviations, aims)

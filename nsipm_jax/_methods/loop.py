@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._cpu.fusion import fused
 from .._data import Triple
 from .._factors import Form
 from .._progress import History, blank_history, milliseconds, print_step, record
@@ -20,8 +21,8 @@ from .base import Step
 from .dahl_andersen import Centring, DahlAndersen
 from .embedding import Embedding
 from .optimal_scaling import xi
-from .start import warm_start
-from .state import Goal, Options, Outcome, State
+from .start import newton_point, warm_start
+from .state import Goal, Options, Outcome, Progress, State
 from .stopping import Measures, Units, ill_posedness, measure
 
 _RUNNING = -1
@@ -47,11 +48,10 @@ class Loop(NamedTuple):
             return limit is not None and (milliseconds(after) - began) / 1000 >= limit
 
         def recorded(state: State, centring: Any) -> State:
-            outcome = state.outcome
-            if outcome.history is None:
+            if state.history is None:
                 return state
-            history = record(outcome.history, outcome.steps, self.row(state, centring))
-            return state._replace(outcome=outcome._replace(history=history))
+            row = self.row(state, centring)
+            return state._replace(history=record(state.history, state.progress.outcome.steps, row))
 
         first_row = self.row(state, False) if self.options.verbose else None
 
@@ -59,9 +59,9 @@ class Loop(NamedTuple):
             after = self.advance(before, expired)
             if self.options.verbose:
                 # One callback for both, since two need not run in order.
-                row = self.row(after, before.centring)
-                jax.debug.callback(print_step, after.outcome.steps, row, first_row)
-            return recorded(after, before.centring)
+                row = self.row(after, before.progress.centring)
+                jax.debug.callback(print_step, after.progress.outcome.steps, row, first_row)
+            return recorded(after, before.progress.centring)
 
         return self.conclude(jax.lax.while_loop(self.is_going, body, recorded(state, False)))
 
@@ -71,34 +71,34 @@ class Loop(NamedTuple):
             warm, is_warm = warm_start(model, guess)
             is_warm &= self.options.method._admits(model, warm)
             w = select(is_warm, warm, w)
+        status = jnp.where((status < 0) & (self.goal.max_steps < 1), Status.max_steps, status)
+        only_equations = all(blocks.form is Form.equality for blocks in model.cones.layout)
+        if only_equations:
+            direct = newton_point(model)
+            error = measure(model.data, direct, model.residuals(direct), self.units).both().optimal
+            solved = (status < 0) & (error <= _MARGIN * self.goal.tol)
+            w, status = select(solved, (direct, int(Status.optimal)), (w, status))
         r, infinity = model.residuals(w), jnp.full((), jnp.inf, float)
         # The start is measured only for show, which keeps a second copy of the rules out.
         unknown = Measures.unknown()
         measures = measure(model.data, w, r, self.units) if measured else unknown
-        status = jnp.where((status < 0) & (self.goal.max_steps < 1), Status.max_steps, status)
         zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
-        history = blank_history(self.options.history)
-        outcome = Outcome(status.astype(jnp.int32), zero, zero, zero, no, history)
-        anchor = None if self.goal.smoothing is None else w
-        return State(
-            w=w,
-            r=r,
+        progress = Progress(
             measures=measures,
             length=jnp.zeros(()),
-            best=w,
             best_measures=unknown,
             lowest_mu=infinity,
-            anchor=anchor,
             idle=zero,
             caution=jnp.ones(()),
-            is_warm=jnp.asarray(is_warm),
             centring=no,
             off_centre=infinity,
-            outcome=outcome,
+            outcome=Outcome(status.astype(jnp.int32), zero, zero + only_equations, zero, no, None),
         )
+        anchor, history = None if self.goal.smoothing is None else w, self.options.history
+        return State(w, r, w, anchor, jnp.asarray(is_warm), progress, blank_history(history))
 
     def is_going(self, state: State) -> Any:
-        return (state.outcome.status == _RUNNING) | state.centring
+        return (state.progress.outcome.status == _RUNNING) | state.progress.centring
 
     def _centres(self) -> bool:
         """A scalar block is central at its own mu, so polishing has nothing to do there."""
@@ -109,12 +109,12 @@ class Loop(NamedTuple):
         return 0.0 if self.goal.smoothing is None else self.goal.smoothing
 
     def _step(self, state: State) -> Step:
-        model = self.model._replace(caution=state.caution, is_warm=state.is_warm)
-        w, r, method = state.w, state.r, self.options.method
+        w, r, progress, method = state.w, state.r, state.progress, self.options.method
+        model = self.model._replace(caution=progress.caution, is_warm=state.is_warm)
         smoothed = self._smoothing() > 0
         # Polishing first makes room, so that the result still meets the tolerance.
-        cut = jnp.where(state.measures.both().optimal > self.goal.tol / 2, 0.6, 0)
-        aim = Centring(state.centring, jnp.where(smoothed, 1, cut), self._smoothing() * w.tau**2)
+        cut = jnp.where(progress.measures.both().optimal > self.goal.tol / 2, 0.6, 0)
+        aim = Centring(progress.centring, jnp.where(smoothed, 1, cut), self._smoothing() * w.tau**2)
 
         def typed(step: Step) -> Step:
             return Step(*step[:2], jnp.asarray(step[2], jnp.int32), jnp.asarray(step[3], float))
@@ -124,28 +124,38 @@ class Loop(NamedTuple):
         if isinstance(method, DahlAndersen):
             return typed(method._step(model, w, r, aim))
         return jax.lax.cond(
-            state.centring,
+            progress.centring,
             lambda: typed(DahlAndersen()._step(model, w, r, aim)),
             lambda: typed(method._step(model, w, r)),
         )
 
     def advance(self, state: State, expired: Callable[[Scalar], Any]) -> State:
         model, step = self.model, self._step(state)
-        r = model.residuals(step.point)
-        measures = measure(model.data, step.point, r, self.units)
-        moved = state._replace(w=step.point, r=r, measures=measures, length=step.length)
-        after = self._after_iteration(moved, step, expired)
-        if self._centres():
-            after = select(state.centring, self._after_centring(moved, step), after)
-        if self.goal.smoothing is None:
-            return after
-        back = after.centring & ~state.centring & (self._smoothing() > 0)
-        w = select(back, after.anchor, after.w)
-        return after._replace(w=w, r=model.residuals(w))
+        w, r, mu = step.point, model.residuals(step.point), model.mu(step.point)
+        measures, is_late = measure(model.data, w, r, self.units), expired(mu)
+        progress = state.progress._replace(measures=measures, length=step.length)
 
-    def _after_iteration(self, state: State, step: Step, expired: Callable[[Scalar], Any]) -> State:
-        w, measures, outcome, tol = state.w, state.measures, state.outcome, self.goal.tol
-        mu, eps = self.model.mu(w), jnp.finfo(w.tau.dtype).eps
+        def judge() -> tuple[Progress, Any]:
+            verdict = self._after_iteration(progress, step, mu, is_late)
+            if not self._centres():
+                return verdict
+            return select(progress.centring, self._after_centring(progress, step), verdict)
+
+        after, is_best = fused(judge)
+        state = state._replace(w=w, r=r, best=select(is_best, w, state.best), progress=after)
+        if state.anchor is None:
+            return state
+        is_above = ~progress.centring & (mu >= self._smoothing() * w.tau**2)
+        anchor = select(is_above, w, state.anchor)
+        w = select(after.centring & ~progress.centring & (self._smoothing() > 0), anchor, w)
+        return state._replace(w=w, r=model.residuals(w), anchor=anchor)
+
+    def _after_iteration(
+        self, state: Progress, step: Step, mu: Scalar, is_late: Any
+    ) -> tuple[Progress, Any]:
+        """The progress after a step, and whether its point is the best so far."""
+        measures, outcome, tol = state.measures, state.outcome, self.goal.tol
+        eps = jnp.finfo(mu.dtype).eps
         ratio = measures.nearest() / state.best_measures.nearest()
         progress = (ratio < 0.95) | (mu < 0.95 * state.lowest_mu) & (mu > eps**1.5)
         idle = jnp.where(progress, 0, state.idle + 1)
@@ -156,9 +166,8 @@ class Loop(NamedTuple):
         stuck = (caution > eps**-0.5) | ~(mu > eps**3) | (idle >= _PATIENCE)
         reached = {Status(k): error <= _MARGIN * tol for k, error in enumerate(measures.both())}
         done = functools.reduce(jnp.logical_or, reached.values())
-        best, best_measures = select(
-            done | (ratio < 1), (w, measures), (state.best, state.best_measures)
-        )
+        is_best = done | (ratio < 1)
+        best_measures = select(is_best, measures, state.best_measures)
         # The caller verifies each claim, and lets these pass only if rounding explains them.
         nearly = {
             Status(k): stuck & (error <= 30 * tol) for k, error in enumerate(best_measures.scaled)
@@ -169,7 +178,7 @@ class Loop(NamedTuple):
             (Status.inaccurate, stuck & (best_measures.both().optimal <= jnp.sqrt(tol))),
             (Status.stalled, stuck),
             (Status.max_steps, iterations >= self.goal.max_steps),
-            (Status.time_limit, expired(mu)),
+            (Status.time_limit, is_late),
         ]
         status = jnp.array(_RUNNING, jnp.int32)
         for ending, applies in reversed(endings):
@@ -177,24 +186,22 @@ class Loop(NamedTuple):
         smoothed = self._smoothing() > 0
         is_solved = (status == Status.optimal) | (status == Status.inaccurate)
         centring = self._centres() & (reached[Status.optimal] | is_solved & smoothed)
-        anchor = state.anchor and select(mu >= self._smoothing() * w.tau**2, w, state.anchor)
         outcome = outcome._replace(
             status=status,
             iterations=iterations,
             factorisations=outcome.factorisations + step.factorisations,
         )
-        return state._replace(
+        after = state._replace(
             caution=caution,
             lowest_mu=jnp.fmin(mu, state.lowest_mu),
-            best=best,
             best_measures=best_measures,
-            anchor=anchor,
             idle=idle,
             centring=centring,
             outcome=outcome,
         )
+        return after, is_best
 
-    def _after_centring(self, state: State, step: Step) -> State:
+    def _after_centring(self, state: Progress, step: Step) -> tuple[Progress, Any]:
         measures, outcome, smoothed = state.measures, state.outcome, self._smoothing() > 0
         # Convergence is quadratic, so a full step from this near leaves only rounding.
         eps = jnp.finfo(step.length.dtype).eps
@@ -217,27 +224,27 @@ class Loop(NamedTuple):
             centring_steps=steps,
             centred=centred,
         )
-        best = select(centred | sound & ~smoothed, state.w, state.best)
-        return state._replace(
-            best=best, centring=going, off_centre=step.off_centre, outcome=outcome
-        )
+        after = state._replace(centring=going, off_centre=step.off_centre, outcome=outcome)
+        return after, centred | sound & jnp.logical_not(smoothed)
 
     def conclude(self, state: State) -> tuple[Triple, Outcome]:
-        status, best = state.outcome.status, state.best
+        outcome, best = state.progress.outcome, state.best
+        status = outcome.status
         ill_posed = ill_posedness(self.model.data, state.w, state.r) <= self.goal.tol
         status = jnp.where((status == Status.stalled) & ill_posed, int(Status.ill_posed), status)
-        outcome = state.outcome._replace(status=status)
+        outcome = outcome._replace(status=status, history=state.history)
         if self.options.polish and not self._centres():
             outcome = outcome._replace(centred=status == Status.optimal)
         is_ray = (status == Status.primal_infeasible) | (status == Status.dual_infeasible)
         return best.divided(jnp.where(is_ray, 1, best.tau)), outcome
 
     def row(self, state: State, centring: Any) -> History:
-        w, m, cones, method = state.w, state.measures, self.model.cones, self.options.method
+        w, cones, method = state.w, self.model.cones, self.options.method
+        m, length = state.progress.measures, state.progress.length
         bound = jnp.zeros(())
         if self.options.history and isinstance(method, DahlAndersen):
             bound = cones.max(xi, cones.factor(method._scaling, w.s, w.z), w.s, w.z)
         objectives = self.units.sign * m.objective, self.units.sign * m.dual_objective
         return History(
-            *objectives, *m[:3], self.model.mu(w), w.tau, w.kappa, state.length, bound, centring
+            *objectives, *m[:3], self.model.mu(w), w.tau, w.kappa, length, bound, centring
         )

@@ -1,6 +1,7 @@
 """Step lengths."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._cones.base import Cone
 from .._cones.product import Product
-from .._vectors import Scalar, largest
+from .._vectors import Scalar, Short, largest
 from .embedding import Point
 
-_LOGIT_RANGE, _BISECTIONS = 9.0, 7
+_RATIOS = [math.exp(9 / 2**k) for k in range(7)]  # a bisection of the log-odds in [-9, 9]
 
 
 def is_interior(cones: Product, w: Point) -> Bool[Array, ""]:
@@ -25,17 +27,19 @@ def is_reachable(cones: Product, start: Point, w: Point) -> Bool[Array, ""]:
     return (rate < 1) & is_interior(cones, w)
 
 
-def bisect(accepts: Callable[[Scalar], Any], longest: Scalar) -> Scalar:
+def bisect(accepts: Callable[[Scalar], Any], longest: Scalar, unrolled: bool = False) -> Scalar:
     """Nearly the largest accepted step, as precise near `longest` as near zero."""
 
-    def halve(_: Any, carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        low, width = carry
-        accepted = accepts(longest * jax.nn.sigmoid(low + width))
-        return jnp.where(accepted, low + width, low), width / 2
+    def halve(odds: Any, ratio: Any) -> Any:
+        trial = odds * ratio
+        return jnp.where(accepts(longest * trial / (1 + trial)), trial, odds)
 
-    start = jnp.array(-_LOGIT_RANGE), jnp.array(_LOGIT_RANGE)
-    low, width = jax.lax.fori_loop(0, _BISECTIONS, halve, start)
-    return longest * jnp.where(low + 3 * width > _LOGIT_RANGE, 1, jax.nn.sigmoid(low))
+    odds: Any = jnp.full((), 1 / _RATIOS[0], float)
+    if unrolled:
+        odds = functools.reduce(halve, _RATIOS, odds)
+    else:
+        odds, _ = jax.lax.scan(lambda *pair: (halve(*pair), None), odds, jnp.array(_RATIOS))
+    return longest * jnp.where(odds * _RATIOS[-1] ** 1.5 > _RATIOS[0], 1, odds / (1 + odds))
 
 
 def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float) -> Scalar:
@@ -46,13 +50,14 @@ def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float
         jnp.maximum, [1 / jnp.asarray(at_most), -d.tau / w.tau, -d.kappa / w.kappa, *known]
     )
     others = cones.subset([cone._needs_search for cone in cones.groups])
-    if not others.groups:
-        return longest
 
-    def accepts(alpha: Scalar) -> Bool[Array, ""]:
-        return others.all("_is_interior", w.s + alpha * d.s, w.z + alpha * d.z)
+    def shortfall(cone: Cone, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+        def accepts(alpha: Scalar) -> Bool[Array, ""]:
+            return cone._is_interior(s + ds * alpha, z + dz * alpha)
 
-    return bisect(accepts, longest)
+        return longest - bisect(accepts, longest, unrolled=isinstance(s, Short))
+
+    return longest - others.max(shortfall, w.s, w.z, d.s, d.z)
 
 
 def backtrack(accepts: Callable[[Scalar], Any], alpha: Scalar) -> Scalar:

@@ -1,4 +1,4 @@
-"""Warm starts."""
+"""Starts other than the central point."""
 
 from typing import Any
 
@@ -28,3 +28,13 @@ def warm_start(model: Embedding, guess: Triple) -> tuple[Point, Any]:
         kappa=mixed.s @ mixed.z / jnp.maximum(model.cones.degree(), 1) + least**2
     )
     return mixed, (weight < 0.1) & is_reachable(model.cones, cold, mixed)
+
+
+def newton_point(model: Embedding) -> Point:
+    """With no cone but equations, one Newton step at tau = 1 reaches a solution, if any."""
+    w = model.start()
+    # A small mu asks for an accurate direction.
+    w = w._replace(kappa=w.kappa * jnp.finfo(w.kappa.dtype).eps ** 0.6)
+    W = model.cones.factor("_scaling", w.s, w.z)
+    newton = model.linearise(w, model.residuals(w), W)
+    return w.moved(1.0, newton.direction(1.0, jnp.zeros_like(w.s), 0 * w.tau, free_tau=False))

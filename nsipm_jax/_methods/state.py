@@ -42,18 +42,25 @@ class Outcome(NamedTuple):
         return self.iterations + self.centring_steps
 
 
-class State(NamedTuple):
-    w: Point
-    r: Residuals
+class Progress(NamedTuple):
+    """The scalars that the loop decides by."""
+
     measures: Measures
     length: Scalar  # of the last step
-    best: Point
     best_measures: Measures
-    anchor: Point | None  # the last iterate above the smoothing level
     lowest_mu: Scalar
     idle: Any  # iterations since the last progress
     caution: Scalar
-    is_warm: Any
     centring: Any
     off_centre: Scalar
-    outcome: Outcome
+    outcome: Outcome  # without its history
+
+
+class State(NamedTuple):
+    w: Point
+    r: Residuals
+    best: Point
+    anchor: Point | None  # the last iterate above the smoothing level
+    is_warm: Any
+    progress: Progress
+    history: History | None

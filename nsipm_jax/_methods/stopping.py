@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from .._cpu.fusion import fused
 from .._data import Data
 from .._prepare.equilibrate import Scales
 from .._vectors import Scalar, dots, max_norm, max_norms
@@ -67,16 +68,23 @@ def _rays(data: Data, w: Point, r: Residuals) -> tuple[Any, Any]:
 
 
 def measure(data: Data, w: Point, r: Residuals, units: Units) -> Measures:
-    rows, cols, primal, dual = units.scales
-    (cx, xPx), (bz, sz) = dots((data.c, w.x), (w.x, r.Px)), dots((data.b, w.z), (w.s, w.z))
-    objectives = (cx + xPx / (2 * w.tau)) / w.tau, -(bz + xPx / (2 * w.tau)) / w.tau
-    # The paper takes the lesser of the two gaps. The greater must not be far off.
-    gaps = sz / w.tau**2, jnp.abs(objectives[0] - objectives[1])
-    gap = jnp.maximum(jnp.minimum(*gaps), jnp.maximum(*gaps) / 10)
+    rows, cols, *_ = units.scales
+    products = *dots((data.c, w.x), (w.x, r.Px)), *dots((data.b, w.z), (w.s, w.z))
     Atz, Ax_s = _rays(data, w, r)
     by_col, by_row = (r.dual, Atz, r.Px), (r.primal, Ax_s)
     col_norms = max_norms(*by_col, *(v / cols for v in by_col))
     row_norms = max_norms(*by_row, *(v / rows for v in by_row))
+    return fused(lambda: _from_sizes(data, w, units, products, col_norms, row_norms))
+
+
+def _from_sizes(
+    data: Data, w: Point, units: Units, products: Any, col_norms: Any, row_norms: Any
+) -> Measures:
+    (cx, xPx, bz, sz), (*_, primal, dual) = products, units.scales
+    objectives = (cx + xPx / (2 * w.tau)) / w.tau, -(bz + xPx / (2 * w.tau)) / w.tau
+    # The paper takes the lesser of the two gaps. The greater must not be far off.
+    gaps = sz / w.tau**2, jnp.abs(objectives[0] - objectives[1])
+    gap = jnp.maximum(jnp.minimum(*gaps), jnp.maximum(*gaps) / 10)
 
     def ratio(error: Scalar, gain: Scalar) -> Scalar:
         return jnp.where(gain > 0, error / gain, jnp.inf)

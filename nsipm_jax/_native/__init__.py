@@ -1,1 +1,0 @@
-"""Optional C++ kernels for CPUs, each the twin of a function in JAX."""
