@@ -72,7 +72,8 @@ def test_closed_forms_in_both_modes(layer, exact, size):
         q[0] /= 2  # keeps the projection on the cone's boundary
         x, *jacobians = both(q)
         assert np.abs(x - exact(q)).max() < 1e-7
-        assert all(relative_error(J, jax.jacobian(exact)(q)) < 1e-6 for J in jacobians)
+        bound = 3e-8 if layer is softmax else 1e-6
+        assert all(relative_error(J, jax.jacobian(exact)(q)) < bound for J in jacobians)
 
 
 def test_second_derivatives():

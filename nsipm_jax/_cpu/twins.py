@@ -29,6 +29,13 @@ def either(here: Function, portable: Function, *args: Any, shapes: Any = None) -
     return result.unflatten(_twins.bind(*leaves, forms=(flat(here), flat(portable)), types=types))
 
 
+def _result_types(*args: Any, forms: Any, types: Any) -> Any:
+    mesh = max((arg.sharding.mesh for arg in args), key=lambda mesh: mesh.size)
+    return [
+        jax.core.ShapedArray(*each, sharding=jax.NamedSharding(mesh, jax.P())) for each in types
+    ]
+
+
 def _lower(is_cpu: bool, ctx: Any, *args: Any, forms: Any, types: Any) -> Any:
     stays_here = is_cpu and not ctx.module_context.lowering_parameters.for_export
     return mlir.lower_fun(forms[not stays_here])(ctx, *args)
@@ -48,7 +55,7 @@ def _differentiate(primals: Any, tangents: Any, forms: Any, types: Any) -> Any:
 
 
 _twins.def_impl(lambda *args, forms, types: forms[1](*args))
-_twins.def_abstract_eval(lambda *_, forms, types: [jax.core.ShapedArray(*each) for each in types])
+_twins.def_abstract_eval(_result_types)
 mlir.register_lowering(_twins, functools.partial(_lower, True), platform="cpu")
 mlir.register_lowering(_twins, functools.partial(_lower, False))
 batching.primitive_batchers[_twins] = _batch
