@@ -1,4 +1,4 @@
-"""Solve the files in some folders beside Clarabel and ECOS, and check every answer.
+"""Solve the files in some folders beside the peers, and check every answer.
 
     python benchmarks/files.py FOLDER_OR_FILE ... [--save results.jsonl]
 
@@ -86,7 +86,7 @@ def main():
     parser.add_argument("--peers", nargs="*", choices=list(PEERS), default=list(PEERS))
     parser.add_argument("--polish", action="store_true")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--time-limit", type=float, default=20.0, help="for Clarabel")
+    parser.add_argument("--time-limit", type=float, default=20.0, help="for Clarabel and Moreau")
     parser.add_argument("--save", help="append the results to this file, for summary.py")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -4,17 +4,18 @@ python benchmarks/layers.py [--batch 512] [workload ...]
 """
 
 import argparse
+import os
 import time
 import warnings
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
-import moreau
 import moreau.jax
 import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from optimality import arrays
+from peers import for_moreau
 from workloads import WORKLOADS
 
 import nsipm_jax as ns
@@ -27,20 +28,17 @@ def ours(workload):
     return jax.vmap(solve), jax.jit
 
 
+def ours_sharded(workload):
+    """With a CPU device for each core, and a share of the batch on each."""
+    mesh = jax.make_mesh((jax.device_count(),), ("batch",), (jax.sharding.AxisType.Auto,))
+    sharding = jax.NamedSharding(mesh, jax.P("batch"))
+    return ours(workload)[0], lambda f: jax.jit(f, in_shardings=sharding)
+
+
 def with_moreau(workload):
     P, c, A, b, cones = arrays(workload.problem)
-    P, A = P.tocsr(), A.tocsr()
-
-    def of(kind):
-        return [cone for cone in cones if isinstance(cone, kind)]
-
-    layout = moreau.Cones(
-        num_zero_cones=sum(cone.dim for cone in of(ns.Zero)),
-        num_nonneg_cones=sum(cone.dim for cone in of(ns.Nonnegative)),
-        so_cone_dims=[cone.dim for cone in of(ns.SecondOrder)],
-        num_exp_cones=len(of(ns.Exponential)),
-        power_alphas=[float(cone.alpha) for cone in of(ns.Power)],
-    )
+    layout, order = for_moreau(cones)
+    P, A, b = P.tocsr(), (order @ A).tocsr().sorted_indices(), order @ b
     solver = moreau.jax.Solver(len(c), len(b), P.indptr, P.indices, A.indptr, A.indices, layout)
     P, A, b = map(jnp.asarray, (P.data, A.data, b))
     return jax.vmap(lambda q: solver.solve(P, A, workload.cost(q), b).x[: workload.n]), jax.jit
@@ -70,6 +68,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=7)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     warnings.simplefilter("ignore")
     print(
         "| workload | solver | first call, s | us a problem | over ours | x off ours "
@@ -82,6 +81,7 @@ def main():
         weights, sides = random.normal(size=workload.n), {}
         for label, build in (
             ("nsipm", ours),
+            ("nsipm, sharded", ours_sharded),
             ("moreau", with_moreau),
             ("diffcp", with_cvxpylayers),
         ):
@@ -100,6 +100,7 @@ def main():
         f, _, (_, our_x), our_times = sides["nsipm"]
         slopes = (f(Q + 1e-4 * D)[1] - f(Q - 1e-4 * D)[1]) @ weights / 2e-4
         for label, (_, first, (gradient, x), times) in sides.items():
+            gradient, x = jax.device_get((gradient, x))
             error = np.median(np.abs((gradient * D).sum(axis=1) - slopes)) / np.median(
                 np.abs(slopes)
             )

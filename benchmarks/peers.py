@@ -1,14 +1,22 @@
-"""Clarabel and ECOS on our problems. Each returns its answer in our form."""
+"""Clarabel, ECOS and Moreau on our problems. Each returns its answer in our form."""
 
 import time
 from typing import NamedTuple
 
 import clarabel
 import ecos
+import moreau
 import numpy as np
 import scipy.sparse as sp
 
 import nsipm_jax as ns
+
+_ECOS_KINDS = [ns.Zero, ns.Nonnegative, ns.SecondOrder | ns.RotatedSecondOrder, ns.Exponential]
+_STATUSES = {
+    "Solved": "optimal",
+    "PrimalInfeasible": "primal_infeasible",
+    "DualInfeasible": "dual_infeasible",
+}
 
 
 class Answer(NamedTuple):
@@ -61,37 +69,71 @@ def solve_with_clarabel(data, time_limit):
     start = time.perf_counter()
     result = solver.solve()
     seconds = time.perf_counter() - start
-    status = {
-        "Solved": "optimal",
-        "PrimalInfeasible": "primal_infeasible",
-        "DualInfeasible": "dual_infeasible",
-    }.get(str(result.status), str(result.status))
+    status = _STATUSES.get(str(result.status), str(result.status))
     return Answer(
         status, np.array(result.x), R @ result.s, R @ result.z, result.iterations, seconds
     )
 
 
-def solve_with_ecos(data, time_limit):
-    P, c, A, b, cones = data
-    kinds = [ns.Zero, ns.Nonnegative, ns.SecondOrder | ns.RotatedSecondOrder, ns.Exponential]
-    rows, sizes, start = [[], [], [], []], [], 0
+def _by_kind(cones, kinds):
+    """The cones of each kind, and their rows. None if some cone is of no such kind."""
+    chosen, rows, start = [[] for _ in kinds], [[] for _ in kinds], 0
     for cone in cones:
         kind = next((k for k, cls in enumerate(kinds) if isinstance(cone, cls)), None)
-        if kind is None or P.nnz:
+        if kind is None:
             return None
-        rows[kind] += [start + i for i in ((0, 2, 1) if kind == 3 else range(cone.dim))]
-        sizes += [cone.dim] * (kind == 2)
+        chosen[kind].append(cone)
+        rows[kind] += range(start, start + cone.dim)
         start += cone.dim
+    return chosen, rows
+
+
+def for_moreau(cones):
+    """Its cones, and the matrix that puts our rows in its order."""
+    if (found := _by_kind(cones, [*_ECOS_KINDS, ns.Power])) is None:
+        return None
+    (_, _, second_order, exponential, power), rows = found
+    layout = moreau.Cones(
+        num_zero_cones=len(rows[0]),
+        num_nonneg_cones=len(rows[1]),
+        so_cone_dims=[cone.dim for cone in second_order],
+        num_exp_cones=len(exponential),
+        power_alphas=[float(cone.alpha) for cone in power],
+    )
+    return layout, _rotation(cones)[np.concatenate(rows).astype(int)]
+
+
+def solve_with_moreau(data, time_limit):
+    P, c, A, b, cones = data
+    try:
+        if (form := for_moreau(cones)) is None:
+            return None
+        layout, R = form
+        P, A = sp.csr_array(P).sorted_indices(), sp.csr_array(R @ A).sorted_indices()
+        solver = moreau.Solver(P, c, A, R @ b, layout, moreau.Settings(time_limit=time_limit))
+    except ValueError:  # such as a second-order cone of one row
+        return None
+    result, info = solver.solve(), solver.info
+    status = _STATUSES.get(info.status.name, info.status.name)
+    return Answer(status, result.x, result.s @ R, result.z @ R, info.iterations, info.solve_time)
+
+
+def solve_with_ecos(data, time_limit):
+    P, c, A, b, cones = data
+    if P.nnz or (found := _by_kind(cones, _ECOS_KINDS)) is None:
+        return None
+    chosen, rows = found
+    rows[3] = np.reshape(rows[3], (-1, 3))[:, [0, 2, 1]].ravel().tolist()
     R, equal, rest = _rotation(cones), rows[0], rows[1] + rows[2] + rows[3]
     A, b = sp.csr_matrix(R @ A), R @ b
-    dims = {"l": len(rows[1]), "q": sizes, "e": len(rows[3]) // 3}
+    dims = {"l": len(rows[1]), "q": [cone.dim for cone in chosen[2]], "e": len(rows[3]) // 3}
     equations = (A[equal].tocsc(), b[equal]) if equal else ()
     result = ecos.solve(c, A[rest].tocsc(), b[rest], dims, *equations, verbose=False)
-    s, z, info = np.zeros(start), np.zeros(start), result["info"]
+    s, z, info = np.zeros(len(b)), np.zeros(len(b)), result["info"]
     s[rest], z[rest], z[equal] = result["s"], result["z"], result["y"]
     names = {0: "optimal", 1: "primal_infeasible", 2: "dual_infeasible"}
     status = names.get(info["exitFlag"], f"exit {info['exitFlag']}")
     return Answer(status, result["x"], R @ s, R @ z, info["iter"], info["timing"]["tsolve"])
 
 
-PEERS = {"clarabel": solve_with_clarabel, "ecos": solve_with_ecos}
+PEERS = {"clarabel": solve_with_clarabel, "ecos": solve_with_ecos, "moreau": solve_with_moreau}

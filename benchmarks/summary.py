@@ -10,7 +10,8 @@ from statistics import geometric_mean, median
 import numpy as np
 from matplotlib import pyplot as plt
 
-SOLVERS = {"nsipm": "nsipm-jax", "clarabel": "Clarabel", "ecos": "ECOS"}
+SOLVERS = {"nsipm": "nsipm-jax", "clarabel": "Clarabel", "ecos": "ECOS", "moreau": "Moreau"}
+PEERS = list(SOLVERS)[1:]
 LARGE = 10_000
 
 
@@ -37,8 +38,8 @@ def row(family, results):
     waits = [r["compile"] for r in results]
     ratios = (
         ratio(large, ["clarabel"]),
-        ratio(large, ["clarabel", "ecos"]),
-        ratio(small, ["clarabel", "ecos"]),
+        ratio(large, PEERS),
+        ratio(small, PEERS),
     )
     return " | ".join(
         [
@@ -87,7 +88,7 @@ def main():
         + " | large, over Clarabel | large, over fastest "
         "| small, over fastest | compile, s: median, most |"
     )
-    print("|---" + "|--:" * 8 + "|")
+    print("|---" + "|--:" * 9 + "|")
     for family in dict.fromkeys(r["file"].split("/")[0] for r in results):
         print(row(family, [r for r in results if r["file"].startswith(family + "/")]))
     print(row("all", results))
