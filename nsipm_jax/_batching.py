@@ -13,9 +13,21 @@ import jax
 from jax.sharding import PartitionSpec
 
 
+def traced_once(f: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jit(f)`, whose cache then also serves the rules for `vmap` and for derivatives."""
+    compiled = jax.jit(f, **options)
+
+    def call(*args: Any) -> Any:
+        # Those rules run with an empty mesh, which the cache tells from none at all.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return compiled(*args)
+
+    return call
+
+
 def independent_items(f: Callable[..., Any]) -> Callable[..., Any]:
     """`f`, with that rule for `vmap`. It must close over no traced value."""
-    f = jax.jit(f)  # so that it is traced once
+    f = traced_once(f)
     wrapped = jax.custom_batching.custom_vmap(f)
 
     @wrapped.def_vmap

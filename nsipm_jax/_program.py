@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 
-from ._batching import independent_items
+from ._batching import independent_items, traced_once
 from ._data import Data, Triple
 from ._inputs import is_traced
 from ._linalg.blocked import DenseBlock, find_dense_block
@@ -81,8 +81,8 @@ class Program:
         convexity = None if structure.P is None else plan_convexity_test(structure.P, limit)
         self.plans = Plans(pipeline, LinearPlans(plan, find_dense_block(shape.A)), convexity)
         self.run = jax.jit(self._run, static_argnums=0)
-        # Differentiation calls the loop a second time; `jit` spares tracing it twice.
-        self._iterate = jax.jit(self._run_loop, static_argnums=0)
+        # Differentiation calls the loop a second time.
+        self._iterate = traced_once(self._run_loop, static_argnums=0)
 
     @functools.cached_property
     def _device_plans(self) -> Plans:

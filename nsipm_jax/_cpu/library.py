@@ -24,7 +24,7 @@ _KERNELS = "multiply", "factor", "solve"
 
 @functools.cache
 def is_available() -> bool:
-    if os.environ.get("NSIPM_NATIVE") == "0":
+    if os.environ.get("NSIPM_NATIVE") == "0" or jax.default_backend() != "cpu":
         return False
     try:
         library = _load()

@@ -80,8 +80,7 @@ class SparseSolver(NewtonSolver):
         has_pivot = np.concatenate([curved[:n], *unit[1:]])
         all_signs = np.concatenate(signs).astype(np.int8)
         ends = np.concatenate(rows), np.concatenate(cols)
-        native = jax.default_backend() == "cpu" and is_available()
-        plan = analyse(*ends, has_pivot, all_signs, self.memory_limit, native)
+        plan = analyse(*ends, has_pivot, all_signs, self.memory_limit, native=is_available())
         return SparsePlan(
             plan, triangle, tuple(parts), all_signs, np.concatenate(unit), tuple(first_nodes)
         )
