@@ -87,7 +87,10 @@ def _load(file: Path) -> list[Any] | None:
         stored, device = pickle.loads(file.read_bytes()), jax.local_devices()[:1]
         # JAX links LAPACK only when it lowers a call of it.
         jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1)))
-        return [deserialize_and_load(*each, execution_devices=device) for each in stored]
+        return [
+            deserialize_and_load(code, inputs, outputs, execution_devices=device)
+            for code, inputs, outputs in stored
+        ]
     except Exception:  # a cache that is missing or damaged is made again
         return None
 

@@ -13,7 +13,7 @@ from test_linalg import quasi_definite
 
 import nsipm_jax as ns
 from nsipm_jax._cpu import fusion, library
-from nsipm_jax._linalg import ldl, symbolic
+from nsipm_jax._linalg import dense, ldl, symbolic
 from nsipm_jax._matrix import Pattern
 from nsipm_jax._vectors import Short
 
@@ -75,6 +75,14 @@ def test_the_native_products(entries):
     x, y = np.arange(50.0), np.arange(70.0)
     products = jax.jit(lambda M: (M.constant().mv(x), M.constant().rmv(y)))(matrix)
     np.testing.assert_allclose(np.concatenate(products), np.append(A @ x, y @ A), atol=1e-10)
+
+
+@needs_compiler
+@pytest.mark.parametrize("factor", [ldl.factor_dense, lambda H: jnp.linalg.cholesky(H).T])
+def test_the_native_dense_solves(factor):
+    B = np.random.default_rng(0).normal(size=(23, 30))
+    x = jax.jit(lambda H, rhs: dense._solve(factor(H), rhs))(B @ B.T, B[:, 0])
+    np.testing.assert_allclose(B @ B.T @ x, B[:, 0], atol=1e-11)
 
 
 SOLVE = """

@@ -27,11 +27,11 @@ def fused(f: Callable[[], Any]) -> Any:
 
 def each(f: Callable[..., Any], count: int | None, *args: Any) -> Any:
     """`vmap(f)` over `count` items that are trees of scalars."""
-    leaves, tree = jax.tree.flatten(args)
+    leaves = jax.tree.leaves(args)
     shape = () if count is None else (count,)
     if any(jnp.shape(leaf) != shape for leaf in leaves):
         return jax.vmap(f, axis_size=count)(*args)
-    items = tree.unflatten(jax.ShapeDtypeStruct((), jnp.result_type(leaf)) for leaf in leaves)
+    items = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((), jnp.result_type(leaf)), args)
     traced, results = jax.make_jaxpr(f, return_shape=True)(*items)
     jaxpr, split = traced.jaxpr, len(traced.consts)
 
@@ -52,7 +52,7 @@ def each(f: Callable[..., Any], count: int | None, *args: Any) -> Any:
         outputs = either(whole, portable, *traced.consts, *leaves, shapes=shapes)
     else:
         outputs = portable(*traced.consts, *leaves)
-    return jax.tree.structure(results).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
 def _is_scalar(jaxpr: Any) -> bool:

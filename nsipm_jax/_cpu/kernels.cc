@@ -1,6 +1,6 @@
-// The sparse LDL' and sparse products on a CPU. Each kernel gives the same arrays as its
-// twin in JAX, and symbolic.py describes the plan. XLA's C interface is used because its
-// C++ one takes several times as long to compile.
+// The sparse LDL', sparse products and dense substitutions on a CPU. Each kernel gives the
+// same arrays as its twin in JAX, and symbolic.py describes the plan. XLA's C interface is
+// used because its C++ one takes several times as long to compile.
 
 #include <math.h>
 #include <stdint.h>
@@ -255,6 +255,33 @@ void factor(Buffers in, Buffers out) {
   factor_dense(top, lu, swaps, permutation);
 }
 
+// Dense factors are stored by columns.
+template <class T>
+void substitute(Size n, const T* lu, const int* permutation, const T* rhs, T* x) {
+  for (Size i = 0; i < n; ++i) x[i] = rhs[permutation[i]];
+  for (Size j = 0; j < n; ++j) subtract(n - j - 1, x[j], lu + j * n + j + 1, x + j + 1);
+  for (Size j = n; j--;) subtract(j, x[j] /= lu[j * n + j], lu + j * n, x);
+}
+
+template <class T>
+void solve_lu(Buffers in, Buffers out) {
+  Size n;
+  const T *rhs = in.take<T>(&n), *lu = in.take<T>();
+  substitute(n, lu, in.take<int>(), rhs, out.take<T>());
+}
+
+template <class T>
+void solve_cholesky(Buffers in, Buffers out) {
+  Size n;
+  const T *rhs = in.take<T>(&n), *L = in.take<T>();
+  T* x = out.take<T>();
+  memcpy(x, rhs, n * sizeof(T));
+  for (Size j = 0; j < n; ++j)
+    subtract(n - j - 1, x[j] /= L[j * n + j], L + j * n + j + 1, x + j + 1);
+  for (Size j = n; j--;)
+    x[j] = (x[j] - dot(n - j - 1, L + j * n + j + 1, x + j + 1)) / L[j * n + j];
+}
+
 template <class T>
 void solve(Buffers in, Buffers out) {
   Size n, sparse, height, top;
@@ -275,10 +302,7 @@ void solve(Buffers in, Buffers out) {
   for (Size i = 0; i < top; ++i) given[i] = x[node[sparse + i]];
   for (Size p = 0; p < height; ++p) subtract(top, x[panel_cols[p]], panel + p * top, given);
 
-  for (Size i = 0; i < top; ++i) y[i] = given[permutation[i]];
-  for (Size j = 0; j < top; ++j) subtract(top - j - 1, y[j], lu + j * top + j + 1, y + j + 1);
-  for (Size j = top; j--;) subtract(j, y[j] /= lu[j * top + j], lu + j * top, y);
-
+  substitute(top, lu, permutation, given, y);
   for (Size i = 0; i < top; ++i) x[node[sparse + i]] = y[i];
   for (Size p = height; p--;)
     x[panel_cols[p]] -= dot(top, panel + p * top, y) * inverse[panel_cols[p]];
@@ -318,6 +342,8 @@ XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame, Kernel in_float, Kernel in_doubl
 EXPORT(multiply)
 EXPORT(factor)
 EXPORT(solve)
+EXPORT(solve_lu)
+EXPORT(solve_cholesky)
 
 extern "C" void nsipm_link(decltype(Lapack<float>::syrk) ssyrk,
                            decltype(Lapack<float>::getrf) sgetrf,

@@ -19,7 +19,7 @@ from .._cache import cache_folder, instruction_sets
 
 _SOURCE = Path(__file__).with_name("kernels.cc")
 _FLAGS = "-std=c++17", "-O2", "-fopenmp-simd", "-fno-math-errno", "-fPIC", "-shared"
-_KERNELS = "multiply", "factor", "solve"
+_KERNELS = "multiply", "factor", "solve", "solve_lu", "solve_cholesky"
 
 
 @functools.cache

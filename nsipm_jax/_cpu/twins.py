@@ -23,10 +23,12 @@ def either(here: Function, portable: Function, *args: Any, shapes: Any = None) -
     shapes, result = jax.tree.flatten(jax.eval_shape(here, *args) if shapes is None else shapes)
 
     def flat(f: Function) -> Function:
-        return lambda *leaves: jax.tree.leaves(f(*tree.unflatten(leaves)))
+        return lambda *leaves: jax.tree.leaves(f(*jax.tree.unflatten(tree, leaves)))
 
     types = tuple((shape.shape, shape.dtype) for shape in shapes)
-    return result.unflatten(_twins.bind(*leaves, forms=(flat(here), flat(portable)), types=types))
+    return jax.tree.unflatten(
+        result, _twins.bind(*leaves, forms=(flat(here), flat(portable)), types=types)
+    )
 
 
 def _result_types(*args: Any, forms: Any, types: Any) -> Any:

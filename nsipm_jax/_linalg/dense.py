@@ -4,7 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
 
+from .._cpu.library import call, is_available
+from .._cpu.twins import either
 from .._factors import Blocks, Form
 from .._matrix import Pattern
 from .kernels import rounding_margin
@@ -15,6 +19,20 @@ from .symbolic import too_large
 
 def _equalities(layout: tuple[Blocks, ...]) -> slice:
     return next((b.span for b in layout if b.form is Form.equality), slice(0, 0))
+
+
+def _solve(factors: Any, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """With a pair from `factor_dense`, or the transpose of a Cholesky factor."""
+    is_lu = isinstance(factors, tuple)
+
+    def portable(factors: Any, rhs: Any) -> Any:
+        return solve_dense(factors, rhs) if is_lu else cho_solve((factors.T, True), rhs)
+
+    def native(factors: Any, rhs: Any) -> Any:
+        name = "solve_lu" if is_lu else "solve_cholesky"
+        return call(name, [(rhs.shape, rhs.dtype)], rhs, *jax.tree.leaves(factors))[0]
+
+    return either(native, portable, factors, rhs) if is_available() else portable(factors, rhs)
 
 
 class DenseSolver(NewtonSolver):
@@ -51,10 +69,7 @@ class DenseSolver(NewtonSolver):
         start, stop = span.start, span.stop
         r_cones = jnp.concatenate([r_y[:start], r_y[stop:]])
         reduced = jnp.concatenate([r_x + r_cones @ cones, r_y[start:stop]])
-        if isinstance(factors, tuple):
-            reduced = solve_dense(factors, reduced)
-        else:
-            reduced = jax.scipy.linalg.cho_solve((factors.T, True), reduced)
+        reduced = _solve(factors, reduced)
         x, multipliers = jnp.split(reduced, [len(r_x)])
         y = cones @ x - r_cones
         y = jnp.concatenate([y[:start], multipliers, y[start:]])
