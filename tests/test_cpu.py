@@ -81,7 +81,7 @@ def test_the_native_products(entries):
 @pytest.mark.parametrize("factor", [ldl.factor_dense, lambda H: jnp.linalg.cholesky(H).T])
 def test_the_native_dense_solves(factor):
     B = np.random.default_rng(0).normal(size=(23, 30))
-    x = jax.jit(lambda H, rhs: dense._solve(factor(H), rhs))(B @ B.T, B[:, 0])
+    x = jax.jit(lambda B: dense._solve(factor(dense._gram(B.T)), B[:, 0]))(B)
     np.testing.assert_allclose(B @ B.T @ x, B[:, 0], atol=1e-11)
 
 

@@ -1,4 +1,4 @@
-// The sparse LDL', sparse products and dense substitutions on a CPU. Each kernel gives the
+// The sparse LDL', products and dense substitutions on a CPU. Each kernel gives the
 // same arrays as its twin in JAX, and symbolic.py describes the plan. XLA's C interface is
 // used because its C++ one takes several times as long to compile.
 
@@ -112,7 +112,7 @@ struct LongColumns {
   }
 };
 
-// Adds the upper triangle of panel' D^-1 panel to `product`, a block of `most` rows at a time.
+// The upper triangle of panel' D^-1 panel, from a block of `most` rows at a time.
 template <class T>
 struct Panel {
   Size height;
@@ -121,12 +121,20 @@ struct Panel {
   const Index* nodes;
   T *block, *product;
 
+  void run() {
+    clear(Size(top) * top, product);
+    clear(Size(most) * width, block);
+    top < 4 || top > 300 ? by_blas() : by_tiles();
+  }
+
+  T weight(Size p) const { return inverse ? inverse[nodes[p]] : 1; }
+
   void by_blas() {
     T one = 1;
     for (T sign = -1; sign <= 1; sign += 2) {
       int filled = 0;
       for (Size p = 0; p < height; ++p) {
-        if (T weight = sign * inverse[nodes[p]]; !(weight < 0)) keep(p, sqrt(weight), filled++);
+        if (T square = sign * weight(p); !(square < 0)) keep(p, sqrt(square), filled++);
         if (filled == most || (filled && p == height - 1)) {
           Lapack<T>::syrk("L", "N", &top, &filled, &sign, block, &width, &one, product, &top);
           filled = 0;
@@ -141,7 +149,7 @@ struct Panel {
     constexpr int kLanes = 32 / sizeof(T);
     for (Size first = 0; first < height; first += most) {
       const Size count = height - first < most ? height - first : most;
-      for (Size p = 0; p < count; ++p) keep(first + p, inverse[nodes[first + p]], p);
+      for (Size p = 0; p < count; ++p) keep(first + p, weight(first + p), p);
       for (int j = 0; j < top; j += 3 * kLanes)
         for (int i = 0; i < top && i < j + 3 * kLanes; i += 4) {
           const int back = i + 4 > top ? i + 4 - top : 0;  // the last tile overlaps
@@ -162,12 +170,23 @@ struct Panel {
     }
   }
 
-  void keep(Size p, T weight, Size place) {
+  void keep(Size p, T scale, Size place) {
     T* scaled = block + place * width;
 #pragma omp simd
-    for (Size i = 0; i < top; ++i) scaled[i] = weight * panel[p * top + i];
+    for (Size i = 0; i < top; ++i) scaled[i] = scale * panel[p * top + i];
   }
 };
+
+// B'B. For a small B, XLA spends far longer on sharing out the work than on doing it.
+template <class T>
+void gram(Buffers in, Buffers out) {
+  Size m, n, most, width;
+  const T* B = in.take<T>(&m, &n);
+  T *product = out.take<T>(), *block = out.take<T>(&most, &width);
+  Panel<T>{m, int(n), int(most), int(width), B, nullptr, nullptr, block, product}.run();
+  for (Size i = 0; i < n; ++i)
+    for (Size j = 0; j < i; ++j) product[i * n + j] = product[j * n + i];
+}
 
 template <class T>
 void factor_dense(int n, T* matrix, int* swaps, int* permutation) {
@@ -238,11 +257,8 @@ void factor(Buffers in, Buffers out) {
   clear(L + walked - next_entry, next_entry);
   if (top == 0) return;
 
-  clear(top * top, lu);
-  clear(most * width, block);
-  Panel<T> product{height, int(top), int(most), int(width), panel, inverse_by_node, panel_cols,
-                   block, lu};
-  top < 4 || top > 300 ? product.by_blas() : product.by_tiles();
+  Panel<T>{height, int(top), int(most), int(width), panel, inverse_by_node, panel_cols, block, lu}
+      .run();
   for (Size first = 0; first < top; first += 32)  // in strips, for the cache
     for (Size i = first; i < top; ++i)
       for (Size j = first; j < i && j < first + 32; ++j)
@@ -340,6 +356,7 @@ XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame, Kernel in_float, Kernel in_doubl
   }
 
 EXPORT(multiply)
+EXPORT(gram)
 EXPORT(factor)
 EXPORT(solve)
 EXPORT(solve_lu)

@@ -19,7 +19,7 @@ from .._cache import cache_folder, instruction_sets
 
 _SOURCE = Path(__file__).with_name("kernels.cc")
 _FLAGS = "-std=c++17", "-O2", "-fopenmp-simd", "-fno-math-errno", "-fPIC", "-shared"
-_KERNELS = "multiply", "factor", "solve", "solve_lu", "solve_cholesky"
+_KERNELS = "multiply", "gram", "factor", "solve", "solve_lu", "solve_cholesky"
 
 
 @functools.cache
@@ -43,6 +43,11 @@ def call(name: str, shapes: Any, *args: Any) -> Any:
     """Run a kernel. `shapes` holds a shape and a type for each result."""
     results = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
     return jax.ffi.ffi_call(f"nsipm_{name}", results)(*args)
+
+
+def panel_scratch(height: int, width: int) -> tuple[int, int]:
+    """The shape of the block that the kernels multiply a panel in: whole tiles wide."""
+    return min(height, 128 if width <= 300 else 512), width + -width % 24
 
 
 def _load() -> ctypes.CDLL:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from .._cpu.library import call, is_available
+from .._cpu.library import call, is_available, panel_scratch
 from .._cpu.twins import either
 from .._factors import Blocks, Form
 from .._matrix import Pattern
@@ -19,6 +19,18 @@ from .symbolic import too_large
 
 def _equalities(layout: tuple[Blocks, ...]) -> slice:
     return next((b.span for b in layout if b.form is Form.equality), slice(0, 0))
+
+
+def _gram(B: Float[Array, "m n"]) -> Float[Array, "n n"]:
+    def portable(B: Any) -> Any:
+        return B.T @ B
+
+    def native(B: Any) -> Any:
+        shapes = B.shape[1:] * 2, panel_scratch(*B.shape)
+        return call("gram", [(shape, B.dtype) for shape in shapes], B)[0]
+
+    is_small = B.size * B.shape[1] < 1e7  # a larger product gains from threads
+    return either(native, portable, B) if is_small and is_available() else portable(B)
 
 
 def _solve(factors: Any, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -52,7 +64,7 @@ class DenseSolver(NewtonSolver):
         span = _equalities(system.W.layout)
         equalities = WA[span]
         cones = jnp.concatenate([WA[: span.start], WA[span.stop :]])
-        H = cones.T @ cones + (0 if system.P is None else system.P.to_dense())
+        H = _gram(cones) + (0 if system.P is None else system.P.to_dense())
         primal, dual = regularisation(H.dtype, options)
         margin = rounding_margin(H.dtype) * options.get("caution", 1.0)
         H += jnp.diag(primal + margin * jnp.diag(H))

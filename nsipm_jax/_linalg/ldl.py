@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from .._cpu.library import call
+from .._cpu.library import call, panel_scratch
 from .._cpu.twins import either
 from .._matrix import add_at, take, take_or_zero
 from . import kernels
@@ -89,8 +89,7 @@ def _factor_natively(plan: Plan, entries: Any, diagonal: Any, floor: Any) -> Fac
     n, T, real, height = len(diagonal), plan.top, diagonal.dtype, len(plan.panel)
     results = [(shape, real) for shape in (plan.walk.shape, (n,), (height, T), (T, T))]
     results += [((T,), jnp.int32)] * 2
-    block = min(height, 128 if T <= 300 else 512), T + -T % 24
-    scratch = [(block, real), ((plan.offsets[1] + 5 * n,), real)]
+    scratch = [(panel_scratch(height, T), real), ((plan.offsets[1] + 5 * n,), real)]
     margin = jnp.asarray(kernels.rounding_margin(real), real)
     columns = plan.node, plan.slots, plan.row, plan.col, plan.start, plan.stop
     arguments = diagonal, floor, margin, *columns, *plan.updates, plan.panel_cols, *entries  # type: ignore[misc]
