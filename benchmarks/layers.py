@@ -32,7 +32,12 @@ def ours_sharded(workload):
     """With a CPU device for each core, and a share of the batch on each."""
     mesh = jax.make_mesh((jax.device_count(),), ("batch",), (jax.sharding.AxisType.Auto,))
     sharding = jax.NamedSharding(mesh, jax.P("batch"))
-    return ours(workload)[0], lambda f: jax.jit(f, in_shardings=sharding)
+
+    def compiler(f):
+        compiled = jax.jit(f)
+        return lambda Q: compiled(jax.device_put(Q, sharding))
+
+    return ours(workload)[0], compiler
 
 
 def with_moreau(workload):
