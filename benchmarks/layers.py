@@ -4,7 +4,6 @@ python benchmarks/layers.py [--batch 512] [workload ...]
 """
 
 import argparse
-import os
 import time
 import warnings
 
@@ -28,18 +27,6 @@ def ours(workload):
     return jax.vmap(solve), jax.jit
 
 
-def ours_sharded(workload):
-    """With a CPU device for each core, and a share of the batch on each."""
-    mesh = jax.make_mesh((jax.device_count(),), ("batch",), (jax.sharding.AxisType.Auto,))
-    sharding = jax.NamedSharding(mesh, jax.P("batch"))
-
-    def compiler(f):
-        compiled = jax.jit(f)
-        return lambda Q: compiled(jax.device_put(Q, sharding))
-
-    return ours(workload)[0], compiler
-
-
 def with_moreau(workload):
     P, c, A, b, cones = arrays(workload.problem)
     layout, order = for_moreau(cones)
@@ -60,6 +47,9 @@ def with_cvxpylayers(workload):
     return lambda Q: layer(Q)[0], lambda f: f
 
 
+PEERS = {"moreau": with_moreau, "diffcp": with_cvxpylayers}
+
+
 def timed(f, Q):
     start = time.perf_counter()
     result = jax.block_until_ready(f(Q))
@@ -71,9 +61,9 @@ def main():
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--batch", type=int, default=512)
     parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--peers", nargs="*", choices=list(PEERS), default=list(PEERS))
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     warnings.simplefilter("ignore")
     print(
         "| workload | solver | first call, s | us a problem | over ours | x off ours "
@@ -84,12 +74,7 @@ def main():
         workload, random = WORKLOADS[name](), np.random.default_rng(1)
         Q, D = jnp.asarray(random.normal(size=(2, args.batch, workload.n)))
         weights, sides = random.normal(size=workload.n), {}
-        for label, build in (
-            ("nsipm", ours),
-            ("nsipm, sharded", ours_sharded),
-            ("moreau", with_moreau),
-            ("diffcp", with_cvxpylayers),
-        ):
+        for label, build in ({"nsipm": ours} | {peer: PEERS[peer] for peer in args.peers}).items():
             layer, compiler = build(workload)
 
             def loss(Q, layer=layer, weights=weights):

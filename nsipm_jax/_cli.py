@@ -5,6 +5,7 @@ import contextlib
 import json
 import math
 import os
+import pickle
 import sys
 import threading
 import time
@@ -17,13 +18,11 @@ import jax
 import numpy as np
 
 from . import DahlAndersen, DenseSolver, DualBarrier, Limits, SkajaaYe, SparseSolver, Status, read
-from ._cache import cache_folder
 from ._formats.atomic import write_text
 from ._linalg.newton import DEFAULT_MEMORY_LIMIT
 from ._methods.state import Goal, Options
 from ._program import program_for
-from ._progress import print_row
-from ._stepping import Stepper
+from ._runtime.store import keeping
 
 _BAD_INPUT, _INTERRUPTED = 1, 130
 _EXIT_CODES = {status: 0 if status is Status.optimal else 2 + status for status in Status}
@@ -145,16 +144,17 @@ def _solve(args: argparse.Namespace) -> int:
     solver = (SparseSolver if args.linear_solver == "sparse" else DenseSolver)(
         args.memory_limit * 2**30
     )
-    goal = Goal(np.float64(args.tol), np.int32(min(args.max_steps, 2**31 - 1)), None, None)  # type: ignore[arg-type]
+    steps = np.int32(min(args.max_steps, 2**31 - 1))
+    goal = Goal(np.float64(args.tol), steps, None, np.float64(args.time_limit))  # type: ignore[arg-type]
+    options = Options(method, not args.no_polish, talkative, 0)
     start = time.perf_counter()
     with _sign_of_life("Compiling", talkative):
         program = program_for(problem, solver, not args.no_presolve, False)
-        cache = None if args.no_cache else cache_folder()
-        stepper = Stepper(
-            program, Options(method, not args.no_polish, False, 0), problem, goal, cache
-        )
+        description = pickle.dumps((problem._structure, program.pipeline, solver, options))
+        with contextlib.nullcontext() if args.no_cache else keeping(description):
+            solve = program.run.lower(options, problem, goal, None).compile()
     compiled = time.perf_counter()
-    solution = stepper.solve(args.time_limit, print_row if talkative else lambda *_: None)
+    solution = jax.block_until_ready(solve(problem, goal, None))
 
     status = Status(int(solution.status))
     result = {

@@ -11,9 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._cpu.library import call, is_available
-from ._cpu.twins import either
-
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
 
@@ -71,10 +68,6 @@ class DenseMatrix(eqx.Module):
     def with_values(self, values: Float[Array, "m n"]) -> "DenseMatrix":
         return DenseMatrix(values)
 
-    def constant(self) -> "DenseMatrix":
-        """The matrix where it is not differentiated, which may allow faster products."""
-        return self
-
     def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.values @ x
 
@@ -100,14 +93,10 @@ class SparseMatrix(eqx.Module):
     shape: tuple[int, int] = eqx.field(static=True)
 
     def with_values(self, values: Float[Array, " entries"]) -> "SparseMatrix":
-        return type(self)(values, self.rows, self.cols, self.shape)
-
-    def constant(self) -> "SparseMatrix":
-        kind = _NativeMatrix if is_available() else SparseMatrix
-        return kind(self.values, self.rows, self.cols, self.shape)
+        return SparseMatrix(values, self.rows, self.cols, self.shape)
 
     def transpose(self) -> "SparseMatrix":
-        return type(self)(self.values, self.cols, self.rows, self.shape[::-1])
+        return SparseMatrix(self.values, self.cols, self.rows, self.shape[::-1])
 
     def _zeros(self, axis: int) -> Float[Array, " k"]:
         return jnp.zeros(self.shape[axis], self.values.dtype)
@@ -127,15 +116,6 @@ class SparseMatrix(eqx.Module):
     def to_dense(self) -> Float[Array, "m n"]:
         zeros = jnp.zeros(self.shape, self.values.dtype)
         return zeros.at[self.rows, self.cols].add(self.values)
-
-
-class _NativeMatrix(SparseMatrix):
-    def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        return either(_multiply_natively, SparseMatrix.mv, self, x.astype(self.values.dtype))
-
-
-def _multiply_natively(A: SparseMatrix, x: Float[Array, " n"]) -> Float[Array, " m"]:
-    return call("multiply", [(A.shape[:1], x.dtype)], A.values, A.rows, A.cols, x)[0]
 
 
 Matrix = DenseMatrix | SparseMatrix

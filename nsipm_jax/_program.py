@@ -1,67 +1,55 @@
-"""The compiled solve of one structure: prepare, iterate, attach the derivative, verify."""
+"""The compiled solve of one structure: prepare, iterate, verify, and attach the derivative."""
 
 import dataclasses
 import functools
+import threading
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
+from jax.custom_derivatives import zero_from_primal
+from jaxtyping import Array, Bool, Float
 
-from ._batching import independent_items, traced_once
 from ._data import Data, Triple
 from ._inputs import is_traced
-from ._linalg.blocked import DenseBlock, find_dense_block
-from ._linalg.convexity import ConvexityTest, plan_convexity_test
+from ._linalg.blocked import find_dense_block
+from ._linalg.convexity import plan_convexity_test
 from ._linalg.dense import DenseSolver
 from ._linalg.newton import DEFAULT_MEMORY_LIMIT, NewtonSolver
 from ._linalg.sparse import SparseSolver
 from ._methods.embedding import Embedding
 from ._methods.loop import Loop
-from ._methods.state import Goal, Options, Outcome
+from ._methods.state import Goal, Options
 from ._methods.stopping import Units
 from ._prepare.arrange import with_free_rows_unbounded
 from ._prepare.equilibrate import Scales
-from ._prepare.pipeline import Pipeline, Prepared, plan_pipeline
+from ._prepare.pipeline import Prepared, plan_pipeline
 from ._problem import Problem, Structure
-from ._sensitivity import tangent
-from ._solution import Solution
+from ._progress import blank_history
+from ._runtime import precision
+from ._runtime.routine import Routine
+from ._sensitivity import central_point
+from ._solution import Errors, Solution
 from ._status import Status
 from ._vectors import Scalar, max_norm, select
 from ._verify import finite_part, normalised, verified
 
+FLOAT32_TOLERANCE = 1e-4
 _STRUCTURES_KEPT = 16
 
-
-class LinearPlans(NamedTuple):
-    factorisation: Any
-    block: DenseBlock | None
+# The scaled problem's solution and its scales, which spare a derivative the search for them.
+Found = Float[Array, "pieces numbers"]
 
 
-class Plans(NamedTuple):
-    """The results of the analysis. They are arguments, so no program embeds them."""
+class Values(NamedTuple):
+    """The part of a solution that has a derivative."""
 
-    pipeline: Pipeline
-    solver: LinearPlans
-    convexity: ConvexityTest | None
-
-
-class Task(NamedTuple):
-    """What the loop is given, in scaled units."""
-
-    data: Data
-    goal: Goal
-    units: Units
-    guess: Triple | None
-    status: Any  # a failure, if the data rules out a solve
-
-
-class Job(NamedTuple):
-    data: Data
-    units: Units
-    offset: Scalar
-    prepared: Prepared
-    task: Task
+    objective: Scalar
+    x: Float[Array, " n"]
+    s: Float[Array, " m"]
+    z: Float[Array, " m"]
 
 
 class Program:
@@ -74,125 +62,153 @@ class Program:
         presolve: bool,
         smoothed: bool,
     ) -> None:
-        pipeline, shape = plan_pipeline(structure, presolve, smoothed)
+        self.pipeline, shape = plan_pipeline(structure, presolve, smoothed)
         self.solver = solver or (DenseSolver() if shape.A.is_dense else SparseSolver())
-        plan = self.solver.analyse(*shape) if isinstance(self.solver, NewtonSolver) else None
+        self._plan = self.solver.analyse(*shape) if isinstance(self.solver, NewtonSolver) else None
+        self._block = find_dense_block(shape.A)
         limit = getattr(self.solver, "memory_limit", DEFAULT_MEMORY_LIMIT)
-        convexity = None if structure.P is None else plan_convexity_test(structure.P, limit)
-        self.plans = Plans(pipeline, LinearPlans(plan, find_dense_block(shape.A)), convexity)
-        self.run = jax.jit(self._run, static_argnums=0)
-        # Differentiation calls the loop a second time.
-        self._iterate = traced_once(self._run_loop, static_argnums=0)
+        self._convexity = None if structure.P is None else plan_convexity_test(structure.P, limit)
+        m, n = shape.A.shape
+        self._found_sizes = n, m, m, m, n, 1, 1
+        self._searches: dict[Options, Routine] = {}
+        self._answer = Routine(self._values_at, lambda problem, *_: _types(problem))
+        self._solve = jax.custom_jvp(self._run_search, nondiff_argnums=(0,))
+        self._solve.defjvp(self._differentiate, symbolic_zeros=True)
+        self.run = jax.jit(lambda *args: self._solve(*args)[0], static_argnums=0)
 
-    @functools.cached_property
-    def _device_plans(self) -> Plans:
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(self.plans)
+    def _run_search(
+        self, options: Options, problem: Problem, goal: Goal, guess: Triple | None
+    ) -> tuple[Solution, Found]:
+        def types(problem: Problem, *_: Any) -> tuple[Solution, Any]:
+            return _solution_types(problem, options), precision.carrier(sum(self._found_sizes))
 
-    def plans_for(self, *arguments: Any) -> Plans:
-        # A transformation may span devices or hosts, which only NumPy arrays suit.
-        return self.plans if is_traced(arguments) else self._device_plans
+        carrier = precision.carrier(sum(self._found_sizes))
+        key = options, carrier
+        search = functools.partial(self._search, options, carrier)
+        routine = self._searches.setdefault(key, Routine(search, types, options.verbose))
+        return routine(problem, goal, guess)
 
-    def _run(
-        self, options: Options, plans: Plans, problem: Problem, goal: Goal, guess: Triple | None
-    ) -> Solution:
-        job = self.prepare(plans, problem, goal, guess)
-        return self.finish(
-            plans, problem, job, *self._central_point(options)(job.task, plans.solver)
-        )
+    def _differentiate(self, options: Options, primals: Any, tangents: Any) -> Any:
+        results = solution, found = self._solve(dataclasses.replace(options, polish=True), *primals)
+        zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
+        moving = tangents[0], tangents[1].smoothing
+        if all(type(t) is type(no_change) for t in jax.tree.leaves(moving)):
+            return results, (zero, no_change)
+        given = primals[0], primals[1].smoothing, found, solution.status
+        change = self._answer.tangent(given, (*moving, no_change, zero.status))
+        return results, (dataclasses.replace(zero, **change._asdict()), no_change)
 
-    def prepare(self, plans: Plans, problem: Problem, goal: Goal, guess: Triple | None) -> Job:
-        pipeline = plans.pipeline
+    def _model(self, data: Data) -> Embedding:
+        A = self._block.split(data.A) if self._block else data.A
+        return Embedding(data._replace(A=A), self.solver, self._plan)
+
+    def _search(
+        self, options: Options, carrier: Any, problem: Problem, goal: Goal, guess: Triple | None
+    ) -> tuple[Solution, Found]:
+        pipeline, goal = self.pipeline, _in_working_precision(goal)
         data, valid = pipeline.arrangement.data(problem)
-        frozen, status = jax.lax.stop_gradient(with_free_rows_unbounded(data)), jnp.array(-1)
-        if plans.convexity is not None and frozen.P is not None:
-            rounding = max(
-                float(jnp.finfo(v.dtype).eps) for v in jax.tree.leaves((problem._P, data.c))
-            )
-            status = jnp.where(plans.convexity.passes(frozen.P, rounding), -1, Status.nonconvex)
+        bounded, status = with_free_rows_unbounded(data), jnp.array(-1)
+        if self._convexity is not None and data.P is not None:
+            rounding = float(jnp.finfo(jax.tree.leaves(problem._P)[0].dtype).eps)
+            rounding = max(rounding, float(jnp.finfo(data.c.dtype).eps))
+            status = jnp.where(self._convexity.passes(data.P, rounding), -1, Status.nonconvex)
         if goal.smoothing is not None:
             valid &= (goal.smoothing >= 0) & (goal.smoothing < jnp.inf)
         status = jnp.where(valid, status, Status.invalid_data)
 
         offset = jnp.where(valid, problem.offset, 0).astype(float)
-        sizes = max_norm(finite_part(frozen.b)), max_norm(frozen.c)
-        units = Units(Scales(), *sizes, jax.lax.stop_gradient(offset), -1 if problem.negated else 1)
-        prepared = pipeline.run(with_free_rows_unbounded(data))
+        sizes = max_norm(finite_part(bounded.b)), max_norm(data.c)
+        units = Units(Scales(), *sizes, offset, -1 if problem.negated else 1)
+        prepared = pipeline.run(bounded)
         inner, scales = units._replace(scales=prepared.scales), prepared.scales
         if pipeline.is_dualised:
             inner = Units(scales, units.c_size, units.b_size, -units.offset, -units.sign)
-        if goal.smoothing is not None:
-            goal = goal._replace(
-                smoothing=jnp.where(valid, goal.smoothing, 0) * scales.primal * scales.dual
-            )
-        guess = guess and jax.lax.stop_gradient(prepared.enter(pipeline.arrangement.enter(guess)))
-        return Job(data, units, offset, prepared, Task(prepared.data, goal, inner, guess, status))
-
-    def loop(self, options: Options, task: Task, plans: LinearPlans) -> Loop:
-        A, P = task.data.A, task.data.P
-        A = plans.block.split(A) if plans.block else A.constant()
-        data = task.data._replace(A=A, P=P and P.constant())
-        return Loop(
-            Embedding(data, self.solver, plans.factorisation), task.units, task.goal, options
+        goal = goal._replace(smoothing=_scaled(goal.smoothing, valid, scales))
+        guess = guess and prepared.enter(pipeline.arrangement.enter(guess))
+        point, outcome = Loop(self._model(prepared.data), inner, goal, options).run(guess, status)
+        found = precision.in_pieces(
+            jnp.concatenate([v.ravel() for v in (*point, *scales)]), carrier
         )
 
-    def _run_loop(self, options: Options, task: Task, plans: LinearPlans) -> tuple[Triple, Outcome]:
-        def run(task: Task, plans: LinearPlans) -> tuple[Triple, Outcome]:
-            return self.loop(options, task, plans).run(task.guess, task.status)
-
-        has_callbacks = options.verbose or task.goal.time_limit is not None
-        return (run if has_callbacks else independent_items(run))(task, plans)
-
-    def _central_point(self, options: Options) -> Any:
-        """The loop as a function that is differentiable in the data and the smoothing."""
-
-        @jax.custom_jvp
-        def central_point(task: Task, plans: LinearPlans) -> Any:
-            return self._iterate(options, task, plans)
-
-        @central_point.defjvp
-        def _(primals: Any, tangents: Any) -> Any:
-            (task, plans), (changed, _) = primals, tangents
-            point, outcome = self._central_point(dataclasses.replace(options, polish=True))(
-                task, plans
-            )
-            model = Embedding(task.data, self.solver, plans.factorisation)
-            solved, changes = (
-                outcome.status == Status.optimal,
-                (changed.data, changed.goal.smoothing),
-            )
-            change = tangent(model, task.goal.smoothing, point, solved, changes)
-            return (point, outcome), (change, jax.tree.map(_zero_tangent, outcome))
-
-        return central_point
-
-    def finish(
-        self, plans: Plans, problem: Problem, job: Job, point: Triple, outcome: Outcome
-    ) -> Solution:
-        status, goal = outcome.status, job.task.goal
+        status = outcome.status
         is_ray = (status == Status.primal_infeasible) | (status == Status.dual_infeasible)
-        if plans.pipeline.is_dualised:
-            status = jnp.where(
-                is_ray, Status.primal_infeasible + Status.dual_infeasible - status, status
-            )
-        frozen = jax.lax.stop_gradient(with_free_rows_unbounded(job.data))
-        point = normalised(frozen, job.prepared.leave(point, 1.0 - is_ray), status)
+        if pipeline.is_dualised:
+            exchanged = Status.primal_infeasible + Status.dual_infeasible - status
+            status = jnp.where(is_ray, exchanged, status)
+        point = normalised(bounded, prepared.leave(point, 1.0 - is_ray), status)
         smoothed = goal.smoothing is not None and goal.smoothing > 0
-        status, errors = verified(
-            frozen, jax.lax.stop_gradient(point), status, job.units, goal.tol, smoothed
+        status, errors = verified(bounded, point, status, units, goal.tol, smoothed)
+        values = self._values(problem, data, offset, point, 1.0 - is_ray)
+        largest = float(jnp.finfo(_callers_dtype(problem)).max)
+        values, errors = jax.tree.map(
+            lambda v: jnp.where(v == v, jnp.clip(v, -largest, largest), 0), (values, errors)
         )
-        objective = job.units.sign * (job.data.objective(point.x) + job.offset)
-        values = objective, *plans.pipeline.arrangement.leave(job.data, point, 1.0 - is_ray)
-        values = select(status == Status.optimal, values, jax.lax.stop_gradient(values))
-        dtype = _callers_dtype(problem)
-        objective, x, s, z, errors = jax.tree.map(
-            lambda v: jnp.nan_to_num(v.astype(dtype)), (*values, errors)
+        fields = outcome._replace(status=status)._asdict() | values._asdict()
+        return Solution(errors=errors, **fields), found
+
+    def _values(
+        self, problem: Problem, data: Data, offset: Scalar, point: Triple, tau: Scalar | float
+    ) -> Values:
+        objective = data.objective(point.x) + offset
+        vectors = self.pipeline.arrangement.leave(data, point, tau)
+        return Values(-objective if problem.negated else objective, *vectors)
+
+    def _values_at(
+        self, problem: Problem, smoothing: Scalar | None, found: Found, status: Array
+    ) -> Values:
+        """What `_search` gives if it ends as optimal, as a differentiable function."""
+        solved = status == Status.optimal
+        # Harmless numbers stand in for a failure, so that no NaN reaches a shared gradient.
+        numbers = jnp.where(solved, precision.whole(found), 1)
+        *point, rows, cols, primal, dual = jnp.split(numbers, np.cumsum(self._found_sizes[:-1]))
+        scales, (data, _) = (
+            Scales(rows, cols, *primal, *dual),
+            self.pipeline.arrangement.data(problem),
         )
-        fields = outcome._replace(status=status)._asdict()
-        return Solution(objective=objective, x=x, s=s, z=z, errors=errors, **fields)
+        prepared: Prepared = self.pipeline.run(with_free_rows_unbounded(data), scales)
+        smoothing = _scaled(smoothing, solved, scales)
+        centre = central_point(self._model, prepared.data, smoothing, Triple(*point), solved)
+        offset = problem.offset.astype(float)
+        values = self._values(problem, data, offset, prepared.leave(centre, 1.0), 1.0)
+        return select(solved, values, jax.lax.stop_gradient(values))
+
+
+def _in_working_precision(goal: Goal) -> Goal:
+    tol, smoothing, time_limit = jax.tree.map(
+        lambda v: v.astype(float), (goal.tol, goal.smoothing, goal.time_limit)
+    )
+    tol = jnp.maximum(tol, FLOAT32_TOLERANCE) if tol.dtype == jnp.float32 else tol
+    return Goal(tol, goal.max_steps, smoothing, time_limit)
+
+
+def _scaled(smoothing: Scalar | None, valid: Bool[Array, ""], scales: Scales) -> Scalar | None:
+    if smoothing is None:
+        return None
+    return jnp.where(valid, smoothing.astype(float), 0) * scales.primal * scales.dual
+
+
+def _callers_dtype(problem: Problem) -> Any:
+    """The narrowest type in the data, so that a float32 network stays one."""
+    arrays = jax.tree.leaves((problem.c, problem.b, problem._A, problem._P))
+    return min((array.dtype for array in arrays), key=lambda dtype: dtype.itemsize)
+
+
+def _types(problem: Problem) -> Values:
+    shapes = (), problem.c.shape, problem.b.shape, problem.b.shape
+    return Values(*(jax.ShapeDtypeStruct(shape, _callers_dtype(problem)) for shape in shapes))  # type: ignore[arg-type]
+
+
+def _solution_types(problem: Problem, options: Options) -> Solution:
+    values: Any = _types(problem)
+    count, flag = (jax.ShapeDtypeStruct((), dtype) for dtype in (jnp.int32, bool))
+    counts: Any = dict.fromkeys(("status", "iterations", "factorisations", "centring_steps"), count)
+    history = jax.eval_shape(lambda: blank_history(options.history)) if options.history else None
+    errors = Errors(*[values.objective] * 3)
+    return Solution(**values._asdict(), **counts, centred=flag, errors=errors, history=history)
 
 
 _program = functools.lru_cache(_STRUCTURES_KEPT)(Program)
+_analysing = threading.RLock()  # so that threads with one structure share its program
 
 
 def program_for(
@@ -202,17 +218,8 @@ def program_for(
     smoothed: bool,
     check: bool = True,
 ) -> Program:
-    program = _program(problem._structure, solver, presolve, smoothed)
-    if not check or is_traced(problem._A) or program.plans.pipeline.suits(problem._A):
-        return program
-    return _program(problem._structure, solver, False, smoothed)
-
-
-def _callers_dtype(problem: Problem) -> Any:
-    """The narrowest type in the data, so that a float32 network stays one."""
-    arrays = jax.tree.leaves((problem.c, problem.b, problem._A, problem._P))
-    return min((array.dtype for array in arrays), key=lambda dtype: dtype.itemsize)
-
-
-def _zero_tangent(leaf: Any) -> Any:
-    return jax.custom_derivatives.zero_from_primal(leaf, symbolic_zeros=False)
+    with _analysing:
+        program = _program(problem._structure, solver, presolve, smoothed)
+        if not check or is_traced(problem._A) or program.pipeline.suits(problem._A):
+            return program
+        return _program(problem._structure, solver, False, smoothed)

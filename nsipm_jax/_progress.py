@@ -1,11 +1,14 @@
-"""Watching the iterations: the record, the printed table and the clock."""
+"""Watching the iterations: the record and the printed table."""
 
-import time
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+
+from ._runtime.host import print_line
+
+_HEADING = "iter       objective  dual objective   primal     dual      gap       mu  step"
+_ROW = "{} {{:15.8e}} {{:15.8e}} {{:8.1e}} {{:8.1e}} {{:8.1e}} {{:8.1e}} {{:5.3f}}"
 
 
 class History(NamedTuple):
@@ -43,32 +46,17 @@ def record(history: History, count: Any, row: History) -> History:
     return jax.tree.map(lambda all, new: all.at[count].set(jnp.nan_to_num(new)), history, row)
 
 
-def print_row(count: Any, row: History) -> None:
-    row = History(*map(float, row))
-    if count == 0:
-        print(
-            f"{'iter':>4} {'objective':>15} {'dual objective':>15} {'primal':>8} "
-            f"{'dual':>8} {'gap':>8} {'mu':>8} {'step':>5}"
-        )
-    print(
-        f"{'c' if row.centring else int(count):>4} {row.objective:15.8e} "
-        f"{row.dual_objective:15.8e} {row.primal:8.1e} {row.dual:8.1e} {row.gap:8.1e} "
-        f"{row.mu:8.1e} {row.step:5.3f}",
-        flush=True,
+def print_start(count: Any, row: History) -> None:
+    print_line(_ROW.format(_HEADING + "\n   0"), *_shown(row))
+
+
+def print_step(count: Any, row: History) -> None:
+    jax.lax.cond(
+        row.centring,
+        lambda: print_line(_ROW.format("   c"), *_shown(row)),
+        lambda: print_line(_ROW.format("{:4.0f}"), count, *_shown(row)),
     )
 
 
-def print_step(count: Any, row: History, first_row: History) -> None:
-    if count == 1:
-        print_row(0, first_row)
-    print_row(count, row)
-
-
-def milliseconds(after: Any) -> Any:
-    """The host's clock, read once `after` is known. Differences survive its wrapping."""
-
-    def read(after: Any) -> Any:
-        return np.full(np.shape(after), time.monotonic_ns() // 10**6).astype(np.int32)
-
-    shape = jax.ShapeDtypeStruct((), jnp.int32)
-    return jax.pure_callback(read, shape, after, vmap_method="expand_dims")
+def _shown(row: History) -> tuple[Any, ...]:
+    return row.objective, row.dual_objective, row.primal, row.dual, row.gap, row.mu, row.step

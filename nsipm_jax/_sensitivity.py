@@ -6,17 +6,15 @@ The tangent is linear in one symmetric solve, so JAX derives reverse mode from i
 every piece is differentiable again, which gives the higher orders.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ._batching import independent_items
 from ._data import Data, Triple
 from ._factors import Form, has_form
-from ._linalg.newton import NewtonSolver, NewtonSystem
 from ._linalg.refinement import Factorisation
 from ._methods.embedding import Embedding
 from ._vectors import Scalar, max_norm, select
@@ -24,8 +22,30 @@ from ._vectors import Scalar, max_norm, select
 Flat = Float[Array, " n+m"]
 
 
-def tangent(
+def central_point(
+    model_of: Callable[[Data], Embedding],
+    data: Data,
+    smoothing: Scalar | None,
+    point: Triple,
+    solved: Bool[Array, ""],
+) -> Triple:
+    """`point`, as the function of the data and of mu that it is if they were `solved`."""
+
+    @jax.custom_jvp
+    def f(data: Data, smoothing: Scalar | None, point: Triple, solved: Any) -> Triple:
+        return point
+
+    @f.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Triple, Triple]:
+        (data, smoothing, _, solved), point = primals, f(*primals)
+        return point, _tangent(model_of(data), data, smoothing, point, solved, tangents[:2])
+
+    return f(data, smoothing, point, solved)
+
+
+def _tangent(
     model: Embedding,
+    data: Data,
     smoothing: Scalar | None,
     point: Triple,
     solved: Any,
@@ -49,31 +69,24 @@ def tangent(
         dual = data.dual_residual(Triple(x, s, z), jnp.ones(()))
         return dual, data.A.mv(x) - data.b, centrality
 
-    _, moved = jax.jvp(equations, (model.data, smoothing), changes)
+    _, moved = jax.jvp(equations, (data, smoothing), changes)
     dual, primal, centrality = (jnp.where(solved, -v, 0) for v in moved)
     system, n = model.system(W), len(x)
-    solver, frozen = model.solver, jax.lax.stop_gradient(system)
-    frozen = eqx.tree_at(lambda system: system.A, frozen, frozen.A.constant())
-    if isinstance(solver, NewtonSolver):
-        state = frozen, independent_items(lambda system: solver.factor(system, {}))(frozen)
-    else:
-        state = solver.init(frozen, {})
+    frozen = jax.lax.stop_gradient(system)
+    factorisation = Factorisation(frozen, model.solver, model.solver.init(frozen, {}))
 
-    @independent_items
-    def solve(system: NewtonSystem, state: Any, rhs: Flat) -> Flat:
+    def solve(_: Any, rhs: Flat) -> Flat:
         info = jnp.finfo(rhs.dtype)
         size = jnp.maximum(max_norm(rhs[:n]), info.eps * max_norm(rhs[n:]))
         allowed = jnp.full_like(rhs, info.eps**0.7 * size + info.tiny)
-        pair, _ = Factorisation(system, solver, state).solve(
-            (rhs[:n], rhs[n:]), (allowed[:n], allowed[n:])
-        )
+        pair, _ = factorisation.solve((rhs[:n], rhs[n:]), (allowed[:n], allowed[n:]))
         solution = jnp.concatenate(pair)
         return jnp.where(jnp.isfinite(solution), solution, 0)
 
     solution = jax.lax.custom_linear_solve(
         lambda v: jnp.concatenate(system.mv((v[:n], v[n:]))),
         jnp.concatenate([dual, W.mv(primal) - centrality]),
-        lambda _, rhs: solve(frozen, state, rhs),
+        solve,
         symmetric=True,
     )
     dx, scaled_dz = solution[:n], solution[n:]

@@ -4,13 +4,11 @@ import numbers
 from typing import Any, overload
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._batching import mesh_of
 from ._data import Triple
 from ._inputs import is_traced
 from ._methods.base import Method
@@ -21,8 +19,6 @@ from ._problem import Problem, StandardProblem
 from ._program import program_for
 from ._solution import Report, Solution, StandardSolution
 from ._status import Status
-
-FLOAT32_TOLERANCE = 1e-4
 
 
 @overload
@@ -52,7 +48,7 @@ def solve(  # type: ignore[misc]
     Args:
         problem: A `Problem` or a `StandardProblem`.
         method: `DahlAndersen()` by default; or `SkajaaYe()` or `DualBarrier()`.
-        tol: The bound on the relative errors. In 32-bit mode it is at least 1e-4.
+        tol: The bound on the relative errors. Where XLA solves in float32 it is at least 1e-4.
         max_steps: The most iterations.
         linear_solver: `DenseSolver()`, `SparseSolver()` or any lineax solver. By
             default the dense one if A is dense, else the sparse one.
@@ -61,8 +57,8 @@ def solve(  # type: ignore[misc]
         smoothing: If positive, return the central point with z = -smoothing F'(s),
             which is a smooth function of the data.
         warm_start: An earlier solution of a problem of the same size.
-        time_limit: Seconds of iterating, compilation apart. It needs a host callback.
-        verbose: Print a table of the iterations. It needs a host callback.
+        time_limit: Seconds of iterating, compilation apart.
+        verbose: Print a table of the iterations.
         presolve: Simplify the problem first, and solve its dual if that is cheaper.
         history: Record the iterations in `solution.history`.
         throw: Raise an error unless the status is `optimal`.
@@ -91,9 +87,8 @@ def solve(  # type: ignore[misc]
         raise ValueError(f"max_steps must be an integer of at least 0, not {max_steps!r}")
 
     smoothed = is_traced(smoothing) or np.any(smoothing != 0)
-    least = 0 if jax.config.jax_enable_x64 else FLOAT32_TOLERANCE  # type: ignore[attr-defined]
     goal = Goal(
-        _setting("tol", tol, least, positive=True),
+        _setting("tol", tol, positive=True),
         max_steps if is_traced(max_steps) else np.int32(min(max_steps, 2**31 - 1)),
         _setting("smoothing", smoothing) if smoothed else None,
         None if time_limit is None else _setting("time_limit", time_limit),
@@ -103,10 +98,7 @@ def solve(  # type: ignore[misc]
     guess = None if warm_start is None else _guess(warm_start, problem)
 
     program = program_for(problem, linear_solver, bool(presolve), bool(smoothed))
-    with mesh_of(problem, goal, guess):
-        solution = program.run(
-            options, program.plans_for(problem, goal, guess), problem, goal, guess
-        )
+    solution = program.run(options, problem, goal, guess)
     if throw:
         messages = [f"The solve ended as {status.name}. {status.message}" for status in Status]
         solution = eqx.branched_error_if(
@@ -115,18 +107,16 @@ def solve(  # type: ignore[misc]
     return solution if standard is None else _in_standard_form(solution, standard._A.shape[0])
 
 
-def _setting(name: str, value: Any, least: float = 0, positive: bool = False) -> Any:
+def _setting(name: str, value: Any, positive: bool = False) -> Any:
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be a scalar, not of shape {np.shape(value)}")
     if is_traced(value):
-        return (
-            jnp.where(value < least, least, value).astype(float) if least else value.astype(float)
-        )
+        return value.astype(float)
     if isinstance(value, str) or not (value > 0 if positive else value >= 0):
         raise ValueError(
             f"{name} must be {'positive' if positive else 'at least 0'}, not {value!r}"
         )
-    return np.asarray(max(value, least), jnp.result_type(float))
+    return np.asarray(value, jnp.result_type(float))
 
 
 def _guess(start: Solution | StandardSolution, problem: Problem) -> Triple:

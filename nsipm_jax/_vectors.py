@@ -1,23 +1,20 @@
 """Short vectors held as tuples of scalars.
 
-Under `vmap` each entry becomes one contiguous array, which XLA turns into SIMD code.
+Under `vmap` each entry becomes one contiguous array, which suits vector instructions.
 The same arithmetic on an array of shape (cones, 3) is several times slower.
 """
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 Scalar: TypeAlias = Float[Array, ""]
 Vector: TypeAlias = "Float[Array, ' dim'] | Short"
 Square: TypeAlias = "Float[Array, 'dim dim'] | Short"
-
-_LONG = 4096  # from here XLA has one fast kernel for an inner product
 
 
 def _is(value: Any, constant: int) -> bool:
@@ -25,7 +22,7 @@ def _is(value: Any, constant: int) -> bool:
 
 
 def _times(a: Any, b: Any) -> Any:
-    # XLA keeps a product with zero, in case the other factor is NaN.
+    # A compiler must keep a product with zero, in case the other factor is NaN.
     if isinstance(a, Short) or isinstance(b, Short):
         return a * b if isinstance(a, Short) else b * a
     if _is(a, 0) or _is(b, 0):
@@ -109,35 +106,5 @@ def select(condition: Any, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-# The time to compile is in proportion to the number of kernels. XLA splits a reduction
-# of one array into several, but keeps a reduction of two or more arrays as one.
-
-
-def _reduce(combine: Any, arrays: Sequence[Array]) -> list[Scalar]:
-    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
-    axes = range(arrays[0].ndim)
-    return list(jax.lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(combine, a, b)), axes))
-
-
-def largest(*arrays: Array) -> list[Scalar]:
-    """The largest entry of each of several arrays of one shape, or zero."""
-    if len(arrays) == 1:
-        return [jax.lax.max(*_reduce(jax.lax.max, arrays * 2))]
-    return _reduce(jax.lax.max, arrays)
-
-
-def dots(*pairs: tuple[Float[Array, " n"], Float[Array, " n"]]) -> list[Scalar]:
-    """Several inner products of one length."""
-    if len(pairs[0][0]) > _LONG:
-        return [a @ b for a, b in pairs]
-    if len(pairs) == 1:
-        return [sum(dots(*pairs * 2)) / 2]  # type: ignore[list-item]
-    return _reduce(jax.lax.add, [a * b for a, b in pairs])
-
-
-def max_norms(*vectors: Float[Array, " n"]) -> list[Scalar]:
-    return largest(*map(jnp.abs, vectors))
-
-
 def max_norm(vector: Float[Array, " n"]) -> Scalar:
-    return max_norms(vector)[0]
+    return jax.lax.reduce_max(jnp.abs(vector), [0]) if len(vector) else jnp.zeros(())

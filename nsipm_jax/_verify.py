@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -23,7 +22,7 @@ def finite_part(b: Float[Array, " m"]) -> Float[Array, " m"]:
 
 def normalised(data: Data, point: Triple, status: Any) -> Triple:
     """A certificate alone, with b'z = -1 or c'x = -1; any other point as it is."""
-    x, _, z = jax.lax.stop_gradient(point)
+    x, _, z = point
     no_primal, no_dual = status == Status.primal_infeasible, status == Status.dual_infeasible
     primal = jnp.where(no_dual, -1 / (data.c @ x), 1.0 - no_primal)
     dual = jnp.where(no_primal, -1 / (data.b @ z), 1.0 - no_dual)

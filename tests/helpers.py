@@ -1,16 +1,19 @@
 """Problems with a known answer."""
 
+import functools
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from optimality import solution_error
 
 import nsipm_jax as ns
+from nsipm_jax._runtime.routine import Routine
 
 ROOT = Path(__file__).parents[1]
 
@@ -121,3 +124,13 @@ def softmax_cost(q, temperature=1.0):
 
 def relative_error(value, truth):
     return np.linalg.norm(np.ravel(value - truth)) / np.linalg.norm(np.ravel(truth))
+
+
+def on_engine(f):
+    """`f` as a routine, which must not fall back on XLA."""
+    routine = Routine(f, functools.cache(lambda *types: jax.eval_shape(f, *types)))
+
+    def call(*args):
+        return routine(*args)
+
+    return call

@@ -38,7 +38,7 @@ def test_a_solve_prints_its_table_and_is_cached(env, tmp_path):
     assert p @ np.arange(1, 7) == pytest.approx(4.5) and np.ptp(np.diff(np.log(p))) < 1e-6
 
     cached = sorted(os.listdir(env["NSIPM_CACHE_DIR"]))
-    assert sum(name.endswith(".programs") for name in cached) == 1
+    assert sum(name.endswith(".program") for name in cached) == 1
     answer = json.loads(nsipm(env, DICE, "--json").stdout)
     assert answer["status"] == "optimal" and answer["objective"] == pytest.approx(-p @ np.log(p))
     assert sorted(os.listdir(env["NSIPM_CACHE_DIR"])) == cached

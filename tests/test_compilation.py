@@ -32,7 +32,11 @@ def test_the_programs_size_does_not_depend_on_the_number_of_cones():
     def size(k):
         cones = [ns.Power(alpha) for alpha in np.linspace(0.1, 0.9, k)]
         problem = ns.Problem(np.ones(3 * k), -sp.eye_array(3 * k), np.ones(3 * k), cones)
-        return str(jax.make_jaxpr(ns.solve)(problem)).count(" = ")
+        return (
+            jax.export.export(jax.jit(lambda c: ns.solve(problem.replace(c=c)).x))(problem.c)
+            .mlir_module()
+            .count(" = ")
+        )
 
     assert size(5000) == size(10000)
 
@@ -41,13 +45,14 @@ def test_the_cpu_kernels_become_native_loops_that_copy_no_buffer():
     # If a new XLA fails this, the sparse solver is still right, but far slower.
     script = r"""
 import re, jax, numpy as np
-from test_linalg import ldl, quasi_definite, symbolic
+from test_linalg import elimination, quasi_definite, symbolic, tables
 jax.config.update("jax_enable_x64", True)
 lower, signs, diagonal = quasi_definite()
 def solve(plan, entries, diagonal):
-    return ldl.solve(plan, ldl.factor(plan, [entries], diagonal, 1e-9 * signs), diagonal)
-for symbolic._LONGEST_TAPE in 10**9, 0:
-    plan = symbolic.analyse(lower.row, lower.col, signs > 0, signs, 2**30)
+    factors = elimination.factor(plan, [entries], diagonal, 1e-9 * signs)
+    return elimination.solve(plan, factors, diagonal)
+for tables._LONGEST_TAPE in 10**9, 0:
+    plan = tables.tabulate(symbolic.analyse(lower.row, lower.col, signs > 0, signs, 2**30))
     text = jax.jit(solve).lower(plan, lower.data, diagonal).compile().as_text()
     bodies = dict(re.findall(r"^%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M))
     loops = [bodies[name] for name in re.findall(r"body=%([\w.-]+)", text)]

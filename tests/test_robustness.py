@@ -128,7 +128,7 @@ def test_units_change_neither_status_nor_answer(seed, status, scaled, objective,
 
 
 def stages(problem):
-    pipeline = _program.program_for(problem, None, True, False).plans.pipeline
+    pipeline = _program.program_for(problem, None, True, False).pipeline
     return [type(stage).__name__ for stage in pipeline.stages]
 
 

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching import map_with_lapack
-from .._cpu.fusion import each
 from .._factors import BlockDiagonal, Blocks, Form, join
-from .._vectors import Scalar, largest
+from .._runtime.xla import vmap_with_lapack
+from .._vectors import Scalar
 from .base import Cone
 from .linear import Zero
 
@@ -55,15 +54,14 @@ class Product(eqx.Module):
 
     def max(self, f: Callable[..., Any] | str, *args: Any) -> Scalar:
         """The largest result, or zero."""
-        tops = [largest(results)[0] for results in jax.tree.leaves(self.map(f, *args))]
-        return functools.reduce(jnp.maximum, tops) if tops else jnp.zeros(())
+        tops = map(jnp.max, jax.tree.leaves(self.map(f, *args)))
+        return functools.reduce(jnp.maximum, tops, jnp.zeros(()))
 
     def sum(self, f: Callable[..., Any] | str, *args: Any) -> Scalar:
         return sum(map(jnp.sum, self.map(f, *args)), jnp.zeros(()))
 
     def all(self, f: Callable[..., Any] | str, *args: Any) -> Bool[Array, ""]:
-        failures = [largest(~results)[0] for results in self.map(f, *args)]
-        return ~functools.reduce(jnp.logical_or, failures, jnp.array(False))
+        return functools.reduce(jnp.logical_and, map(jnp.all, self.map(f, *args)), jnp.array(True))
 
     def subset(self, keep: Sequence[bool]) -> "Product":
         """Some of the groups, still placed in the whole vector."""
@@ -84,9 +82,7 @@ class Product(eqx.Module):
 
 def _over_blocks(f: Callable[..., Any], blocks: Blocks, cone: Cone, *args: Any) -> Any:
     if cone._calls_lapack:
-        return map_with_lapack(f, blocks.count, cone, *args)
-    if blocks.form is Form.short:
-        return each(f, blocks.count, cone, *args)
+        return vmap_with_lapack(f, blocks.count, cone, *args)
     return jax.vmap(f, axis_size=blocks.count)(cone, *args)
 
 

@@ -9,11 +9,8 @@ from pathlib import Path
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Replace the file in one step. A name that ends in .gz is compressed."""
     data = text.encode()
-    compressed = Path(path).suffix.lower() == ".gz"
-    write_bytes(path, gzip.compress(data, compresslevel=6, mtime=0) if compressed else data)
-
-
-def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
+    if Path(path).suffix.lower() == ".gz":
+        data = gzip.compress(data, compresslevel=6, mtime=0)
     path = Path(path)
     if path.exists() and not path.is_file():
         path.write_bytes(data)  # a pipe or a device, which cannot be replaced

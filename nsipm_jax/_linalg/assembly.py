@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._batching import map_with_lapack
 from .._factors import Blocks, Form, join, triangle
 from .._matrix import take, take_or_zero
+from .._runtime.xla import vmap_with_lapack
 from .._vectors import Short
 from .symbolic import too_large
 
@@ -85,7 +85,7 @@ class ExpandedRows(ScaledRows):
     def entries(self, W: Any, A: Values) -> list[Values]:
         border = functools.partial(_border, rank=self.rank)
         rows = (
-            jax.vmap(border)(W) if self.rank == 1 else map_with_lapack(border, len(W.diagonal), W)
+            jax.vmap(border)(W) if self.rank == 1 else vmap_with_lapack(border, len(W.diagonal), W)
         )
         return [*super().entries(W, A), rows.ravel()]
 

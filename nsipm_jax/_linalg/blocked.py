@@ -40,7 +40,7 @@ class DenseBlock(NamedTuple):
             block,
             self.rows,
             self.cols,
-            self.rest.with_values(rest).constant(),
+            self.rest.with_values(rest),
         )
 
 

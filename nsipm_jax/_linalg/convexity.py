@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._matrix import Matrix, Pattern, scaled, take, take_or_zero
-from . import ldl
+from .ldl import LDL
 from .sparse import Triangle
-from .symbolic import Plan, analyse
+from .symbolic import analyse
 
 
 class ConvexityTest(NamedTuple):
     triangle: Triangle
-    plan: Plan | None  # None for a dense or a diagonal P
+    ldl: LDL | None  # None for a dense or a diagonal P
 
     def passes(self, P: Matrix, rounding: float) -> Bool[Array, ""]:
         """Factor P, scaled to a unit diagonal and shifted by a margin for rounding."""
@@ -26,12 +26,12 @@ class ConvexityTest(NamedTuple):
         values, pivots = scaled(P, scale, scale).values, diagonal * scale**2 + margin
         if len(self.triangle.lower) == 0:
             return jnp.all(pivots > 0)
-        if self.plan is None:
+        if self.ldl is None:
             return _is_definite(values + margin * jnp.eye(len(values)))
         floor = jnp.full_like(pivots, margin / 2)
         lower = take(values, self.triangle.lower)
-        factors, pivots = ldl.eliminate(self.plan, [lower], pivots, floor)
-        return jnp.all(pivots > 0) & _is_definite(factors.top)
+        factors = self.ldl.eliminate([lower], pivots, floor)
+        return jnp.all(factors.pivots[: self.ldl.plan.sparse] > 0) & _is_definite(factors.top)
 
 
 def _is_definite(matrix: Array) -> Bool[Array, ""]:
@@ -44,4 +44,4 @@ def plan_convexity_test(P: Pattern, memory_limit: float) -> ConvexityTest:
         return ConvexityTest(triangle, None)
     rows, cols = P.coordinates()[:, triangle.lower]
     every = np.ones(P.shape[0], bool)
-    return ConvexityTest(triangle, analyse(rows, cols, every, every, memory_limit))
+    return ConvexityTest(triangle, LDL(analyse(rows, cols, every, every, memory_limit)))

@@ -5,46 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
 
-from .._cpu.library import call, is_available, panel_scratch
-from .._cpu.twins import either
 from .._factors import Blocks, Form
 from .._matrix import Pattern
-from .kernels import rounding_margin
-from .ldl import factor_dense, solve_dense
+from .elimination import factor_dense, solve_dense
+from .loops import rounding_margin
 from .newton import NewtonSolver, NewtonSystem, Pair, regularisation
 from .symbolic import too_large
 
 
 def _equalities(layout: tuple[Blocks, ...]) -> slice:
     return next((b.span for b in layout if b.form is Form.equality), slice(0, 0))
-
-
-def _gram(B: Float[Array, "m n"]) -> Float[Array, "n n"]:
-    def portable(B: Any) -> Any:
-        return B.T @ B
-
-    def native(B: Any) -> Any:
-        shapes = B.shape[1:] * 2, panel_scratch(*B.shape)
-        return call("gram", [(shape, B.dtype) for shape in shapes], B)[0]
-
-    is_small = B.size * B.shape[1] < 1e7  # a larger product gains from threads
-    return either(native, portable, B) if is_small and is_available() else portable(B)
-
-
-def _solve(factors: Any, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    """With a pair from `factor_dense`, or the transpose of a Cholesky factor."""
-    is_lu = isinstance(factors, tuple)
-
-    def portable(factors: Any, rhs: Any) -> Any:
-        return solve_dense(factors, rhs) if is_lu else cho_solve((factors.T, True), rhs)
-
-    def native(factors: Any, rhs: Any) -> Any:
-        name = "solve_lu" if is_lu else "solve_cholesky"
-        return call(name, [(rhs.shape, rhs.dtype)], rhs, *jax.tree.leaves(factors))[0]
-
-    return either(native, portable, factors, rhs) if is_available() else portable(factors, rhs)
 
 
 class DenseSolver(NewtonSolver):
@@ -64,7 +35,7 @@ class DenseSolver(NewtonSolver):
         span = _equalities(system.W.layout)
         equalities = WA[span]
         cones = jnp.concatenate([WA[: span.start], WA[span.stop :]])
-        H = _gram(cones) + (0 if system.P is None else system.P.to_dense())
+        H = cones.T @ cones + (0 if system.P is None else system.P.to_dense())
         primal, dual = regularisation(H.dtype, options)
         margin = rounding_margin(H.dtype) * options.get("caution", 1.0)
         H += jnp.diag(primal + margin * jnp.diag(H))
@@ -81,7 +52,8 @@ class DenseSolver(NewtonSolver):
         start, stop = span.start, span.stop
         r_cones = jnp.concatenate([r_y[:start], r_y[stop:]])
         reduced = jnp.concatenate([r_x + r_cones @ cones, r_y[start:stop]])
-        reduced = _solve(factors, reduced)
+        is_lu = isinstance(factors, tuple)
+        reduced = solve_dense(factors, reduced) if is_lu else cho_solve((factors.T, True), reduced)
         x, multipliers = jnp.split(reduced, [len(r_x)])
         y = cones @ x - r_cones
         y = jnp.concatenate([y[:start], multipliers, y[start:]])

@@ -1,141 +1,94 @@
 """A sparse LDL' factorisation of a quasi-definite matrix, with a dense top."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._cpu.library import call, panel_scratch
-from .._cpu.twins import either
-from .._matrix import add_at, take, take_or_zero
-from . import kernels
+from .._runtime.kernel import Kernel, Operand
+from . import elimination
+from .elimination import Factors
 from .symbolic import Plan
+from .tables import UNROLL, Tables, tabulate
+
+Entries = Sequence[Float[Array, " _"]]
+Nodes = Float[Array, " n"]
+_LONGEST_SHORT = 16
 
 
-class Factors(NamedTuple):
-    L: Float[Array, " walk"]
-    inverse_pivots: Float[Array, " n"]  # by node; zero in the top
-    panel: Float[Array, "panel top"]  # columns of L D
-    top: Any  # the Schur complement that is left, or its factors
+class LDL:
+    """The engine factors by an instruction (sparse.h), and XLA as in `elimination`.
 
-
-def _on_platform(cpu: Callable[..., Any], other: Callable[..., Any], *args: Any) -> Any:
-    # A batch goes item by item on a CPU, since only a loop over scalars is compiled whole.
-    return jax.lax.platform_dependent(*args, cpu=sequential_vmap(cpu), default=other)
-
-
-def eliminate(
-    plan: Plan,
-    entries: Sequence[Float[Array, " _"]],
-    diagonal: Float[Array, " n"],
-    floor: Float[Array, " n"],
-) -> tuple[Factors, Float[Array, " sparse"]]:
-    """Eliminate the sparse part. `floor` is each pivot's sign and least size.
-
-    The pivots are returned too, as they were before any was moved to its floor.
+    A matrix is its entries, its diagonal, and a floor: each pivot's sign and least size.
     """
-    S, T, (top_at, diagonal_at, scratch_at) = plan.sparse, plan.top, plan.offsets
-    buffer = jnp.zeros(scratch_at + 2 * S + 1, diagonal.dtype)
-    buffer, done = add_at(buffer, diagonal_at + plan.position, diagonal), 0
-    for piece in entries:
-        buffer = add_at(buffer, plan.slots[done : done + len(piece)], piece)
-        done += len(piece)
-    floor_by_position = take(floor, plan.node)
-    if len(plan.walk):
-        cpu = kernels.factor_by_rows if plan.tape is None else kernels.factor_by_tape
-        buffer = _on_platform(cpu, kernels.factor_by_levels, plan, floor_by_position, buffer)
 
-    columns, pivots = buffer[:top_at], buffer[diagonal_at:scratch_at]
-    safe = kernels.safe_pivot(take(pivots, plan.position), floor)
-    inverse_pivots = (plan.position < S) / safe
-    L = take_or_zero(columns, plan.walk) * take(inverse_pivots, plan.walk_col)
-    panel, lower = take_or_zero(columns, plan.panel), buffer[top_at:diagonal_at].reshape(T, T)
-    top, corner = lower + lower.T, pivots[S:]
-    if len(panel):
-        update = panel.T @ (panel * take(inverse_pivots, plan.panel_cols)[:, None])
-        margin = kernels.rounding_margin(top.dtype) * jnp.sign(floor_by_position[S:])
-        top, corner = top - update, corner + margin * jnp.abs(jnp.diag(update))
-    return Factors(L, inverse_pivots, panel, top + jnp.diag(corner)), pivots[:S]
-
-
-def factor(
-    plan: Plan,
-    entries: Sequence[Float[Array, " _"]],
-    diagonal: Float[Array, " n"],
-    floor: Float[Array, " n"],
-) -> Factors:
-    if plan.updates is None:
-        return _factor(plan, entries, diagonal, floor)
-    return either(_factor_natively, _factor, plan, entries, diagonal, floor)
-
-
-def solve(plan: Plan, factors: Factors, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    if plan.updates is None:
-        return _solve(plan, factors, rhs)
-    return either(_solve_natively, _solve, plan, factors, rhs)
-
-
-def _factor(plan: Plan, *matrix: Any) -> Factors:
-    factors, _ = eliminate(plan, *matrix)
-    no_top = factors.top, jnp.zeros(0, jnp.int32)
-    return factors._replace(top=factor_dense(factors.top) if plan.top else no_top)
-
-
-def _factor_natively(plan: Plan, entries: Any, diagonal: Any, floor: Any) -> Factors:
-    n, T, real, height = len(diagonal), plan.top, diagonal.dtype, len(plan.panel)
-    results = [(shape, real) for shape in (plan.walk.shape, (n,), (height, T), (T, T))]
-    results += [((T,), jnp.int32)] * 2
-    scratch = [(panel_scratch(height, T), real), ((plan.offsets[1] + 5 * n,), real)]
-    margin = jnp.asarray(kernels.rounding_margin(real), real)
-    columns = plan.node, plan.slots, plan.row, plan.col, plan.start, plan.stop
-    arguments = diagonal, floor, margin, *columns, *plan.updates, plan.panel_cols, *entries  # type: ignore[misc]
-    L, inverse_pivots, panel, lu, permutation, *_ = call("factor", results + scratch, *arguments)
-    return Factors(L, inverse_pivots, panel, (lu, permutation))
-
-
-def _solve_natively(plan: Plan, factors: Factors, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    results = (rhs.shape, rhs.dtype), ((2 * plan.top,), rhs.dtype)
-    columns = plan.node, plan.start, plan.stop, plan.walk_row, plan.panel_cols
-    return call("solve", results, rhs, *columns, *jax.tree.leaves(factors))[0]
-
-
-def _solve(plan: Plan, factors: Factors, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    def substitute(x: Float[Array, " n"], transposed: bool) -> Float[Array, " n"]:
-        if len(factors.L) == 0:
-            return x
-        cpu, other = (
-            functools.partial(kernel, transposed=transposed)
-            for kernel in (kernels.substitute_by_entries, kernels.substitute_by_levels)
+    def __init__(self, plan: Plan) -> None:
+        self.plan, walked = plan, plan.walk.size + -plan.walk.size % UNROLL
+        n, top, height = plan.node.size, plan.top, plan.panel_cols.size
+        self._shapes = (walked,), (n,), (height, top), (top, top), (top,), (n,)
+        self._layout = n, plan.sparse, walked, height, plan.node, plan.start, plan.stop
+        self._layout += (plan.panel_cols,)  # type: ignore[assignment]
+        self._factor, self._eliminate = map(self._factoring, (True, False))
+        self._solve = Kernel(
+            "solve_ldl",
+            lambda: (*self._layout, plan.node[plan.row[plan.walk]]),
+            lambda factors, rhs: [elimination.solve(self._tables(), Factors(*factors), *rhs)],
         )
-        return _on_platform(cpu, other, plan, factors.L, x)
 
-    x, top_nodes = substitute(rhs, False), plan.node[plan.sparse :]
-    x, top = x * factors.inverse_pivots, take(x, top_nodes)
-    if len(factors.panel):
-        top -= take(x, plan.panel_cols) @ factors.panel
-    if plan.top:
-        top = solve_dense(factors.top, top)
-        x = add_at(x, top_nodes, top)
-    if len(factors.panel):
-        change = (factors.panel @ top) * take(factors.inverse_pivots, plan.panel_cols)
-        x = add_at(x, plan.panel_cols, -change)
-    return substitute(x, True)
+    def factor(self, entries: Entries, diagonal: Nodes, floor: Nodes) -> Factors:
+        return Factors(*self._factor(self._types(diagonal), entries, [diagonal], [floor]))
+
+    def eliminate(self, entries: Entries, diagonal: Nodes, floor: Nodes) -> Factors:
+        """Leaves the top unfactored."""
+        return Factors(*self._eliminate(self._types(diagonal), entries, [diagonal], [floor]))
+
+    def solve(self, factors: Factors, rhs: Nodes) -> Nodes:
+        return self._solve([jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)], factors, [rhs])[0]
+
+    def _types(self, like: Nodes) -> list[jax.ShapeDtypeStruct]:
+        dtypes = (jnp.int32 if name == "permutation" else like.dtype for name in Factors._fields)
+        return list(map(jax.ShapeDtypeStruct, self._shapes, dtypes))
+
+    def _factoring(self, factors_top: bool) -> Kernel:
+        f = elimination.factor if factors_top else elimination.eliminate
+        return Kernel(
+            "factor_ldl",
+            lambda: (*self._layout, *_updates(self.plan), factors_top),
+            lambda entries, diagonal, floor: f(self._tables(), entries, *diagonal, *floor),
+        )
+
+    @functools.cached_property
+    def _host_tables(self) -> Tables:
+        return tabulate(self.plan)
+
+    def _tables(self) -> Tables:
+        # XLA would spend long on folding them as constants.
+        return jax.lax.optimization_barrier(self._host_tables)
 
 
-def factor_dense(matrix: Float[Array, "n n"]) -> Any:
-    """LU with row exchanges: it needs no signs, and survives what would stop Cholesky."""
-    lu, pivots, _ = jax.lax.linalg.lu(matrix.T)
-    other = functools.partial(jax.lax.linalg.lu_pivots_to_permutation, permutation_size=len(lu))
-    return lu.T, _on_platform(kernels.permutation_by_swaps, other, pivots)
+def _updates(plan: Plan) -> tuple[Operand, ...]:
+    """The multiply-adds, as the engine lists them. A short column hands them out.
 
+    Those of a long column are gathered by the column that they change. It is nested in its
+    parent if it has the same rows below it, and then the two act together.
+    """
+    row, col, start, walk, length = plan.row, plan.col, plan.start, plan.walk, np.diff(plan.start)
+    is_long = (length > _LONGEST_SHORT)[col[walk]]
+    left, right = plan.pairs(walk[~is_long], skipped=1)
+    targets = plan.slot(row[right], row[left])
 
-def solve_dense(factors: Any, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    # The transposes cancel LAPACK's column-major layout, which saves a copy a solve.
-    lu, permutation = factors
-    solve = functools.partial(jax.lax.linalg.triangular_solve, lu.T, left_side=True)
-    x = solve(take(rhs, permutation)[:, None], lower=True, unit_diagonal=True)
-    return solve(x, lower=False)[:, 0]
+    child = np.flatnonzero(length > _LONGEST_SHORT + 1)
+    child = child[row[start[child]] < plan.sparse]
+    child = child[length[child] == length[row[start[child]]] + 1]
+    nested = np.full(plan.sparse, -1)
+    nested[row[start[child]]] = child
+    # Row by row, the entries that change a later column for a whole nest.
+    heads = walk[is_long]
+    heads = heads[~np.isin(col[heads], nested) | (heads == start[col[heads]])]
+    heads = heads[np.argsort(row[heads], kind="stable")]
+    bounds = np.searchsorted(row[heads], np.arange(plan.node.size + 1))
+    slots = plan.slots()
+    return slots, row, col, targets, nested, heads, bounds, slots.size, _LONGEST_SHORT

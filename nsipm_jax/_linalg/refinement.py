@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
-from .._vectors import Scalar, dots, max_norm
+from .._vectors import Scalar, max_norm
 from .newton import NewtonSystem, Pair
 
 _MOST_PASSES, _MOST_SLOW_PASSES, _MEMORY = 20, 6, 3
@@ -36,7 +36,7 @@ class _Search(NamedTuple):
 
 
 def inner(a: Pair, b: Pair) -> Scalar:
-    return dots((a[0], b[0]))[0] + dots((a[1], b[1]))[0]
+    return a[0] @ b[0] + a[1] @ b[1]
 
 
 def _plus(a: Pair, scalar: Scalar, b: Pair) -> Pair:
@@ -87,8 +87,7 @@ class Factorisation(NamedTuple):
             step, image = jnp.concatenate([*y, theta[None]]), jnp.concatenate(product) / scale
             overlaps = search.images @ image
             step, image = step - overlaps @ search.steps, image - overlaps @ search.images
-            square, along = dots((image, image), (image, search.residual))
-            size = jnp.sqrt(square)
+            size, along = jnp.sqrt(image @ image), image @ search.residual
             step, image = (jnp.where(size > 0, v / size, 0) for v in (step, image))
             length, slot = jnp.where(size > 0, along / size, 0), search.passes % _MEMORY
             residual = search.residual - length * image

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._cpu.library import is_available
 from .._factors import Blocks, Form, has_form, join
 from .._matrix import Pattern, take, take_or_zero
-from . import ldl
 from .assembly import Condensed, Entries, Part, plan_condensed, plan_part
-from .kernels import rounding_margin
+from .ldl import LDL
+from .loops import rounding_margin
 from .newton import NewtonSolver, NewtonSystem, Pair, regularisation
-from .symbolic import Plan, analyse
+from .symbolic import analyse
 
 
 class Triangle(eqx.Module):
@@ -31,7 +30,7 @@ class Triangle(eqx.Module):
 
 
 class SparsePlan(eqx.Module):
-    ldl: Plan
+    ldl: LDL = eqx.field(static=True)
     P: Triangle | None
     parts: tuple[Part, ...]
     signs: Any
@@ -80,13 +79,13 @@ class SparseSolver(NewtonSolver):
         has_pivot = np.concatenate([curved[:n], *unit[1:]])
         all_signs = np.concatenate(signs).astype(np.int8)
         ends = np.concatenate(rows), np.concatenate(cols)
-        plan = analyse(*ends, has_pivot, all_signs, self.memory_limit, native=is_available())
+        plan = LDL(analyse(*ends, has_pivot, all_signs, self.memory_limit))
         return SparsePlan(
             plan, triangle, tuple(parts), all_signs, np.concatenate(unit), tuple(first_nodes)
         )
 
     def affordable_solves(self, plan: SparsePlan) -> int:
-        return plan.ldl.affordable_solves
+        return plan.ldl.plan.affordable_solves
 
     def factor(self, system: NewtonSystem, options: dict[str, Any]) -> Any:
         plan, A = system.plan, system.A.values.ravel()
@@ -106,13 +105,13 @@ class SparseSolver(NewtonSolver):
         usual, bare = (
             jnp.where(signs > 0, *regularisation(A.dtype, options, b)) for b in (False, True)
         )
-        delta = jnp.where(plan.ldl.bare, bare, usual)
+        delta = jnp.where(plan.ldl.plan.bare, bare, usual)
         diagonal = jnp.where(
             plan.has_unit_pivot, 1, jnp.pad(curvature, (0, len(signs) - len(curvature)))
         )
         diagonal = signs * (diagonal * (1 + margin) + jnp.where(plan.has_unit_pivot, 0, delta))
         floor = signs * jnp.where(plan.has_unit_pivot, margin, delta)
-        return ldl.factor(plan.ldl, entries, diagonal, floor)
+        return plan.ldl.factor(entries, diagonal, floor)
 
     def substitute(self, system: NewtonSystem, factors: Any, rhs: Pair) -> Pair:
         r_x, r_y = rhs
@@ -126,7 +125,7 @@ class SparseSolver(NewtonSolver):
             if not isinstance(part, Condensed):
                 extra = 2 * blocks.count * blocks.rank * (blocks.form is Form.low_rank)
                 pieces += [part.enter(W, r_y[blocks.span]), jnp.zeros(extra, r_x.dtype)]
-        solution = ldl.solve(plan.ldl, factors, join(pieces))
+        solution = plan.ldl.solve(factors, join(pieces))
         x, y = solution[: len(r_x)], []
         for part, W, blocks, first in groups:
             if isinstance(part, Condensed):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._cones.base import Cone
-from .._cpu.fusion import fused
 from .._factors import Factor
 from .._vectors import Scalar, Vector, select
 from .base import Method, Step
@@ -122,7 +121,7 @@ class DahlAndersen(Method):
             search, best = carry
             d = combined(search.gamma, search.weight, best)
             reach = step_to_boundary(cones, w, d, 1 / fraction)
-            search, is_best = fused(lambda: search.after(reach, active, correctors, self.corrector))
+            search, is_best = search.after(reach, active, correctors, self.corrector)
             return search, select(is_best, d, best)
 
         # A warm start is off centre, where further correctors gain the most.

@@ -15,7 +15,7 @@ from .._data import Data, Triple
 from .._factors import BlockDiagonal, Form, has_form
 from .._linalg.newton import NewtonSolver, NewtonSystem, Pair
 from .._linalg.refinement import Border, Factorisation, inner
-from .._vectors import Scalar, dots, select
+from .._vectors import Scalar, select
 
 
 class Point(NamedTuple):
@@ -31,7 +31,7 @@ class Point(NamedTuple):
         return jax.tree.map(lambda w, d: w + alpha * d, self, direction)
 
     def gap(self) -> Scalar:
-        return dots((self.s, self.z))[0] + self.tau * self.kappa
+        return self.s @ self.z + self.tau * self.kappa
 
     def divided(self, scalar: Scalar) -> Triple:
         return Triple(self.x / scalar, self.s / scalar, self.z / scalar)
@@ -89,7 +89,7 @@ class Embedding(NamedTuple):
             W.map(lambda W, z: W.dual().mv(z), z),
             W.mv(r.primal),
         )
-        ss, zz, sz = dots((w.s, w.s), (w.z, w.z), (w.s, w.z))
+        ss, zz, sz = w.s @ w.s, w.z @ w.z, w.s @ w.z
         options = {"balance": jnp.sqrt((ss + w.tau**2) / (zz + w.tau**2)), "caution": self.caution}
         system = self.system(W)
         factorisation = Factorisation(system, self.solver, self.solver.init(system, options))
@@ -100,7 +100,7 @@ class Embedding(NamedTuple):
         response = factorisation.once(column)
         # The third equation of the model, rewritten with the first two so that nothing cancels.
         row = r.dual - A.rmv(z), scaled_s - scaled_primal
-        z_primal, z_residual = dots((z, primal), (z, r.primal))
+        z_primal, z_residual = z @ primal, z @ r.primal
         along_w = inner(r[:2], (w.x, -w.z)) + 2 * sz
         pivot = slope + jnp.maximum(inner(row, response) + z_primal - sz + ~shifted * along_w, 0)
         border = Border(column, response, (row[0] / pivot, row[1] / pivot), -z_residual / pivot)

@@ -5,16 +5,15 @@ compiled factorisation, and the items of a batch need not be in the same phase.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._cpu.fusion import fused
 from .._data import Triple
 from .._factors import Form
-from .._progress import History, blank_history, milliseconds, print_step, record
+from .._progress import History, blank_history, print_start, print_step, record
+from .._runtime.host import seconds
 from .._status import Status
 from .._vectors import Scalar, select
 from .base import Step
@@ -41,29 +40,21 @@ class Loop(NamedTuple):
         """Iterate, unless `status` is a failure already."""
         watched = self.options.verbose or self.options.history > 0
         state = self.start(guess, status, measured=watched)
-        limit = self.goal.time_limit
-        began = None if limit is None else milliseconds(state.r.dual[0])
+        began = None if self.goal.time_limit is None else seconds()
 
-        def expired(after: Scalar) -> Any:
-            return limit is not None and (milliseconds(after) - began) / 1000 >= limit
-
-        def recorded(state: State, centring: Any) -> State:
-            if state.history is None:
+        def watch(state: State, centring: Any, show: Any) -> State:
+            if not watched:
                 return state
-            row = self.row(state, centring)
-            return state._replace(history=record(state.history, state.progress.outcome.steps, row))
-
-        first_row = self.row(state, False) if self.options.verbose else None
+            count, row = state.progress.outcome.steps, self.row(state, centring)
+            if self.options.verbose:
+                show(count, row)
+            return state._replace(history=state.history and record(state.history, count, row))
 
         def body(before: State) -> State:
-            after = self.advance(before, expired)
-            if self.options.verbose:
-                # One callback for both, since two need not run in order.
-                row = self.row(after, before.progress.centring)
-                jax.debug.callback(print_step, after.progress.outcome.steps, row, first_row)
-            return recorded(after, before.progress.centring)
+            return watch(self.advance(before, began), before.progress.centring, print_step)
 
-        return self.conclude(jax.lax.while_loop(self.is_going, body, recorded(state, False)))
+        state = jax.lax.while_loop(self.is_going, body, watch(state, False, print_start))
+        return self.conclude(state)
 
     def start(self, guess: Triple | None, status: Any, measured: bool) -> State:
         model, w, is_warm = self.model, self.model.start(), False
@@ -129,19 +120,17 @@ class Loop(NamedTuple):
             lambda: typed(method._step(model, w, r)),
         )
 
-    def advance(self, state: State, expired: Callable[[Scalar], Any]) -> State:
+    def advance(self, state: State, began: Scalar | None) -> State:
         model, step = self.model, self._step(state)
         w, r, mu = step.point, model.residuals(step.point), model.mu(step.point)
-        measures, is_late = measure(model.data, w, r, self.units), expired(mu)
+        measures = measure(model.data, w, r, self.units)
+        is_late = began is not None and seconds(mu) - began >= self.goal.time_limit
         progress = state.progress._replace(measures=measures, length=step.length)
-
-        def judge() -> tuple[Progress, Any]:
-            verdict = self._after_iteration(progress, step, mu, is_late)
-            if not self._centres():
-                return verdict
-            return select(progress.centring, self._after_centring(progress, step), verdict)
-
-        after, is_best = fused(judge)
+        after, is_best = verdict = self._after_iteration(progress, step, mu, is_late)
+        if self._centres():
+            after, is_best = select(
+                progress.centring, self._after_centring(progress, step), verdict
+            )
         state = state._replace(w=w, r=r, best=select(is_best, w, state.best), progress=after)
         if state.anchor is None:
             return state

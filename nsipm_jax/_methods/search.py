@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from .._cones.base import Cone
 from .._cones.product import Product
-from .._vectors import Scalar, Short, largest
+from .._vectors import Scalar, Short
 from .embedding import Point
 
 _RATIOS = [math.exp(9 / 2**k) for k in range(7)]  # a bisection of the log-odds in [-9, 9]
@@ -45,7 +45,7 @@ def bisect(accepts: Callable[[Scalar], Any], longest: Scalar, unrolled: bool = F
 def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float) -> Scalar:
     """Exact for cones that have a formula, and by bisection for the rest."""
     rates = cones.map("_boundary_rate", w.s, w.z, d.s, d.z)
-    known = [largest(rate)[0] for rate in rates if rate is not None]
+    known = [jnp.max(rate) for rate in rates if rate is not None]
     longest = 1 / functools.reduce(
         jnp.maximum, [1 / jnp.asarray(at_most), -d.tau / w.tau, -d.kappa / w.kappa, *known]
     )

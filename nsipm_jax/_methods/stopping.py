@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._cpu.fusion import fused
 from .._data import Data
 from .._prepare.equilibrate import Scales
-from .._vectors import Scalar, dots, max_norm, max_norms
+from .._vectors import Scalar, max_norm
 from .embedding import Point, Residuals
 
 
@@ -68,19 +67,8 @@ def _rays(data: Data, w: Point, r: Residuals) -> tuple[Any, Any]:
 
 
 def measure(data: Data, w: Point, r: Residuals, units: Units) -> Measures:
-    rows, cols, *_ = units.scales
-    products = *dots((data.c, w.x), (w.x, r.Px)), *dots((data.b, w.z), (w.s, w.z))
-    Atz, Ax_s = _rays(data, w, r)
-    by_col, by_row = (r.dual, Atz, r.Px), (r.primal, Ax_s)
-    col_norms = max_norms(*by_col, *(v / cols for v in by_col))
-    row_norms = max_norms(*by_row, *(v / rows for v in by_row))
-    return fused(lambda: _from_sizes(data, w, units, products, col_norms, row_norms))
-
-
-def _from_sizes(
-    data: Data, w: Point, units: Units, products: Any, col_norms: Any, row_norms: Any
-) -> Measures:
-    (cx, xPx, bz, sz), (*_, primal, dual) = products, units.scales
+    rows, cols, primal, dual = units.scales
+    cx, xPx, bz, sz = data.c @ w.x, w.x @ r.Px, data.b @ w.z, w.s @ w.z
     objectives = (cx + xPx / (2 * w.tau)) / w.tau, -(bz + xPx / (2 * w.tau)) / w.tau
     # The paper takes the lesser of the two gaps. The greater must not be far off.
     gaps = sz / w.tau**2, jnp.abs(objectives[0] - objectives[1])
@@ -89,7 +77,12 @@ def _from_sizes(
     def ratio(error: Scalar, gain: Scalar) -> Scalar:
         return jnp.where(gain > 0, error / gain, jnp.inf)
 
-    (r_dual, Atz, Px), (r_primal, Ax_s) = col_norms[3:], row_norms[2:]
+    def norms(rows: Any, cols: Any) -> list[Scalar]:
+        Atz, Ax_s = _rays(data, w, r)
+        by_col, by_row = (r.dual, Atz, r.Px), (r.primal, Ax_s)
+        return [*(max_norm(v * cols) for v in by_col), *(max_norm(v * rows) for v in by_row)]
+
+    r_dual, Atz, Px, r_primal, Ax_s = norms(1 / rows, 1 / cols)
     in_user_units = [(value + data.constant) / (primal * dual) for value in objectives]
     # An offset that cancels most of the objective tightens the gap, within reason.
     size = jnp.minimum(
@@ -106,7 +99,7 @@ def _from_sizes(
         ratio(Atz * primal, -bz),
         ratio(jnp.maximum(Ax_s * dual, Px * primal), -cx),
     )
-    (r_dual, Atz, Px), (r_primal, Ax_s) = col_norms[:3], row_norms[:2]
+    r_dual, Atz, Px, r_primal, Ax_s = norms(1, 1)
     size = jnp.maximum(0.1, jnp.minimum(*map(jnp.abs, objectives)))
     scaled = Distances(
         jnp.maximum(jnp.maximum(r_primal, r_dual) / (10 * w.tau), gap / size),

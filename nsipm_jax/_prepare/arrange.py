@@ -13,7 +13,7 @@ from .._data import Data, Triple
 from .._factors import Form, has_form
 from .._matrix import Matrix, Pattern, take, take_or_zero
 from .._problem import Problem, Structure
-from .._vectors import Scalar, largest, select
+from .._vectors import Scalar, select
 from .stage import Shape, indices, pattern
 
 INFINITE_BOUND = 1e20
@@ -39,7 +39,7 @@ class Arrangement(NamedTuple):
         )
         centre = jax.lax.stop_gradient(cones).central_point()
         numbers = jax.tree.leaves((c, b, A, P, problem.offset, centre))
-        valid = ~jnp.array([largest(~jnp.isfinite(leaf))[0] for leaf in numbers]).any()
+        valid = jnp.array([jnp.isfinite(leaf).all() for leaf in numbers]).all()
         # Leaf by leaf, so that an array that a batch shares stays shared.
         c, b, A, P = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), (c, b, A, P))
         cones = select(jnp.isfinite(jnp.sum(centre)), cones, jax.lax.stop_gradient(cones))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._data import Data, Triple
 from .._factors import Blocks, Form, has_form, join
 from .._matrix import Matrix, diagonal, scaled
-from .._vectors import Scalar, dots, max_norm
+from .._vectors import Scalar, max_norm
 
 Rows = Float[Array, " m"]
 Cols = Float[Array, " n"]
@@ -49,10 +49,9 @@ def _by_block(layout: tuple[Blocks, ...], v: Rows, reduce: Callable[..., Any]) -
 
 
 def _power_of_two(value: Any) -> Any:
-    """The nearest, found by rounding the fraction's bits away."""
-    kind = jnp.int64 if value.dtype == jnp.float64 else jnp.int32
-    fraction = (1 << jnp.finfo(value.dtype).nmant) - 1
-    return ((value.view(kind) + fraction // 2) & ~fraction).view(value.dtype)
+    """The nearest, or the lower of two."""
+    info = jnp.finfo(value.dtype)
+    return jax.lax.reduce_precision(value * (1 - info.epsneg), info.nexp, mantissa_bits=0)
 
 
 def _or_one(value: Any) -> Any:
@@ -62,7 +61,7 @@ def _or_one(value: Any) -> Any:
 def _typical(v: Array, otherwise: Any = 1.0) -> Scalar:
     """The root mean square of the nonzero entries, or one."""
     v, top = jnp.abs(v), _or_one(max_norm(v))
-    total, count = dots((v / top, v / top), (jnp.sign(v), jnp.sign(v)))
+    total, count = (v / top) @ (v / top), jnp.sum(jnp.sign(v))
     return jnp.where(count > 0, top * jnp.sqrt(total / count), otherwise)
 
 
@@ -103,9 +102,8 @@ def _ruiz(A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols]) -> tu
 
 
 def equilibrate(data: Data) -> Scales:
-    data = jax.lax.stop_gradient(data)
     layout = data.cones.layout
-    A = data.A.with_values(jnp.abs(data.A.values)).constant()
+    A = data.A.with_values(jnp.abs(data.A.values))
     rows, cols = map(_power_of_two, _ruiz(A, layout, _geometric(A, layout)))
     curvature, reach = jnp.zeros_like(cols), jnp.ones(())
     if data.P is not None:

@@ -34,12 +34,12 @@ class Pipeline(NamedTuple):
                 return bool(values[np.asarray(stage.pivot)].min() > 1e-13 * values.max())
         return True
 
-    def run(self, data: Data) -> "Prepared":
+    def run(self, data: Data, scales: Scales | None = None) -> "Prepared":
         steps = []
         for stage in self.stages:
             steps.append((stage, data))
             data = stage.reduce(data)
-        scales = equilibrate(data)
+        scales = scales or equilibrate(data)
         return Prepared(tuple(steps), scales, scales.reduce(data))
 
 

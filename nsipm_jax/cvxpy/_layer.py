@@ -157,7 +157,7 @@ class Layer:
         template, A = self._template(), self._maps["A"]
         fixed = A.constant.copy()
         fixed[A.target] = 0
-        return program_for(template, None, True, False, check=False).plans.pipeline.suits(fixed)
+        return program_for(template, None, True, False, check=False).pipeline.suits(fixed)
 
     def _solve(self, static: Any, traced: dict[str, Any], arrays: list[Array]) -> Any:
         options: dict[str, Any] = {"presolve": self._presolve_is_safe()} | dict(static) | traced

@@ -1,4 +1,4 @@
-"""The irregular loops of the sparse LDL', in a form for CPUs and one for accelerators.
+"""The irregular loops of the sparse LDL' on XLA, in a form for CPUs and one for accelerators.
 
 XLA compiles a loop over scalars into one native function on a CPU, where it beats a
 gather and a scatter. An accelerator needs wide steps, so it goes level by level.
@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._matrix import take
-from .symbolic import CHUNK, UNROLL, Plan
+from .tables import CHUNK, UNROLL, Tables
 
 Buffer = Float[Array, " buffer"]
 Nodes = Float[Array, " nodes"]
@@ -55,7 +55,7 @@ def _loop(start: Any, stop: Any, body: Any, state: Any) -> Any:
     return lax.while_loop(lambda carry: carry[0] < stop, step, (first, state))[1]
 
 
-def factor_by_tape(plan: Plan, floor: Nodes, buffer: Buffer) -> Buffer:
+def factor_by_tape(plan: Tables, floor: Nodes, buffer: Buffer) -> Buffer:
     """Right-looking elimination. The scratch holds one over each pivot, and a bit less."""
     tape, (_, diagonal, scratch) = plan.tape, plan.offsets
     assert tape is not None
@@ -79,7 +79,7 @@ def factor_by_tape(plan: Plan, floor: Nodes, buffer: Buffer) -> Buffer:
     return _loop(0, len(tape.levels) - 1, level, buffer)
 
 
-def factor_by_rows(plan: Plan, floor: Nodes, buffer: Buffer) -> Buffer:
+def factor_by_rows(plan: Tables, floor: Nodes, buffer: Buffer) -> Buffer:
     """Up-looking elimination: slower than a tape, but needs no index for each product."""
     top, diagonal, scratch = plan.offsets
 
@@ -104,7 +104,7 @@ def factor_by_rows(plan: Plan, floor: Nodes, buffer: Buffer) -> Buffer:
     return _loop(0, len(plan.by_row), entry, buffer)
 
 
-def factor_by_levels(plan: Plan, floor: Nodes, buffer: Buffer) -> Buffer:
+def factor_by_levels(plan: Tables, floor: Nodes, buffer: Buffer) -> Buffer:
     """Right-looking elimination. Targets are searched for, so that none is stored."""
     top, diagonal, _ = plan.offsets
 
@@ -142,7 +142,7 @@ def _chunk(bounds: Any, c: Any) -> tuple[Any, Any]:
     return jnp.minimum(entries, bounds[c + 1] - 1), entries < bounds[c + 1]
 
 
-def substitute_by_entries(plan: Plan, L: Any, x: Nodes, transposed: bool) -> Nodes:
+def substitute_by_entries(plan: Tables, L: Any, x: Nodes, transposed: bool) -> Nodes:
     """Solve with the unit triangle L, or with its transpose."""
     target, source = (plan.walk_row, plan.walk_col)[:: -1 if transposed else 1]
 
@@ -156,7 +156,7 @@ def substitute_by_entries(plan: Plan, L: Any, x: Nodes, transposed: bool) -> Nod
     return _loop(0, len(L) // UNROLL, entries, x)
 
 
-def substitute_by_levels(plan: Plan, L: Any, x: Nodes, transposed: bool) -> Nodes:
+def substitute_by_levels(plan: Tables, L: Any, x: Nodes, transposed: bool) -> Nodes:
     target, source = (plan.walk_row, plan.walk_col)[:: -1 if transposed else 1]
     count = len(plan.walk_chunks) - 1
 

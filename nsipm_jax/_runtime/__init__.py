@@ -1,0 +1,1 @@
+"""Runs a traced function on a device. It knows jaxprs, not cones."""

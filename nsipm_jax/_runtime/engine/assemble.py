@@ -1,0 +1,244 @@
+"""From a scheduled graph to a program: one array of 32-bit words that holds all that it needs.
+
+After the header come the instructions, then their tables and constants. An instruction is its
+number, its length and its operands: addresses in a thread's memory, offsets of tables, and
+numbers. The code of a loop or a branch lies within its instruction.
+"""
+
+from collections import Counter, defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import UInt32
+
+from .graph import Node, Scope, Table, Unsupported
+from .library import Library
+from .schedule import Step
+
+Program = UInt32[np.ndarray, " words"]
+LANES = 8
+_HEADER = 5  # words; see engine.cc
+_CACHE, _SHORTEST_STRIP, _LONGEST_STRIP = 2560, 128, 512  # in doubles
+_LEAST_EXPORTED = 100  # a shorter piece of a concatenation is copied to its place
+_VARIANTS, _SCALAR = 17, 16
+_CYCLES = {"div": 9, "sqrt": 16, "exp": 30, "log": 40, "log1p": 50}  # for eight; others take 3
+
+
+class Address(NamedTuple):
+    """A place in a node's memory. In a chain it is doubled, and marked as an array."""
+
+    owner: Node
+    offset: int
+    in_chain: bool = False
+
+
+def _width(node: Node) -> int:
+    return LANES if node.scope.is_wide or node.op == "widen" else 1
+
+
+def _padded(size: int) -> int:
+    return size + -size % LANES
+
+
+class Assembler:
+    def __init__(self, library: Library, steps: dict[Scope, list[Step]]) -> None:
+        self.library, self.steps = library, steps
+        self.words: list[int | Address | Table] = [0] * _HEADER
+        self.starts: list[int] = []  # of the instructions
+        self.loops: list[tuple[int, int]] = []
+        self.homes: dict[Node, Address] = {}
+        self.exports: dict[Node, list[Address]] = defaultdict(list)
+        self.scalars: dict[Node, float] = {}
+        self.registers = 0  # doubles at the start of memory, for chains of one strip
+
+    def address(self, node: Node) -> Address:
+        if node.op == "slice":
+            owner, offset, _ = self.address(node.args[0])
+            return Address(owner, offset + node.params * _width(node))
+        if node.op == "alias":
+            return self.address(node.args[0])
+        return self.homes.get(node) or Address(node.params if node.op == "outcome" else node, 0)
+
+    def emit(self, name: str, *operands: int | Address | Table) -> int:
+        self.starts.append(len(self.words))
+        self.words += self.library.instructions[name], 2 + len(operands), *operands
+        return self.starts[-1]
+
+    def scope(self, scope: Scope) -> None:
+        copied = {
+            step: self._left_to_copy(step)
+            for step in self.steps[scope]
+            if isinstance(step, Node) and step.op == "concatenate"
+        }
+        for step in self.steps[scope]:
+            if isinstance(step, list):
+                self._chain(step)
+            elif step.op == "concatenate":
+                self._copies("copies", copied[step])
+            elif step.op in ("loop", "branches"):
+                self._control(step)
+            elif step.op not in ("slice", "alias", "outcome"):
+                self._instruction(step)
+
+    def _instruction(self, node: Node) -> None:
+        source = node.args[0] if node.op == "widen" else node
+        if source.scalar is not None:
+            self.scalars[node] = source.scalar
+        elif node.op == "constant" and node.size:
+            words = node.params.astype(float, copy=False).view(np.uint32)
+            self.emit("constant", self.address(node), Table(words), node.size)
+        elif node.op == "widen":
+            self.emit("widen", self.address(node), self.address(source), node.size)
+        elif node.op in ("print", "result"):
+            self.emit(node.op, self.address(node.args[0]), *node.params)
+        elif node.op != "constant":
+            params = (p.uses > 0 if type(p) is Node else p for p in node.params)
+            self.emit(node.op, *map(self.address, (node, *node.args)), *params)
+
+    def _left_to_copy(self, whole: Node) -> list[tuple[Address, Node]]:
+        """Has chains write their pieces of a concatenation in place. Returns the others."""
+        offset, left = 0, []
+        for piece in whole.args:
+            place, size = Address(whole, offset), piece.size * _width(whole)
+            is_near = piece.is_elementwise and piece.scope is whole.scope
+            if is_near and size % LANES == 0 and piece not in self.homes:
+                self.homes[piece] = place
+            elif is_near and size >= _LEAST_EXPORTED:
+                self.exports[piece].append(place)
+            else:
+                left.append((place, piece))
+            offset += size
+        return left
+
+    def _copies(self, name: str, pairs: list[tuple[Address, Node]]) -> None:
+        triples = [(to, self.address(node), node.size) for to, node in pairs if node.size]
+        if triples := [triple for triple in triples if triple[0] != triple[1]]:
+            self.emit(name, len(triples), *(word for triple in triples for word in triple))
+
+    def _control(self, node: Node) -> None:
+        slots, given, bodies = node.params
+
+        def assignments(values: list[Node]) -> list[tuple[Address, Node]]:
+            return [(Address(s, 0), v) for s, v in zip(slots, values, strict=True) if s.uses]
+
+        if node.op == "loop":
+            self._copies("copies", assignments(given))
+        for k, body in enumerate(bodies):
+            if node.op == "loop":
+                start = self.emit("loop", Address(slots[0], 0))
+            else:
+                start = self.emit("branch", self.address(given[0]), k)
+            self.scope(body.scope)
+            self._copies("commit", assignments(body.values))
+            self.words[start + 1] = len(self.words) - start
+            if node.op == "loop":
+                self.loops.append((start, len(self.words)))
+
+    def _registers(self, chain: list[Node]) -> tuple[dict[Node, int], int]:
+        """A register for each value that only this chain reads, and how many that takes."""
+        reads = Counter(arg for node in chain for arg in node.args)
+        registers: dict[Node, int] = {}
+        free: list[int] = []
+        count = 0
+        for node in chain:
+            for arg in node.args:
+                if arg in registers:
+                    reads[arg] -= 1
+                    free += [registers[arg]] * (reads[arg] == 0)
+            if reads[node] + len(self.exports.get(node, ())) == node.uses:
+                registers[node] = free.pop() if free else count
+                count = max(count, registers[node] + 1)
+                free += [registers[node]] * (reads[node] == 0)
+        return registers, count
+
+    def _chain(self, chain: list[Node]) -> None:
+        size = chain[0].size
+        length = size * _width(chain[0])
+        registers, count = self._registers(chain)
+        strip = min(max(_padded(_CACHE // (count + 2)), _SHORTEST_STRIP), _LONGEST_STRIP)
+        strips = max(1, round(length / strip))
+        strip = 1 if length == 1 else _padded(-(-length // strips))
+
+        def operand(node: Node) -> int | Address:
+            if node in registers:
+                return registers[node] * strip * (1 + (length > 1))
+            owner, offset, _ = self.address(node)
+            return Address(owner, offset, length > 1 and node.size == size)
+
+        words: list[int | Address] = []
+        for node in chain:
+            repeated = sum(1 << k for k, arg in enumerate(node.args) if arg.size < size)
+            kernel = 2 + self.library.operations[node.op] * _VARIANTS
+            words += kernel + (_SCALAR if length == 1 else repeated), operand(node)
+            words += map(operand, node.args)
+            for place in self.exports.get(node, ()):
+                words += 1, place._replace(in_chain=True), operand(node)
+        if strips == 1:
+            self.registers = max(self.registers, count * strip)
+            self.emit("chain", length, *words, 0)
+        else:
+            cycles = sum(_CYCLES.get(node.op, 3) for node in chain)
+            self.emit("strips", length, strip, count, cycles, *words, 0)
+
+    def _allocate(self, base: int, places: dict[Node, int]) -> int:
+        """Gives every other node memory, which is used again once it is dead."""
+        first: dict[Node, int] = {}
+        last: dict[Node, int] = {}
+        starts, loops = set(self.starts), sorted(self.loops)
+        now = 0
+        for position, word in enumerate(self.words):
+            now = position if position in starts else now
+            if type(word) is Address and word.owner not in places:
+                first.setdefault(word.owner, now)
+                last[word.owner] = now
+        events = []
+        for node, born in first.items():
+            # What a loop reads from outside must outlive it.
+            dies = next((end - 1 for at, end in loops if born < at <= last[node] < end), last[node])
+            events += (born, False, len(events), node), (dies, True, len(events), node)
+        free: dict[int, list[int]] = defaultdict(list)
+        for _, is_death, _, node in sorted(events):
+            size = node.size * _width(node)
+            size = 1 if size == 1 else _padded(size)
+            if is_death:
+                free[size].append(places[node])
+                continue
+            if not free[size]:
+                free[size] += range(base, base + max(size, LANES), max(size, 1))
+                base += max(size, LANES)
+            places[node] = free[size].pop()
+        return base
+
+    def program(self, shared: Scope, own: Scope | None) -> Program:
+        start = self.emit("constant", 0, 0, 0)  # of the scalars, which are known only later
+        self.scope(shared)
+        middle = len(self.words)
+        if own is not None:
+            self.scope(own)
+            self.loops.append((middle, len(self.words)))
+
+        base, values, places = _padded(self.registers), [], {}
+        for node in sorted(self.scalars, key=_width, reverse=True):
+            places[node] = base + len(values)
+            values += [self.scalars[node]] * _width(node)
+        table = Table(np.array(values, float).view(np.uint32))
+        self.words[start + 2 : start + 5] = base, table, len(values)
+        memory = self._allocate(base + _padded(len(values)), places)
+        lanes = 0 if own is None else LANES if own.is_wide else 1
+        self.words[:_HEADER] = memory, lanes, start, middle, len(self.words)
+
+        tables: dict[Table, int] = {}
+        code, end = [], len(self.words)
+        for word in self.words:
+            if type(word) is Address:
+                address = places[word.owner] + word.offset
+                code.append(2 * address + 1 if word.in_chain else address)
+            elif type(word) is Table:
+                if word not in tables:
+                    tables[word], end = end, end + word.words.size
+                code.append(tables[word])
+            else:
+                code.append(word)  # type: ignore[arg-type]
+        if max(2 * memory, end, max(code)) >= 2**32:
+            raise Unsupported("the problem needs more than the engine's 16 GiB")
+        return np.concatenate([np.array(code).astype(np.uint32), *(t.words for t in tables)])

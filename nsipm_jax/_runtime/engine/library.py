@@ -1,0 +1,103 @@
+"""Loading the build of the engine that suits this processor, and linking it to the process."""
+
+import ctypes
+import functools
+import os
+import signal
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from .graph import Unsupported
+
+FOLDER = Path(__file__).with_name("native")
+TARGET = "nsipm_run"
+_ROUTINES = "dgemm", "dtrsm", "dgetrf", "dpotrf", "dsyevd", "dgesdd", "dgeqrf", "dorgqr"
+
+
+class Library(NamedTuple):
+    build: str
+    threads: int
+    instructions: dict[str, int]
+    operations: dict[str, int]
+
+
+def library() -> Library:
+    if os.environ.get("NSIPM_NATIVE") == "0":
+        raise Unsupported("NSIPM_NATIVE is 0")
+    loaded = _loaded()
+    if isinstance(loaded, str):
+        raise Unsupported(loaded)
+    return loaded
+
+
+@functools.cache
+def _loaded() -> Library | str:
+    threads = _threads()
+    try:
+        return _load(threads)
+    except OSError as error:
+        is_built = any(FOLDER.glob("*.so"))
+        reason = f"failed to load: {error}" if is_built else "was not built"
+        warnings.warn(
+            f"nsipm_jax runs on XLA, which is slower, since its CPU engine {reason}. Install it "
+            "again with a C++ compiler at hand, or set NSIPM_NATIVE=0 to silence this.",
+            stacklevel=1,
+        )
+        return f"the engine {reason}"
+
+
+def _load(threads: int) -> Library:
+    native = ctypes.CDLL(str(FOLDER / "engine-baseline.so"))
+    builds = _names(native, "builds")
+    build = next(name for name in builds if (FOLDER / f"engine-{name}.so").exists())
+    native = ctypes.CDLL(str(FOLDER / f"engine-{build}.so"))
+    host = [*_lapack(), *(ctypes.cast(f, ctypes.c_void_p) for f in (_print, _interrupt_raises))]
+    native.nsipm_link((ctypes.c_void_p * (len(host) + 1))(*host, threads))
+    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(native.nsipm_run), platform="cpu")
+    return Library(build, threads, _names(native, "instructions"), _names(native, "operations"))
+
+
+def _names(native: ctypes.CDLL, kind: str) -> dict[str, int]:
+    listing = getattr(native, f"nsipm_{kind}")
+    listing.restype = ctypes.c_char_p
+    return {name: number for number, name in enumerate(listing().decode().split())}
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cap = os.environ.get("NSIPM_THREADS") or str(cores or 1)
+    if not cap.isdecimal() or int(cap) < 1:
+        raise ValueError(f"NSIPM_THREADS must be a positive integer, not {cap!r}")
+    return min(int(cap), cores or 1)
+
+
+def _lapack() -> list[ctypes.c_void_p | None]:
+    """SciPy's routines, which are also the ones that JAX calls, and the control of its threads."""
+    from scipy.linalg import cython_blas, cython_lapack
+
+    text, address, capsule = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
+    get_name = ctypes.PYFUNCTYPE(text, capsule)(("PyCapsule_GetName", ctypes.pythonapi))
+    get = ctypes.PYFUNCTYPE(address, capsule, text)(("PyCapsule_GetPointer", ctypes.pythonapi))
+    capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
+    routines = [capsules[name] for name in _ROUTINES]
+    if not all(b" int *" in get_name(routine) for routine in routines):
+        raise OSError("SciPy's LAPACK does not take 32-bit integers")
+    blas, controls = ctypes.CDLL(cython_blas.__file__), [None, None]
+    for pattern in ("scipy_openblas_{}_num_threads", "openblas_{}_num_threads"):
+        if hasattr(blas, pattern.format("set")):
+            pair = (getattr(blas, pattern.format(verb)) for verb in ("get", "set"))
+            controls = [ctypes.cast(f, address) for f in pair]  # type: ignore[misc]
+    return [*(address(get(routine, get_name(routine))) for routine in routines), *controls]
+
+
+@ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.POINTER(ctypes.c_double), ctypes.c_int)
+def _print(template: bytes, values: "ctypes._Pointer[ctypes.c_double]", count: int) -> None:
+    print(template.decode().format(*values[:count]), flush=True)
+
+
+@ctypes.CFUNCTYPE(ctypes.c_int)
+def _interrupt_raises() -> bool:
+    return signal.getsignal(signal.SIGINT) is signal.default_int_handler

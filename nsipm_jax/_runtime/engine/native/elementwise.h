@@ -1,0 +1,207 @@
+// Chains of elementwise operations, run a strip at a time so that their intermediate values
+// stay in the first-level cache.
+#pragma once
+
+#include <array>
+#include <utility>
+
+#include "machine.h"
+
+namespace engine {
+
+using xsimd::select;
+
+INLINE Vec truth(Vec::batch_bool_type condition) { return select(condition, Vec(1), Vec(0)); }
+
+__attribute__((noinline)) inline Vec one_by_one(double (*f)(double, double), Vec a, Vec b) {
+  double x[kStep], y[kStep];
+  a.store_unaligned(x), b.store_unaligned(y);
+  for (Size k = 0; k < kStep; ++k) x[k] = f(x[k], y[k]);
+  return Vec::load_unaligned(x);
+}
+
+inline std::uint64_t bits(double x) { return std::fabs(x) < 0x1p63 ? std::int64_t(x) : 0; }
+inline double value(std::uint64_t x) { return static_cast<double>(std::int64_t(x)); }
+
+// To the nearest with that many bits of fraction, or to the even one.
+inline double with_fraction(double x, double kept) {
+  if (!(kept >= 0 && kept < 52) || x != x) return x;
+  const std::uint64_t last = std::uint64_t(1) << (52 - int(kept));
+  std::uint64_t word;
+  std::memcpy(&word, &x, sizeof x);
+  word = (word + last / 2 - 1 + ((word & last) != 0)) & ~(last - 1);
+  std::memcpy(&x, &word, sizeof x);
+  return x;
+}
+
+inline double log_gamma(double x) {
+  int sign;
+  return lgamma_r(x, &sign);
+}
+
+#define SLOWLY(expression) \
+  one_by_one([](double x, [[maybe_unused]] double y) -> double { return expression; }, a, b)
+
+// The name, the number of operands, and the value.
+#define OPERATIONS(X)                                                      \
+  X(copy, 1, a)                                                            \
+  X(neg, 1, -a)                                                            \
+  X(abs, 1, xsimd::abs(a))                                                 \
+  X(sign, 1, select(a > 0., Vec(1), select(a < 0., Vec(-1), a)))           \
+  X(floor, 1, xsimd::floor(a))                                             \
+  X(ceil, 1, xsimd::ceil(a))                                               \
+  X(trunc, 1, xsimd::trunc(a))                                             \
+  X(round_to_even, 1, xsimd::nearbyint(a))                                 \
+  X(round_away, 1, SLOWLY(std::round(x)))                                  \
+  X(round_to_single, 1, SLOWLY(static_cast<float>(x)))                     \
+  X(is_finite, 1, truth(xsimd::abs(a) < kInfinity))                        \
+  X(sqrt, 1, xsimd::sqrt(a))                                               \
+  X(exp, 1, xsimd::exp(a))                                                 \
+  X(log, 1, select(a == kInfinity, a, xsimd::log(a)))                      \
+  X(log1p, 1, select(a == kInfinity, a, xsimd::log1p(a)))                  \
+  X(expm1, 1, SLOWLY(std::expm1(x)))                                       \
+  X(exp2, 1, SLOWLY(std::exp2(x)))                                         \
+  X(cbrt, 1, SLOWLY(std::cbrt(x)))                                         \
+  X(sin, 1, SLOWLY(std::sin(x)))                                           \
+  X(cos, 1, SLOWLY(std::cos(x)))                                           \
+  X(tan, 1, SLOWLY(std::tan(x)))                                           \
+  X(asin, 1, SLOWLY(std::asin(x)))                                         \
+  X(acos, 1, SLOWLY(std::acos(x)))                                         \
+  X(atan, 1, SLOWLY(std::atan(x)))                                         \
+  X(sinh, 1, SLOWLY(std::sinh(x)))                                         \
+  X(cosh, 1, SLOWLY(std::cosh(x)))                                         \
+  X(tanh, 1, SLOWLY(std::tanh(x)))                                         \
+  X(asinh, 1, SLOWLY(std::asinh(x)))                                       \
+  X(acosh, 1, SLOWLY(std::acosh(x)))                                       \
+  X(atanh, 1, SLOWLY(std::atanh(x)))                                       \
+  X(erf, 1, SLOWLY(std::erf(x)))                                           \
+  X(erfc, 1, SLOWLY(std::erfc(x)))                                         \
+  X(lgamma, 1, SLOWLY(log_gamma(x)))                                       \
+  X(add, 2, a + b)                                                         \
+  X(sub, 2, a - b)                                                         \
+  X(mul, 2, a* b)                                                          \
+  X(div, 2, a / b)                                                         \
+  X(max, 2, maximum(a, b))                                                 \
+  X(min, 2, minimum(a, b))                                                 \
+  X(eq, 2, truth(a == b))                                                  \
+  X(ne, 2, truth(~(a == b)))                                               \
+  X(lt, 2, truth(a < b))                                                   \
+  X(le, 2, truth(a <= b))                                                  \
+  X(both, 2, a& b)                                                         \
+  X(either, 2, a | b)                                                      \
+  X(pow, 2, SLOWLY(std::pow(x, y)))                                        \
+  X(rem, 2, SLOWLY(std::fmod(x, y)))                                       \
+  X(atan2, 2, SLOWLY(std::atan2(x, y)))                                    \
+  X(round_fraction, 2, SLOWLY(with_fraction(x, y)))                        \
+  X(bits_and, 2, SLOWLY(value(bits(x) & bits(y))))                         \
+  X(bits_or, 2, SLOWLY(value(bits(x) | bits(y))))                          \
+  X(bits_xor, 2, SLOWLY(value(bits(x) ^ bits(y))))                         \
+  X(mul_32_bits, 2, SLOWLY(static_cast<std::uint32_t>(bits(x) * bits(y)))) \
+  X(select, 3, select(a == 0., c, b))                                      \
+  X(mul_add, 3, xsimd::fma(a, b, c))                                       \
+  X(mul_sub, 3, xsimd::fms(a, b, c))                                       \
+  X(mul_subtracted, 3, xsimd::fnma(a, b, c))                               \
+  X(mul_mul, 3, a * b * c)                                                 \
+  X(add_mul, 3, (a + b) * c)                                               \
+  X(sub_mul, 3, (a - b) * c)                                               \
+  X(products_add, 4, xsimd::fma(a, b, c* d))                               \
+  X(products_sub, 4, xsimd::fms(a, b, c* d))
+
+// A step is a kernel's number, then its result and its operands. Each step calls the next.
+// An operand with its lowest bit set is an array, which moves on with the strip; one
+// without is a register. A repeated operand is eight doubles that serve for all the strip.
+using Kernel = void (*)(const Word* step, double* file, double* arrays, double* memory, Size n);
+constexpr Size kVariants = 17, kScalar = 16;  // the others say which operands are repeated
+
+#define COUNT(...) +1
+using Kernels = std::array<Kernel, 2 + (0 OPERATIONS(COUNT)) * kVariants>;
+extern const Kernels kKernels;
+
+INLINE double* place(Word operand, double* file, double* arrays) {
+  return (operand & 1 ? arrays : file) + (operand >> 1);
+}
+
+template <class Operation, Size variant>
+void kernel(const Word* step, double* file, double* arrays, double* memory, Size n) {
+  constexpr Size arity = Operation::kArity;
+  if constexpr (variant == kScalar) {
+    Vec v[4] = {};
+    UNROLLED for (Size k = 0; k < arity; ++k) v[k] = Vec(memory[step[2 + k]]);
+    memory[step[1]] = Operation::of(v[0], v[1], v[2], v[3]).first();
+  } else {
+    double* const result = place(step[1], file, arrays);
+    const double* from[4];
+    Pack repeated[4];
+    UNROLLED for (Size k = 0; k < arity; ++k) {
+      if (variant >> k & 1) repeated[k] = load(memory + step[2 + k]);
+      from[k] = variant >> k & 1 ? nullptr : place(step[2 + k], file, arrays);
+    }
+    Size i = 0;
+    do {
+      UNROLLED for (Size part = 0; part < kParts; ++part, i += kStep) {
+        Vec v[4] = {};
+        UNROLLED for (Size k = 0; k < arity; ++k) {
+          v[k] = variant >> k & 1 ? repeated[k].part[part] : Vec::load_unaligned(from[k] + i);
+        }
+        Operation::of(v[0], v[1], v[2], v[3]).store_unaligned(result + i);
+      }
+    } while (i < n);
+  }
+  step += 2 + arity;
+  return kKernels[*step](step, file, arrays, memory, n);
+}
+
+inline void end_of_chain(const Word*, double*, double*, double*, Size) {}
+
+// Every other kernel writes on to a multiple of eight, so its result needs its own padding.
+inline void copy_exactly(const Word* step, double* file, double* arrays, double* memory, Size n) {
+  std::memcpy(place(step[1], file, arrays), place(step[2], file, arrays), n * sizeof(double));
+  return kKernels[step[3]](step + 3, file, arrays, memory, n);
+}
+
+#define DEFINE(name, arity, expression)                                         \
+  struct Operation_##name {                                                     \
+    static constexpr Size kArity = arity;                                       \
+    static INLINE Vec of(Vec a, [[maybe_unused]] Vec b, [[maybe_unused]] Vec c, \
+                         [[maybe_unused]] Vec d) {                              \
+      return expression;                                                        \
+    }                                                                           \
+  };
+OPERATIONS(DEFINE)
+
+template <class Operation, Size... variant>
+constexpr void list_variants(Kernel*& next, std::integer_sequence<Size, variant...>) {
+  constexpr Size used = 1 << Operation::kArity;
+  ((*next++ = kernel < Operation, variant == kScalar ? kScalar : variant % used >), ...);
+}
+
+inline constexpr Kernels kKernels = [] {
+  Kernels kernels{end_of_chain, copy_exactly};
+  Kernel* next = &kernels[2];
+#define LIST(name, ...) \
+  list_variants<Operation_##name>(next, std::make_integer_sequence<Size, kVariants>());
+  OPERATIONS(LIST)
+  return kernels;
+}();
+
+// A chain of one strip, whose registers are in the arena.
+template <class T>
+INLINE void chain(Operands o) {
+  double* const memory = o.machine.memory;
+  const Size n = o.number();
+  kKernels[*o.next](o.next, memory, memory, memory, n);
+}
+
+template <class T>
+void strips(Operands o) {
+  double* const memory = o.machine.memory;
+  const Size n = o.number(), strip = o.number(), count = o.number(), cycles = o.number();
+  const Word* steps = o.next;
+  in_pieces(o.machine.team, n, n / kLanes * cycles, strip, [=](Size first, Size last) {
+    double* const file = registers.reserve(count * strip);
+    for (Size i = first; i < last; i += strip)
+      kKernels[*steps](steps, file, memory + i, memory, std::min(strip, last - i));
+  });
+}
+
+}  // namespace engine

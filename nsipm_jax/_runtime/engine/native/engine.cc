@@ -1,0 +1,173 @@
+// The interpreter: control flow, the way through a batch, and the entry from XLA.
+
+#include "elementwise.h"
+#include "reductions.h"
+#include "sparse.h"
+
+namespace engine {
+
+template <class T>
+void run(Machine& machine, const Word* next, const Word* end);
+
+template <class T>
+unsigned lanes_equal(const T& values, double wanted) {
+  unsigned lanes = 0;
+  for (Size k = 0; k < kWidth<T>; ++k) lanes |= unsigned(lane(values, k) == wanted) << k;
+  return lanes;
+}
+
+template <class T>
+void loop(Operands o) {
+  Machine& m = o.machine;
+  const Word* end = o.end();
+  const T* going = o.array<T>();
+  const unsigned active = m.active, kept = m.kept;
+  while ((m.active &= lanes_equal(*going, 1)) && !m.visit.is_interrupted()) {
+    m.kept = active & ~m.active;
+    run<T>(m, o.next, end);
+  }
+  m.active = active, m.kept = kept;
+}
+
+template <class T>
+void branch(Operands o) {
+  Machine& m = o.machine;
+  const Word* end = o.end();
+  const T* index = o.array<T>();
+  const unsigned active = m.active, kept = m.kept;
+  m.active &= lanes_equal(*index, o.number());
+  m.kept = active & ~m.active;
+  if (m.active) run<T>(m, o.next, end);
+  m.active = active, m.kept = kept;
+}
+
+template <class T>
+void read_clock(Operands o) {
+  *o.array<T>() = std::chrono::duration<double>(Clock::now().time_since_epoch()).count();
+}
+
+template <class T>
+void print(Operands o) {
+  const T* given = o.array<T>();
+  const char* format = reinterpret_cast<const char*>(o.table());
+  std::vector<double> values(o.number());
+  for (Size k = 0; k < o.machine.items && !o.machine.is_silent; ++k) {
+    for (std::size_t i = 0; i < values.size(); ++i) values[i] = lane(given[i], k);
+    if (o.machine.active >> k & 1) host.print(format, values.data(), values.size());
+  }
+}
+
+#define INSTRUCTIONS(X)                                                                         \
+  X(chain)                                                                                      \
+  X(strips) X(argument) X(result) X(constant) X(widen) X(copies) X(commit) X(strided) X(gather) \
+      X(take) X(sort) X(reduce) X(inner_product) X(put) X(scatter) X(sparse_product)            \
+          X(matrix_product) X(cholesky) X(lu) X(triangular_solve) X(eigh) X(svd) X(qr)          \
+              X(factor_ldl) X(solve_ldl) X(loop) X(branch) X(read_clock) X(print)
+
+#define NUMBER(name) name,
+enum class Instruction : Word { INSTRUCTIONS(NUMBER) };
+
+template <class T>
+void run(Machine& machine, const Word* next, const Word* end) {
+  for (; next < end; next += next[1]) {
+    switch (static_cast<Instruction>(*next)) {
+#define CASE(name)                        \
+  case Instruction::name:                 \
+    name<T>(Operands(machine, next + 2)); \
+    break;
+      INSTRUCTIONS(CASE)
+    }
+  }
+}
+
+// The first words of a program.
+struct Header {
+  Word memory;            // in doubles
+  Word lanes;             // zero if there is no batch
+  Word shared, own, end;  // where the code for all items starts, and the code for each
+};
+
+// Runs what all items share, then takes items until none is left. The first worker prints.
+void work(const XLA_FFI_CallFrame& frame, const Word* program, Visit& visit, Team& team,
+          std::atomic<Size>& taken, Size batch, bool is_first) {
+  constexpr Size kKeptBytes = 64 << 20;
+  const Header& header = *reinterpret_cast<const Header*>(program);
+  if (!is_first && taken >= batch) return;
+  Machine m{frame, program, arena.reserve(header.memory), visit, team};
+  m.is_silent = !is_first;
+  run<double>(m, program + header.shared, program + header.own);
+  m.is_silent = false;
+  while (header.lanes && !visit.is_interrupted() &&
+         (m.item = taken.fetch_add(header.lanes)) < batch) {
+    m.items = std::min<Size>(header.lanes, batch - m.item);
+    m.active = (1u << m.items) - 1;
+    (header.lanes == 1 ? run<double> : run<Pack>)(m, program + header.own, program + header.end);
+  }
+  arena.release(kKeptBytes), scratch.release(kKeptBytes), workspace.release(kKeptBytes);
+}
+
+// Returns whether the program ran to its end.
+bool execute(const XLA_FFI_CallFrame& frame) {
+  const auto* program = static_cast<Word*>(static_cast<XLA_FFI_Buffer*>(*frame.args.args)->data);
+  const Size lanes = reinterpret_cast<const Header*>(program)->lanes;
+  const Size batch = lanes ? *static_cast<XLA_FFI_Buffer*>(*frame.rets.rets)->dims : 0;
+  Visit visit;
+  Team team(&frame, host.threads);
+  std::atomic<Size> taken{0};
+  if (batch <= lanes) {
+    work(frame, program, visit, team, taken, batch, true);
+  } else {
+    team.share(std::min(team.threads(), (batch + lanes - 1) / lanes), [&](Size worker) {
+      Team alone(&frame, 1);
+      work(frame, program, visit, alone, taken, batch, worker == 0);
+    });
+  }
+  return !visit.is_interrupted();
+}
+
+XLA_FFI_Error* failure(const XLA_FFI_CallFrame* frame, XLA_FFI_Error_Code code, const char* text) {
+  XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, text, code};
+  return frame->api->XLA_FFI_Error_Create(&error);
+}
+
+}  // namespace engine
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+EXPORT XLA_FFI_Error* nsipm_run(XLA_FFI_CallFrame* frame) {
+  if (auto* query = frame->extension_start; query && query->type == XLA_FFI_Extension_Metadata) {
+    auto* metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(query)->metadata;
+    // A wheel may be built with a newer XLA than it runs with, and needs nothing of it.
+    const int minor = frame->api ? frame->api->api_version.minor_version : XLA_FFI_API_MINOR;
+    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
+                             std::min(minor, XLA_FFI_API_MINOR)};
+    metadata->traits = 0;
+    metadata->state_type_id = XLA_FFI_UNKNOWN_TYPE_ID;
+    return nullptr;
+  }
+  try {
+    if (engine::execute(*frame)) return nullptr;
+    return engine::failure(frame, XLA_FFI_Error_Code_CANCELLED, "the solve was interrupted");
+  } catch (const std::bad_alloc&) {
+    return engine::failure(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED,
+                           "the solve ran out of memory");
+  }
+}
+
+EXPORT void nsipm_link(const engine::Host* host) { engine::host = *host; }
+
+#define NAME(name, ...) #name " "
+#define ONLY_NAME(name) #name " "
+EXPORT const char* nsipm_instructions() { return INSTRUCTIONS(ONLY_NAME); }
+EXPORT const char* nsipm_operations() { return OPERATIONS(NAME); }
+
+// The builds that this processor can run, the best first.
+EXPORT const char* nsipm_builds() {
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512bw"))
+    return "avx512 avx2 baseline";
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return "avx2 baseline";
+#endif
+  return "baseline";
+}

@@ -1,0 +1,87 @@
+// What the engine borrows from the process: LAPACK, Python's output, and Ctrl-C.
+#pragma once
+
+#include <signal.h>
+
+#include <atomic>
+#include <mutex>
+
+namespace engine {
+
+// library.py fills this in, field by field.
+struct Host {
+  using Flag = const char*;
+  using Int = const int*;
+  using Real = double*;
+  using Given = const double*;
+
+  void (*dgemm)(Flag, Flag, Int, Int, Int, Given, Given, Int, Given, Int, Given, Real, Int);
+  void (*dtrsm)(Flag, Flag, Flag, Flag, Int, Int, Given, Given, Int, Real, Int);
+  void (*dgetrf)(Int, Int, Real, Int, int*, int*);
+  void (*dpotrf)(Flag, Int, Real, Int, int*);
+  void (*dsyevd)(Flag, Flag, Int, Real, Int, Real, Real, Int, int*, Int, int*);
+  void (*dgesdd)(Flag, Int, Int, Real, Int, Real, Real, Int, Real, Int, Real, Int, int*, int*);
+  void (*dgeqrf)(Int, Int, Real, Int, Real, Real, Int, int*);
+  void (*dorgqr)(Int, Int, Int, Real, Int, Real, Real, Int, int*);
+  int (*get_blas_threads)();  // these two are null for an unknown BLAS
+  void (*set_blas_threads)(int);
+  void (*print)(const char* format, const double* values, int count);
+  int (*interrupt_raises)();
+  long threads;
+};
+
+inline Host host;
+
+// While any call runs, Ctrl-C is counted on its way to Python, and BLAS has one thread:
+// its own would ignore the user's cap, and their number would change the rounding.
+class Visit {
+ public:
+  Visit() {
+    const std::lock_guard lock(mutex_);
+    seen_ = interrupts_.load();
+    if (visitors_++) return;
+    blas_threads_ = host.get_blas_threads ? host.get_blas_threads() : 1;
+    if (blas_threads_ > 1) host.set_blas_threads(1);
+    struct sigaction action;
+    sigaction(SIGINT, nullptr, &action);
+    if (action.sa_flags & SA_SIGINFO || action.sa_handler == SIG_DFL ||
+        action.sa_handler == SIG_IGN || action.sa_handler == count)
+      return;
+    handler_ = action.sa_handler, action.sa_handler = count;
+    sigaction(SIGINT, &action, nullptr);
+  }
+
+  ~Visit() {
+    const std::lock_guard lock(mutex_);
+    if (--visitors_) return;
+    if (blas_threads_ > 1) host.set_blas_threads(blas_threads_);
+    struct sigaction action;
+    sigaction(SIGINT, nullptr, &action);
+    if (action.sa_handler != count) return;
+    action.sa_handler = handler_;
+    sigaction(SIGINT, &action, nullptr);
+  }
+
+  // A program that handles the signal itself expects the solve to go on.
+  bool is_interrupted() {
+    if (const int now = interrupts_.load(std::memory_order_relaxed);
+        now != seen_.load(std::memory_order_relaxed) && seen_.exchange(now) != now)
+      if (host.interrupt_raises()) stopped_ = true;
+    return stopped_.load(std::memory_order_relaxed);
+  }
+
+ private:
+  static void count(int signal) {
+    ++interrupts_;
+    handler_.load()(signal);
+  }
+
+  static inline std::mutex mutex_;
+  static inline int visitors_, blas_threads_;
+  static inline std::atomic<void (*)(int)> handler_;
+  static inline std::atomic<int> interrupts_;
+  std::atomic<int> seen_;
+  std::atomic<bool> stopped_{false};
+};
+
+}  // namespace engine

@@ -1,0 +1,85 @@
+// The state of one thread that runs a program, and the way to an instruction's operands.
+// assemble.py describes the format.
+#pragma once
+
+#include <new>
+
+#include "host.h"
+#include "team.h"
+#include "vectors.h"
+
+namespace engine {
+
+// Aligned, padded memory that a thread keeps between calls, unless it is large.
+class Memory {
+ public:
+  ~Memory() { release(0); }
+
+  template <class T = double>
+  T* reserve(Size count) {
+    const Size wanted = count * sizeof(T) + 4 * sizeof(Pack);
+    if (wanted > bytes_) {
+      release(0);
+      data_ = operator new(wanted, kAlignment), bytes_ = wanted;
+    }
+    return static_cast<T*>(data_);
+  }
+
+  void release(Size unless_within) {
+    if (bytes_ <= unless_within) return;
+    operator delete(data_, kAlignment);
+    data_ = nullptr, bytes_ = 0;
+  }
+
+ private:
+  static constexpr std::align_val_t kAlignment{64};
+  void* data_ = nullptr;
+  Size bytes_ = 0;
+};
+
+// Every value is held as doubles, integers and truth values too.
+inline thread_local Memory arena, registers, scratch, workspace;
+
+struct Machine {
+  const XLA_FFI_CallFrame& frame;
+  const Word* program;
+  double* memory;
+  Visit& visit;
+  Team& team;
+  Size item = 0, items = 1;  // the first lane's place in the batch, and the lanes in use
+  unsigned active = 1;       // lanes that the present loop or branch is for
+  unsigned kept = 0;         // lanes whose results it must leave as they are
+  bool is_silent = false;
+};
+
+class Operands {
+ public:
+  Operands(Machine& machine, const Word* next) : machine(machine), next(next) {}
+
+  Size number() { return *next++; }
+  Size signed_number() { return static_cast<std::int32_t>(*next++); }
+  const Word* table() { return machine.program + *next++; }
+  template <class T>
+  T* array() {
+    return reinterpret_cast<T*>(machine.memory + *next++);
+  }
+
+  // Before any operand is read: where the instruction ends.
+  const Word* end() const { return next - 2 + next[-1]; }
+
+  Machine& machine;
+  const Word* next;
+};
+
+// f(first, last) over [0, n), in pieces that depend on the work alone.
+template <class F>
+INLINE void in_pieces(Team& team, Size n, Size work, Size multiple, const F& f) {
+  constexpr Size kLeastWork = 16000, kMostPieces = 64;  // the work is roughly in cycles
+  if (work < 2 * kLeastWork) return f(0, n);
+  const Size pieces = std::min(work / kLeastWork, kMostPieces);
+  const Size length = (n + pieces * multiple - 1) / (pieces * multiple) * multiple;
+  team.share((n + length - 1) / length,
+             [&](Size k) { f(k * length, std::min(n, (k + 1) * length)); });
+}
+
+}  // namespace engine

@@ -1,0 +1,182 @@
+// Instructions that move numbers and compute nothing.
+#pragma once
+
+#include <numeric>
+#include <vector>
+
+#include "machine.h"
+
+namespace engine {
+
+// f(the item's part of the buffer, in its own type).
+template <class F>
+INLINE void typed(void* buffer, Size offset, const F& f) {
+  const auto& [size, extension, dtype, data, rank, dims] = *static_cast<XLA_FFI_Buffer*>(buffer);
+  switch (dtype) {
+    case XLA_FFI_DataType_F64:
+      return f(static_cast<double*>(data) + offset);
+    case XLA_FFI_DataType_F32:
+      return f(static_cast<float*>(data) + offset);
+    case XLA_FFI_DataType_S64:
+      return f(static_cast<std::int64_t*>(data) + offset);
+    case XLA_FFI_DataType_S32:
+      return f(static_cast<std::int32_t*>(data) + offset);
+    case XLA_FFI_DataType_U32:
+      return f(static_cast<std::uint32_t*>(data) + offset);
+    default:
+      return f(static_cast<bool*>(data) + offset);
+  }
+}
+
+// Lanes past the end of the batch repeat its last item.
+template <class T>
+void argument(Operands o) {
+  T* to = o.array<T>();
+  const Size index = o.number(), n = o.number();
+  const Machine& m = o.machine;
+  for (Size k = 0; k < kWidth<T>; ++k)
+    typed(m.frame.args.args[1 + index], (m.item + std::min(k, m.items - 1)) * n, [=](auto* from) {
+      for (Size i = 0; i < n; ++i) lane(to[i], k) = static_cast<double>(from[i]);
+    });
+}
+
+template <class T>
+void result(Operands o) {
+  const T* from = o.array<T>();
+  const Size index = o.number(), n = o.number();
+  const Machine& m = o.machine;
+  for (Size k = 0; k < m.items; ++k)
+    typed(m.frame.rets.rets[index], (m.item + k) * n, [=](auto* to) {
+      using Stored = std::remove_pointer_t<decltype(to)>;
+      for (Size i = 0; i < n; ++i) {
+        const double x = lane(from[i], k);
+        to[i] = std::is_same_v<Stored, std::int64_t> && x >= 0x1p63
+                    ? std::numeric_limits<Stored>::max()
+                    : static_cast<Stored>(std::is_integral_v<Stored> ? std::max(x, -0x1p63) : x);
+      }
+    });
+}
+
+template <class T>
+void constant(Operands o) {
+  double* to = o.array<double>();
+  const Word* from = o.table();
+  std::memcpy(to, from, o.number() * sizeof(double));
+}
+
+// Each number eight times.
+template <class T>
+INLINE void widen(Operands o) {
+  Pack* to = o.array<Pack>();
+  const double* from = o.array<double>();
+  for (Size i = 0, n = o.number(); i < n; ++i) to[i] = from[i];
+}
+
+template <class T>
+INLINE void copies(Operands o) {
+  for (Size count = o.number(); count--;) {
+    T* to = o.array<T>();
+    const T* from = o.array<T>();
+    copy(o.number(), from, to);
+  }
+}
+
+// Copies that spare the lanes which have left the loop, or took another branch.
+template <class T>
+void commit(Operands o) {
+  if constexpr (!kIsSingle<T>) {
+    if (o.machine.kept) {
+      Pack kept;
+      for (Size k = 0; k < kLanes; ++k) lane(kept, k) = o.machine.kept >> k & 1;
+      const auto choose = [](Vec keep, Vec a, Vec b) { return xsimd::select(keep == 0., a, b); };
+      for (Size count = o.number(); count--;) {
+        Pack* to = o.array<Pack>();
+        const Pack* from = o.array<Pack>();
+        for (Size i = 0, n = o.number(); i < n; ++i) to[i] = by_parts(choose, kept, from[i], to[i]);
+      }
+      return;
+    }
+  }
+  copies<T>(o);
+}
+
+// A copy of a view of three axes.
+template <class T>
+void strided(Operands o) {
+  T* to = o.array<T>();
+  const T* from = o.array<T>();
+  from += o.number();
+  const Size outer = o.number(), middle = o.number(), inner = o.number();
+  const Size a = o.signed_number(), b = o.signed_number(), c = o.signed_number();
+  for (Size i = 0; i < outer; ++i)
+    for (Size j = 0; j < middle; ++j, to += inner) {
+      const T* row = from + i * a + j * b;
+      if (c == 0) {
+        std::fill_n(to, inner, T(*row));
+      } else if (c == 1) {
+        for (Size k = 0; k < inner; ++k) to[k] = row[k];
+      } else {
+        for (Size k = 0; k < inner; ++k) to[k] = row[k * c];
+      }
+    }
+}
+
+// The indices were checked when the program was made.
+template <class T>
+void gather(Operands o) {
+  T* __restrict to = o.array<T>();
+  const T* from = o.array<T>();
+  const Word* indices = o.table();
+  const Size n = o.number();
+  in_pieces(o.machine.team, n, n * 2, kLanes, [=](Size first, Size last) {
+#pragma GCC unroll 4
+    for (Size i = first; i < last; ++i) to[i] = from[indices[i]];
+  });
+}
+
+// f(lane or -1 for all, start) for a run whose start is computed. A start that is out of
+// range, as it can be in an idle lane, is given as -1.
+template <class T, class F>
+INLINE void at_each(const T& starts, Size last, const F& f) {
+  const auto checked = [=](double x) { return x >= 0 && x <= last ? Size(x) : -1; };
+  bool agree = true;
+  for (Size k = 1; k < kWidth<T>; ++k) agree &= lane(starts, k) == lane(starts, 0);
+  if (agree) return f(-1, checked(lane(starts, 0)));
+  for (Size k = 0; k < kWidth<T>; ++k) f(k, checked(lane(starts, k)));
+}
+
+template <class T>
+void take(Operands o) {
+  T* to = o.array<T>();
+  const T *from = o.array<T>(), *starts = o.array<T>();
+  const Size size = o.number(), count = o.number(), run = o.number();
+  for (Size j = 0; j < count; ++j, to += run)
+    at_each(starts[j], size - run, [=](Size k, Size start) {
+      if (k < 0) return start < 0 ? clear(run, to) : copy(run, from + start, to);
+      for (Size i = 0; i < run; ++i) lane(to[i], k) = start < 0 ? 0 : lane(from[start + i], k);
+    });
+}
+
+// The order that sorts each row by several keys: stable, and with NaN last.
+template <class T>
+void sort(Operands o) {
+  T* order = o.array<T>();
+  const T* keys = o.array<T>();
+  const Size count = o.number(), rows = o.number(), n = o.number();
+  std::vector<Word> places(n);
+  for (Size row = 0; row < rows; ++row)
+    for (Size k = 0; k < kWidth<T>; ++k) {
+      std::iota(places.begin(), places.end(), row * n);
+      std::sort(places.begin(), places.end(), [&](Word i, Word j) {
+        for (const T* key = keys; key < keys + count * rows * n; key += rows * n) {
+          const double a = lane(key[i], k), b = lane(key[j], k);
+          if (a < b || (a == a && b != b)) return true;
+          if (b < a || (a != a && b == b)) return false;
+        }
+        return i < j;
+      });
+      for (Size i = 0; i < n; ++i) lane(order[row * n + i], k) = places[i];
+    }
+}
+
+}  // namespace engine

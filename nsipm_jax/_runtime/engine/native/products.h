@@ -1,0 +1,216 @@
+// Dense matrix products.
+#pragma once
+
+#include "machine.h"
+
+namespace engine {
+
+template <class T>
+struct Matrix {
+  T* data;
+  Size down, across;  // the strides
+
+  INLINE T& operator()(Size i, Size j) const { return data[i * down + j * across]; }
+  Matrix from(Size i, Size j) const { return {&(*this)(i, j), down, across}; }
+  Matrix transposed() const { return {data, across, down}; }
+};
+
+// The accumulators of a tile fill most of the registers.
+constexpr Size kTileRows = 4, kTileColumns = kParts == 1 ? 3 : 1;
+
+// C = A B on one tile, whose sums stay in registers.
+template <Size rows, Size columns, class A, class B, class T>
+INLINE void tile(Size depth, Matrix<const A> a, Matrix<const B> b, Matrix<T> c) {
+  T sums[rows][columns];
+  UNROLLED for (Size e = 0; e < rows * columns; ++e) sums[e / columns][e % columns] = 0;
+  for (Size k = 0; k < depth; ++k) UNROLLED for (Size e = 0; e < rows * columns; ++e) {
+      T& sum = sums[e / columns][e % columns];
+      sum = add_product(sum, a(e / columns, k), b(k, e % columns));
+    }
+  UNROLLED for (Size e = 0; e < rows * columns; ++e) {
+    c(e / columns, e % columns) = sums[e / columns][e % columns];
+  }
+}
+
+// For any strides and types. With `upper`, entries below the diagonal may be left out.
+template <class A, class B, class T>
+void by_tiles(Size m, Size n, Size depth, Matrix<const A> a, Matrix<const B> b, Matrix<T> c,
+              bool upper) {
+  const auto rows_from = [&](auto rows, Size i) {
+    Size j = upper ? i : 0;
+    for (; j + kTileColumns <= n; j += kTileColumns)
+      tile<rows, kTileColumns>(depth, a.from(i, 0), b.from(0, j), c.from(i, j));
+    for (; j < n; ++j) tile<rows, 1>(depth, a.from(i, 0), b.from(0, j), c.from(i, j));
+  };
+  Size i = 0;
+  for (; i + kTileRows <= m; i += kTileRows)
+    rows_from(std::integral_constant<Size, kTileRows>(), i);
+  for (; i < m; ++i) rows_from(std::integral_constant<Size, 1>(), i);
+}
+
+// As `tile`, with vectors along the rows of B and C, of which `width` entries are wanted.
+template <Size rows, Size packs>
+INLINE void row_tile(Size width, Size depth, Matrix<const double> a, Matrix<const double> b,
+                     Matrix<double> c, bool adds) {
+  const Size last = width - (packs - 1) * kLanes;
+  Pack sums[rows][packs];
+  UNROLLED for (Size e = 0; e < rows * packs; ++e) sums[e / packs][e % packs] = 0;
+  for (Size k = 0; k < depth; ++k) UNROLLED for (Size j = 0; j < packs; ++j) {
+      const Pack row = load(b.data + k * b.down + j * kLanes);
+      UNROLLED for (Size i = 0; i < rows; ++i) sums[i][j] = add_product(sums[i][j], a(i, k), row);
+    }
+  UNROLLED for (Size e = 0; e < rows * packs; ++e) {
+    double* to = c.data + e / packs * c.down + e % packs * kLanes;
+    const Size count = e % packs == packs - 1 ? last : kLanes;
+    const Pack& sum = sums[e / packs][e % packs];
+    store_first(count, to, adds ? sum + load_first(count, to) : sum);
+  }
+}
+
+template <Size rows, Size packs>
+INLINE void row_tiles(Size n, Size depth, Matrix<const double> a, Matrix<const double> b,
+                      Matrix<double> c, bool adds) {
+  Size j = 0;
+  for (; n - j > (packs - 1) * kLanes; j += packs * kLanes)
+    row_tile<rows, packs>(std::min(n - j, packs * kLanes), depth, a, b.from(0, j), c.from(0, j),
+                          adds);
+  if constexpr (packs > 1)
+    if (j < n) row_tiles<rows, packs - 1>(n - j, depth, a, b.from(0, j), c.from(0, j), adds);
+}
+
+// For B and C with contiguous rows. Unlike BLAS it packs nothing, which suits narrow ones.
+inline void by_rows(Size m, Size n, Size depth, Matrix<const double> a, Matrix<const double> b,
+                    Matrix<double> c, bool upper, bool adds = false) {
+  constexpr Size kDepth = 96;
+  for (Size k = 0; k < depth; k += kDepth, adds = true) {
+    const Size count = std::min(kDepth, depth - k);
+    for (Size i = 0; i < m;) {
+      const Size j = upper ? i : 0;
+      if (i + kTileRows <= m) {
+        row_tiles<kTileRows, kTileColumns>(n - j, count, a.from(i, k), b.from(k, j), c.from(i, j),
+                                           adds);
+        i += kTileRows;
+      } else {
+        row_tiles<1, kTileColumns + 1>(n - j, count, a.from(i, k), b.from(k, j), c.from(i, j),
+                                       adds);
+        ++i;
+      }
+    }
+  }
+}
+
+// C = alpha A B + beta C, where one stride of each is 1, and C has contiguous rows.
+inline void by_blas(int m, int n, int depth, double alpha, Matrix<const double> a,
+                    Matrix<const double> b, double beta, Matrix<double> c) {
+  const int lda = std::max(a.down, a.across), ldb = std::max(b.down, b.across), ldc = c.down;
+  host.dgemm(b.across == 1 ? "N" : "T", a.across == 1 ? "N" : "T", &n, &m, &depth, &alpha, b.data,
+             &ldb, a.data, &lda, &beta, c.data, &ldc);
+}
+
+inline bool suits_blas(Matrix<const double> a, Size rows, Size columns) {
+  return (a.across == 1 && a.down >= columns) || (a.down == 1 && a.across >= rows);
+}
+
+// y = A x, for contiguous rows.
+inline void by_dots(Size m, Size depth, Matrix<const double> a, const double* x, double* y) {
+  const Size whole = depth / kLanes * kLanes, rest = depth - whole;
+  Size i = 0;
+  for (; i + 4 <= m; i += 4) {
+    const double* row = a.data + i * a.down;
+    Pack sums[4], part = load_first(rest, x + whole);
+    UNROLLED for (Size r = 0; r < 4; ++r) sums[r] =
+        part * load_first(rest, row + r * a.down + whole);
+    for (Size k = 0; k < whole; k += kLanes) {
+      part = load(x + k);
+      UNROLLED for (Size r = 0; r < 4; ++r) {
+        sums[r] = add_product(sums[r], part, load(row + r * a.down + k));
+      }
+    }
+    UNROLLED for (Size r = 0; r < 4; ++r) y[i + r] = total(sums[r]);
+  }
+  for (; i < m; ++i) y[i] = dot(depth, a.data + i * a.down, x);
+}
+
+// A long sum of small products, in a few parts that threads can share.
+inline void by_depths(Team& team, Size m, Size n, Size depth, Matrix<const double> a,
+                      Matrix<const double> b, double* c, bool upper) {
+  const Size work = m * n * depth / (m == 1 ? 2 : 8);
+  if (work < 32000) return by_rows(m, n, depth, a, b, {c, n, 1}, upper);
+  const Size parts = std::min({work / 16000, Size(m == 1 ? 16 : 4), (depth + 15) / 16});
+  const Size size = (m * n + kLanes - 1) / kLanes * kLanes;
+  double* const sums = scratch.reserve(parts * size);
+  team.share(parts, [=](Size k) {
+    const Size first = depth * k / parts, count = depth * (k + 1) / parts - first;
+    clear(m * n, k ? sums + k * size : c);
+    by_rows(m, n, count, a.from(0, first), b.from(first, 0), {k ? sums + k * size : c, n, 1}, upper,
+            true);
+  });
+  for (Size k = 1; k < parts; ++k) subtract(m * n, -1, sums + k * size, c);
+}
+
+// C = A B, with C contiguous.
+inline void product(Team& team, Size m, Size n, Size depth, Matrix<const double> a,
+                    Matrix<const double> b, double* to, bool upper) {
+  constexpr Size kNarrow = 160, kBlock = 192;
+  const Matrix<double> c{to, n, 1};
+  if (m == 1 && b.down == 1 && a.across == 1 && depth > 2)
+    return in_pieces(team, n, n * depth / 2, kLanes, [=](Size first, Size last) {
+      by_dots(last - first, depth, b.transposed().from(first, 0), a.data, to + first);
+    });
+  if (b.across == 1 && (m == 1 || std::max(m, n) <= kNarrow))
+    return by_depths(team, m, n, depth, a, b, to, upper);
+  if (m == 1 || m * n * depth < 200 || !suits_blas(a, m, depth) || !suits_blas(b, depth, n))
+    return by_tiles(m, n, depth, a, b, c, upper);
+  const Size down = (m + kBlock - 1) / kBlock, across = (n + kBlock - 1) / kBlock;
+  team.share(down * across, [=](Size k) {
+    const Size row = k / across, column = k % across;
+    const Size i = m * row / down, j = n * column / across;
+    if (upper && column < row) return;
+    by_blas(m * (row + 1) / down - i, n * (column + 1) / across - j, depth, 1, a.from(i, 0),
+            b.from(0, j), 0, c.from(i, j));
+  });
+}
+
+template <class A, class B>
+void product(Team&, Size m, Size n, Size depth, Matrix<const A> a, Matrix<const B> b, Pack* to,
+             bool upper) {
+  if (m == 1)
+    return by_tiles(n, m, depth, b.transposed(), a.transposed(), Matrix<Pack>{to, 1, 1}, false);
+  by_tiles(m, n, depth, a, b, Matrix<Pack>{to, n, 1}, upper);
+}
+
+// Copies the upper triangle to the lower, in strips for the cache.
+template <class T>
+void mirror(Size n, T* c) {
+  for (Size first = 0; first < n; first += 16)
+    for (Size i = first; i < n; ++i)
+      for (Size j = first; j < i && j < first + 16; ++j) c[i * n + j] = c[j * n + i];
+}
+
+template <class A, class B, class T>
+void matrix_product_of(Operands o) {
+  T* c = o.array<T>();
+  const A* a = o.array<A>();
+  const B* b = o.array<B>();
+  a += o.number(), b += o.number();
+  const Size count = o.number(), m = o.number(), n = o.number(), depth = o.number();
+  Size strides[6];
+  for (Size& stride : strides) stride = o.signed_number();
+  const bool symmetric = o.number();
+  for (Size k = 0; k < count; ++k, c += m * n) {
+    product(o.machine.team, m, n, depth,
+            Matrix<const A>{a + k * strides[0], strides[1], strides[2]},
+            Matrix<const B>{b + k * strides[3], strides[4], strides[5]}, c, symmetric);
+    if (symmetric) mirror(n, c);
+  }
+}
+
+// All lanes may share one of the two factors.
+template <class T>
+void matrix_product(Operands o) {
+  const Size shared = o.end()[-1];
+  if (shared == 1) return matrix_product_of<double, T, T>(o);
+  shared == 2 ? matrix_product_of<T, double, T>(o) : matrix_product_of<T, T, T>(o);
+}
+
+}  // namespace engine

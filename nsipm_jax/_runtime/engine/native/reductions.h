@@ -1,0 +1,225 @@
+// Instructions that combine many numbers into few: reductions, scatters and sparse products.
+#pragma once
+
+#include "movement.h"
+
+namespace engine {
+
+// How a total takes in one more number, or another total.
+#define COMBINER(Name, start, taken, merged)                 \
+  struct Name {                                              \
+    static constexpr double kStart = start;                  \
+    static INLINE Vec take(Vec a, Vec b) { return taken; }   \
+    static INLINE Vec merge(Vec a, Vec b) { return merged; } \
+  };
+COMBINER(Sum, 0, a + b, a + b)
+COMBINER(Product, 1, a* b, a* b)
+COMBINER(Largest, -kInfinity, maximum(a, b), maximum(a, b))
+COMBINER(Least, kInfinity, minimum(a, b), minimum(a, b))
+COMBINER(LargestSize, 0, maximum(a, xsimd::abs(b)), maximum(a, b))
+COMBINER(Last, 0, (static_cast<void>(a), b), (static_cast<void>(a), b))
+
+// In the order of `COMBINERS` in kernels.py.
+template <class F>
+INLINE void with_combiner(Size number, const F& f) {
+  switch (number) {
+    case 0:
+      return f(Sum());
+    case 1:
+      return f(Product());
+    case 2:
+      return f(Largest());
+    case 3:
+      return f(Least());
+    case 4:
+      return f(LargestSize());
+    default:
+      return f(Last());
+  }
+}
+
+template <class C, class T>
+INLINE T taken(const T& a, const T& b) {
+  return apply([](Vec x, Vec y) { return C::take(x, y); }, a, b);
+}
+
+template <class C, class T>
+INLINE T merged(const T& a, const T& b) {
+  return apply([](Vec x, Vec y) { return C::merge(x, y); }, a, b);
+}
+
+// Of get(0) to get(n - 1), in four runs that do not wait for each other.
+template <class C, class T, class Get>
+INLINE T combined(Size n, const Get& get) {
+  T a = C::kStart, b = a, c = a, d = a;
+  Size i = 0;
+  if (n >= 4) {
+    for (; i + 4 <= n; i += 4) {
+      a = taken<C, T>(a, get(i)), b = taken<C, T>(b, get(i + 1));
+      c = taken<C, T>(c, get(i + 2)), d = taken<C, T>(d, get(i + 3));
+    }
+    a = merged<C>(merged<C>(a, b), merged<C>(c, d));
+  }
+  for (; i < n; ++i) a = taken<C, T>(a, get(i));
+  return a;
+}
+
+template <class C>
+INLINE double reduced(Size n, const double* x) {
+  const Size whole = n / kLanes;
+  Pack p = combined<C, Pack>(whole, [=](Size i) { return load(x + i * kLanes); });
+  p = taken<C>(p, first_of(n % kLanes, load(x + whole * kLanes), C::kStart));
+  const auto pair = [&](Size k) { return merged<C>(lane(p, k), lane(p, k + 4)); };
+  return merged<C>(merged<C>(pair(0), pair(2)), merged<C>(pair(1), pair(3)));
+}
+
+template <class C>
+INLINE Pack reduced(Size n, const Pack* x) {
+  return combined<C, Pack>(n, [=](Size i) { return x[i]; });
+}
+
+// Over the middle one of three axes.
+template <class T>
+void reduce(Operands o) {
+  T* to = o.array<T>();
+  const T* from = o.array<T>();
+  const Size outer = o.number(), n = o.number(), inner = o.number();
+  with_combiner(o.number(), [&](auto combiner) {
+    using C = decltype(combiner);
+    for (Size i = 0; i < outer; ++i, from += n * inner, to += inner) {
+      if (inner == 1) {
+        *to = reduced<C>(n, from);
+        continue;
+      }
+      const Size width = inner * kWidth<T>;
+      const double* column = reinterpret_cast<const double*>(from);
+      for (Size j = 0; j < width; j += kLanes)
+        store(reinterpret_cast<double*>(to) + j,
+              combined<C, Pack>(n, [=](Size k) { return load(column + k * width + j); }));
+    }
+  });
+}
+
+template <class T>
+void inner_product(Operands o) {
+  T* to = o.array<T>();
+  const T *a = o.array<T>(), *b = o.array<T>();
+  *to = dot(o.number(), a, b);
+}
+
+// A scatter of runs whose starts are computed. One that is out of range is dropped.
+template <class T>
+void put(Operands o) {
+  T* to = o.array<T>();
+  const T *old = o.array<T>(), *starts = o.array<T>(), *from = o.array<T>();
+  const Size size = o.number(), count = o.number(), run = o.number();
+  if (to != old) copy(size, old, to);
+  with_combiner(o.number(), [&](auto combiner) {
+    using C = decltype(combiner);
+    for (Size j = 0; j < count; ++j, from += run)
+      at_each(starts[j], size - run, [=](Size k, Size start) {
+        if (start < 0) return;
+        T* target = to + start;
+        if (k < 0 && std::is_same_v<C, Last>) return copy(run, from, target);
+        for (Size i = 0; i < run; ++i) {
+          if (k < 0) target[i] = taken<C>(target[i], from[i]);
+          if (k >= 0) lane(target[i], k) = taken<C>(lane(target[i], k), lane(from[i], k));
+        }
+      });
+  });
+}
+
+// The entries of a scatter with known indices, gathered by target. Targets with equally many
+// form a group, whose loops the processor can predict. Groups form pieces, for threads.
+class Segments {
+ public:
+  explicit Segments(Operands& o)
+      : pieces_(o.number()), bounds_(o.table()), groups_(o.table()), targets_(o.table()) {}
+
+  // f(length, count, the targets, the first entry) for each group.
+  template <class F>
+  INLINE void each(Team& team, const F& f) const {
+    team.share(pieces_, [&](Size piece) {
+      for (const Word* g = groups_ + 4 * bounds_[piece]; g < groups_ + 4 * bounds_[piece + 1];
+           g += 4)
+        f(g[0], g[1], targets_ + g[2], g[3]);
+    });
+  }
+
+ private:
+  Size pieces_;
+  const Word *bounds_, *groups_, *targets_;
+};
+
+template <class T>
+void scatter(Operands o) {
+  T* to = o.array<T>();
+  const T *old = o.array<T>(), *from = o.array<T>();
+  const Size size = o.number();
+  const Segments segments(o);
+  const Word* sources = o.table();
+  if (to != old) copy(size, old, to);
+  with_combiner(o.number(), [&](auto combiner) {
+    using C = decltype(combiner);
+    segments.each(o.machine.team, [=](Size length, Size count, const Word* targets, Size first) {
+      const Word* source = sources + first;
+      for (Size j = 0; j < count; ++j, source += length) {
+        const auto get = [=](Size i) { return from[source[i]]; };
+        const T total = length == 1 ? get(0) : combined<C, T>(length, get);
+        to[targets[j]] = merged<C>(to[targets[j]], total);
+      }
+    });
+  });
+}
+
+template <Size length, class Value, class T>
+INLINE void short_rows(Size count, const Word* rows, const Value* values, const Word* cols,
+                       const T* x, T* __restrict y) {
+  for (Size j = 0; j < count; ++j, values += length, cols += length) {
+    T sum = length ? values[0] * x[cols[0]] : T(0);
+    UNROLLED for (Size i = 1; i < length; ++i) sum = add_product(sum, values[i], x[cols[i]]);
+    y[rows[j]] = sum;
+  }
+}
+
+template <class Value, class T>
+INLINE void long_rows(Size length, Size count, const Word* rows, const Value* values,
+                      const Word* cols, const T* x, T* __restrict y) {
+  for (Size j = 0; j < count; ++j, values += length, cols += length) {
+    T sums[4] = {0, 0, 0, 0};
+    Size i = 0;
+    for (; i + 4 <= length; i += 4) UNROLLED for (Size k = 0; k < 4; ++k) {
+        sums[k] = add_product(sums[k], values[i + k], x[cols[i + k]]);
+      }
+    for (; i < length; ++i) sums[0] = add_product(sums[0], values[i], x[cols[i]]);
+    y[rows[j]] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  }
+}
+
+template <class Value, class T>
+void sparse_product_of(Operands o) {
+  T* y = o.array<T>();
+  const Value* all_values = o.array<Value>();
+  const T* x = o.array<T>();
+  const Segments segments(o);
+  const Word* all_cols = o.table();
+  segments.each(o.machine.team, [=](Size length, Size count, const Word* rows, Size first) {
+    const Value* values = all_values + first;
+    const Word* cols = all_cols + first;
+    switch (length) {
+#define ROWS_OF(n) \
+  case n:          \
+    return short_rows<n>(count, rows, values, cols, x, y);
+      ROWS_OF(0) ROWS_OF(1) ROWS_OF(2) ROWS_OF(3) ROWS_OF(4) ROWS_OF(5) ROWS_OF(6) ROWS_OF(7)
+    }
+    long_rows(length, count, rows, values, cols, x, y);
+  });
+}
+
+// y = A x. All lanes may share the values of A.
+template <class T>
+void sparse_product(Operands o) {
+  o.end()[-1] ? sparse_product_of<double, T>(o) : sparse_product_of<T, T>(o);
+}
+
+}  // namespace engine

@@ -1,0 +1,199 @@
+// Eight doubles as one value. A kernel written for a type T serves one problem when T is
+// double, and eight problems side by side when T is Pack.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+
+// GCC 12 misreads the way that its own AVX-512 header leaves a vector undefined.
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#include <xsimd/xsimd.hpp>
+#pragma GCC diagnostic pop
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
+
+namespace engine {
+
+using Size = std::ptrdiff_t;
+using Word = std::uint32_t;
+using Vec = xsimd::batch<double>;  // as wide as this build's instructions
+
+constexpr Size kLanes = 8, kStep = Vec::size, kParts = kLanes / kStep;
+constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+struct alignas(64) Pack {
+  Vec part[kParts];
+
+  Pack() = default;
+  INLINE Pack(double x) { UNROLLED for (Vec& v : part) v = Vec(x); }
+};
+
+template <class T>
+constexpr Size kWidth = sizeof(T) / sizeof(double);
+template <class T>
+constexpr bool kIsSingle = std::is_same_v<T, double>;
+
+template <class F, class... Packs>
+INLINE Pack by_parts(F f, const Packs&... packs) {
+  Pack result;
+  UNROLLED for (Size k = 0; k < kParts; ++k) result.part[k] = f(packs.part[k]...);
+  return result;
+}
+
+#define PACK_OPERATOR(op)                                       \
+  INLINE Pack operator op(const Pack& a, const Pack& b) {       \
+    return by_parts([](Vec x, Vec y) { return x op y; }, a, b); \
+  }                                                             \
+  INLINE Pack& operator op## = (Pack & a, const Pack& b) { return a = a op b; }
+PACK_OPERATOR(+)
+PACK_OPERATOR(-)
+PACK_OPERATOR(*)
+PACK_OPERATOR(/)
+
+// c + a b and c - a b, rounded once where the processor can.
+INLINE Pack add_product(const Pack& c, const Pack& a, const Pack& b) {
+  return by_parts([](Vec x, Vec y, Vec z) { return xsimd::fma(x, y, z); }, a, b, c);
+}
+INLINE Pack subtract_product(const Pack& c, const Pack& a, const Pack& b) {
+  return by_parts([](Vec x, Vec y, Vec z) { return xsimd::fnma(x, y, z); }, a, b, c);
+}
+#ifdef __FP_FAST_FMA
+INLINE double add_product(double c, double a, double b) { return std::fma(a, b, c); }
+#else
+INLINE double add_product(double c, double a, double b) { return c + a * b; }
+#endif
+INLINE double subtract_product(double c, double a, double b) { return add_product(c, -a, b); }
+
+// As in JAX, these pass on a NaN.
+INLINE Vec maximum(Vec a, Vec b) { return xsimd::select((a > b) | (a != a), a, b); }
+INLINE Vec minimum(Vec a, Vec b) { return xsimd::select((a < b) | (a != a), a, b); }
+
+// A function of Vecs, applied to doubles or to Packs.
+template <class F, class... Rest>
+INLINE double apply(F f, double a, Rest... rest) {
+  return f(Vec(a), Vec(rest)...).first();
+}
+template <class F, class... Rest>
+INLINE Pack apply(F f, const Pack& a, const Rest&... rest) {
+  return by_parts(f, a, rest...);
+}
+
+template <class T>
+INLINE double& lane(T& value, Size k) {
+  return reinterpret_cast<double*>(&value)[k];
+}
+template <class T>
+INLINE double lane(const T& value, Size k) {
+  return reinterpret_cast<const double*>(&value)[k];
+}
+
+// Memory is padded, so a load may run past the end of an array.
+INLINE Pack load(const double* from) {
+  Pack pack;
+  UNROLLED for (Size k = 0; k < kParts; ++k) pack.part[k] = Vec::load_unaligned(from + k * kStep);
+  return pack;
+}
+
+INLINE void store(double* to, const Pack& pack) {
+  UNROLLED for (Size k = 0; k < kParts; ++k) pack.part[k].store_unaligned(to + k * kStep);
+}
+
+// The first `count` lanes of one pack, for a count of at most eight, and the rest of another.
+INLINE Pack first_of(Size count, const Pack& chosen, const Pack& other) {
+  static constexpr double kPlaces[] = {0, 1, 2, 3, 4, 5, 6, 7};
+  const Vec limit(static_cast<double>(count));
+  return by_parts([&](Vec place, Vec a, Vec b) { return xsimd::select(place < limit, a, b); },
+                  load(kPlaces), chosen, other);
+}
+
+#ifdef __AVX512F__
+INLINE Pack load_first(Size count, const double* from) {
+  Pack pack;
+  pack.part[0] = _mm512_maskz_loadu_pd((1u << count) - 1, from);
+  return pack;
+}
+INLINE void store_first(Size count, double* to, const Pack& pack) {
+  _mm512_mask_storeu_pd(to, (1u << count) - 1, pack.part[0]);
+}
+#else
+INLINE Pack load_first(Size count, const double* from) { return first_of(count, load(from), 0); }
+INLINE void store_first(Size count, double* to, const Pack& pack) {
+  for (Size k = 0; k < count; ++k) to[k] = lane(pack, k);
+}
+#endif
+
+INLINE double total(const Pack& p) {
+  return ((lane(p, 0) + lane(p, 4)) + (lane(p, 2) + lane(p, 6))) +
+         ((lane(p, 1) + lane(p, 5)) + (lane(p, 3) + lane(p, 7)));
+}
+
+template <class T>
+INLINE void copy(Size n, const T* from, T* to) {
+  if (n == 1) {
+    *to = *from;
+  } else {
+    std::memcpy(static_cast<void*>(to), from, n * sizeof(T));
+  }
+}
+
+template <class T>
+INLINE void clear(Size n, T* x) {
+  std::memset(static_cast<void*>(x), 0, n * sizeof(T));
+}
+
+INLINE double dot(Size n, const double* a, const double* b) {
+  Pack even = 0, odd = 0;
+  Size i = 0;
+  for (; i + 2 * kLanes <= n; i += 2 * kLanes) {
+    even = add_product(even, load(a + i), load(b + i));
+    odd = add_product(odd, load(a + i + kLanes), load(b + i + kLanes));
+  }
+  if (i + kLanes <= n) even = add_product(even, load(a + i), load(b + i)), i += kLanes;
+  return total(even + add_product(odd, load_first(n - i, a + i), load_first(n - i, b + i)));
+}
+
+INLINE Pack dot(Size n, const Pack* a, const Pack* b) {
+  Pack even = 0, odd = 0;
+  for (Size i = 1; i < n; i += 2) {
+    even = add_product(even, a[i - 1], b[i - 1]);
+    odd = add_product(odd, a[i], b[i]);
+  }
+  return even + (n % 2 ? add_product(odd, a[n - 1], b[n - 1]) : odd);
+}
+
+// y -= scale x.
+INLINE void subtract(Size n, double scale, const double* x, double* y) {
+  Size i = 0;
+  for (; i + kLanes <= n; i += kLanes)
+    store(y + i, subtract_product(load(y + i), scale, load(x + i)));
+  if (const Size rest = n - i)
+    store_first(rest, y + i,
+                subtract_product(load_first(rest, y + i), scale, load_first(rest, x + i)));
+}
+
+INLINE void subtract(Size n, Pack scale, const Pack* x, Pack* y) {
+  for (Size i = 0; i < n; ++i) y[i] = subtract_product(y[i], scale, x[i]);
+}
+
+// y = scale x.
+INLINE void multiply(Size n, double scale, const double* x, double* y) {
+  Size i = 0;
+  for (; i + kLanes <= n; i += kLanes) store(y + i, scale * load(x + i));
+  store_first(n - i, y + i, scale * load_first(n - i, x + i));
+}
+
+INLINE void multiply(Size n, Pack scale, const Pack* x, Pack* y) {
+  for (Size i = 0; i < n; ++i) y[i] = scale * x[i];
+}
+
+}  // namespace engine

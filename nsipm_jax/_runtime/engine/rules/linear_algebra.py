@@ -1,0 +1,215 @@
+"""Matrix products and factorisations. The engine's factorisations go by columns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..graph import Node
+from ..translate import Site, rule
+from ..views import Shape, View, apply, merged_axes
+from .arithmetic import narrowed
+from .reductions import reduced
+
+
+def _grouped(x: View, *groups: Sequence[int]) -> View:
+    """With each group of axes as one, by a copy only if strides cannot do it."""
+    shape = [math.prod(x.shape[axis] for axis in group) for group in groups]
+    strides = x.strides
+    axes = [merged_axes([x.shape[k] for k in g], [strides[k] for k in g]) for g in groups]
+    if all(len(merged) < 2 for merged in axes):
+        return x.strided(shape, [merged[0][1] if merged else 0 for merged in axes])
+    return x.transpose([axis for group in groups for axis in group]).reshape(shape)
+
+
+def _strides(x: View) -> tuple[int, ...]:
+    return tuple(stride if n > 1 else 1 for n, stride in zip(x.shape, x.strides, strict=True))
+
+
+@rule("dot_general")
+def _product(site: Site, a: View, b: View, dimension_numbers: Any, **_: Any) -> View:
+    if site.dtype.kind == "b":
+        raise site.lacks("for truth values")
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    rows = [axis for axis in range(len(a.shape)) if axis not in (*a_summed, *a_batch)]
+    cols = [axis for axis in range(len(b.shape)) if axis not in (*b_summed, *b_batch)]
+    if a.size == 0:
+        return View(site.graph, site.graph.scalar(0), site.shape)
+    a, b = _grouped(a, a_batch, rows, a_summed), _grouped(b, b_batch, b_summed, cols)
+    (count, m, depth), n = a.shape, b.shape[2]
+    if depth == 1:
+        result = apply("mul", a, b)
+    elif count == m == n == 1:
+        result = reduced(apply("mul", a.reshape([depth]), b.reshape([depth])), [0], "sum")
+    else:
+        mirrored = b.transpose([0, 2, 1])
+        is_symmetric = (a.node, a.shape, a.layout) == (
+            mirrored.node,
+            mirrored.shape,
+            mirrored.layout,
+        )
+        if n == 1:
+            a, b, m, n = mirrored, a.transpose([0, 2, 1]), n, m
+        params = (
+            a.offset,
+            b.offset,
+            count,
+            m,
+            n,
+            depth,
+            *_strides(a),
+            *_strides(b),
+            is_symmetric and m > 1,
+        )
+        node = site.graph.node("matrix_product", (a.node, b.node), count * m * n, params)
+        result = View(site.graph, node, site.shape)
+    return narrowed(result.reshape(site.shape), site.dtype)
+
+
+def _by_columns(x: View) -> View:
+    return x.moved(-1, -2)
+
+
+def _results(site: Site, node: Node, batch: Sequence[int], *shapes: Sequence[int]) -> list[View]:
+    """The arrays that an instruction gives, one after another, for each matrix of a batch."""
+    count = math.prod(batch)
+    whole, start, results = View(site.graph, node, (count, node.size // count)), 0, []
+    for shape in shapes:
+        part = whole.part(1, start, math.prod(shape)).reshape([*batch, *shape[::-1]])
+        results.append(_by_columns(part) if len(shape) == 2 else part)
+        start += math.prod(shape)
+    return results
+
+
+def _lapack_call(site: Site, x: View, params: Sequence[int], shapes: Sequence[Shape]) -> Node:
+    *batch, m, n = x.shape
+    count, wanted = math.prod(batch), sum(map(math.prod, shapes))
+    if x.size == 0:
+        raise site.lacks("for an empty matrix")
+    operands = count, m * n, wanted, *params
+    return site.graph.node(site.name, (_by_columns(x).flat(),), count * wanted, operands)
+
+
+def _by_lapack(site: Site, x: View, params: Sequence[int], *shapes: Shape) -> list[View]:
+    results = _results(site, _lapack_call(site, x, params, shapes), x.shape[:-2], *shapes)
+    return [narrowed(result, site.dtype) for result in results]
+
+
+@rule("cholesky")
+def _cholesky(site: Site, x: View) -> View:
+    *batch, _, n = x.shape
+    node = site.graph.node("cholesky", (_by_columns(x).flat(),), x.size, (math.prod(batch), n))
+    return narrowed(_results(site, node, batch, (n, n))[0], site.dtype)
+
+
+@rule("lu")
+def _lu(site: Site, x: View) -> list[View]:
+    *batch, m, n = x.shape
+    if m != n:
+        raise site.lacks("for a matrix that is not square")
+    count = math.prod(batch)
+    node = site.graph.node("lu", (_by_columns(x).flat(),), count * n * (n + 2), (count, n))
+    factors, *rest = _results(site, node, batch, (n, n), (n,), (n,))
+    return [narrowed(factors, site.dtype), *rest]
+
+
+@rule("lu_pivots_to_permutation")
+def _permutation(site: Site, swaps: View, permutation_size: int) -> list[View]:
+    def order(swaps: jax.Array) -> jax.Array:
+        def swap(i: jax.Array, rows: jax.Array) -> jax.Array:
+            return rows.at[i].set(rows[swaps[i]]).at[swaps[i]].set(rows[i])
+
+        return lax.fori_loop(0, len(swaps), swap, jnp.arange(permutation_size, dtype=swaps.dtype))
+
+    return site.like(jnp.vectorize(order, signature="(k)->(n)"), swaps)
+
+
+@rule("triangular_solve")
+def _triangular_solve(
+    site: Site,
+    a: View,
+    b: View,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
+) -> View:
+    # X A = B is A' X' = B'.
+    if transpose_a == left_side:
+        a, lower = _by_columns(a), not lower
+    b = _by_columns(b) if left_side else b
+    *batch, columns, n = b.shape
+    by_rows = a.layout is None
+    args = (a if by_rows else _by_columns(a)).flat(), b.flat()
+    params = math.prod(batch), n, columns, by_rows, lower, unit_diagonal
+    x = View(site.graph, site.graph.node("triangular_solve", args, b.size, params), b.shape)
+    return narrowed(_by_columns(x) if left_side else x, site.dtype)
+
+
+@rule("eigh")
+def _eigh(site: Site, x: View, lower: bool, subset_by_index: Any, **_: Any) -> list[View]:
+    x, n = x if lower else _by_columns(x), x.shape[-1]
+    if subset_by_index not in (None, (0, n)):
+        raise site.lacks("for some of the eigenvalues")
+    # JAX always asks for the vectors, which take most of the time.
+    batch, shapes = x.shape[:-2], ((n,), (n, n))
+    node = _lapack_call(site, x, (n,), shapes)
+    if not isinstance(node.params[-1], Node):
+        node.params += (site.graph.new("alias", [node], node.size, (), node.scope),)
+    alias = node.params[-1]
+    vectors, values = (
+        _results(site, alias, batch, *shapes)[1],
+        _results(site, node, batch, *shapes)[0],
+    )
+    return [narrowed(vectors, site.dtype), narrowed(values, site.dtype)]
+
+
+@rule("svd")
+def _svd(
+    site: Site, x: View, full_matrices: bool, compute_uv: bool, subset_by_index: Any, **_: Any
+) -> list[View]:
+    m, n = x.shape[-2:]
+    rank = min(m, n)
+    if subset_by_index not in (None, (0, rank)):
+        raise site.lacks("for some of the singular values")
+    if not compute_uv:
+        return _by_lapack(site, x, (m, n, 0, 0), (rank,))
+    columns, rows = (m, n) if full_matrices else (rank, rank)
+    return _by_lapack(site, x, (m, n, columns, rows), (rank,), (m, columns), (rows, n))
+
+
+@rule("qr")
+def _qr(site: Site, x: View, pivoting: bool, full_matrices: bool, **_: Any) -> list[View]:
+    if pivoting:
+        raise site.lacks("with pivoting")
+    m, n = x.shape[-2:]
+    columns = m if full_matrices else min(m, n)
+    return _by_lapack(site, x, (m, n, columns), (m, columns), (columns, n))
+
+
+@rule("nsipm_kernel")
+def _kernel(site: Site, *args: View, kernel: Any, lengths: Sequence[int], **_: Any) -> list[View]:
+    graph, arrays = site.graph, iter(args)
+    nodes = tuple(graph.concatenate([next(arrays).flat() for _ in range(n)]) for n in lengths)
+    params = graph.remembered(
+        kernel,
+        lambda: tuple(
+            graph.table(x) if isinstance(x, np.ndarray) else x for x in kernel.operands()
+        ),
+    )
+    shapes = [variable.aval.shape for variable in site.eqn.outvars]  # type: ignore[attr-defined]
+    size = sum(map(math.prod, shapes))
+    whole, start, results = (
+        View(graph, graph.node(kernel.name, nodes, size, params), (size,)),
+        0,
+        [],
+    )
+    for shape in shapes:
+        results.append(whole.part(0, start, math.prod(shape)).reshape(shape))
+        start += math.prod(shape)
+    return results

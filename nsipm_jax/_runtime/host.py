@@ -1,0 +1,59 @@
+"""The log and the clock. The engine has its own, and XLA needs a host callback for each."""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Effect, Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, ArrayLike, Float
+
+_print, _clock = Primitive("nsipm_print"), Primitive("nsipm_clock")
+_print.multiple_results = True
+_STARTED = time.monotonic()  # so that 32 bits resolve short times
+
+
+def print_line(template: str, *values: ArrayLike) -> None:
+    """Prints `template.format(*values)`, with each value as a float."""
+    _print.bind(*(jnp.asarray(value, float) for value in values), template=template)
+
+
+def seconds(*after: Array) -> Float[Array, ""]:
+    """The time since some fixed moment, read once `after` is known."""
+    return _clock.bind(*after)
+
+
+@functools.cache
+def printing() -> frozenset[Effect]:
+    """The effects that make `jax.effects_barrier` wait for a program."""
+    return frozenset(jax.make_jaxpr(lambda: jax.debug.callback(print))().effects)
+
+
+def _print_on_host(*values: Array, template: str) -> list[Array]:
+    def show(*values: Any) -> None:
+        print(template.format(*map(float, values)), flush=True)
+
+    jax.debug.callback(show, *values)
+    return []
+
+
+def _read_on_host(*after: Array) -> Float[Array, ""]:
+    result = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    return jax.pure_callback(
+        lambda *_: np.asarray(time.monotonic() - _STARTED, result.dtype), result, *after
+    )
+
+
+def _print_each(values: Any, axes: Any, template: str) -> tuple[list[Array], list[int]]:
+    return jax.vmap(functools.partial(_print_on_host, template=template), axes)(*values), []
+
+
+_print.def_effectful_abstract_eval(lambda *_, template: ([], printing()))
+_clock.def_abstract_eval(lambda *_: jax.core.ShapedArray((), jnp.result_type(float)))
+mlir.register_lowering(_print, mlir.lower_fun(_print_on_host))
+mlir.register_lowering(_clock, mlir.lower_fun(_read_on_host, multiple_results=False))
+batching.primitive_batchers[_print] = _print_each
+batching.primitive_batchers[_clock] = lambda after, _: (_clock.bind(*after), None)

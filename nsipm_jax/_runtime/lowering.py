@@ -1,0 +1,79 @@
+"""Choosing who runs a function on one device: the engine if it can, and otherwise XLA."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+from . import store, xla
+from .batch import Batch
+from .engine.assemble import Program
+from .engine.compile import compile_jaxpr
+from .engine.graph import Unsupported
+from .engine.library import TARGET, library
+from .function import Function, Type, on_one_device
+
+Run = Callable[..., list[Array]]
+_FEWEST_IN_LANES = 3  # fewer items are quicker one by one
+_NATIVE_TYPES = np.float64, np.float32, np.int64, np.int32, np.uint32, np.bool_
+
+
+def lower(ctx: Any, args: Sequence[Any], function: Function, batch: Batch, is_cpu: bool) -> Any:
+    x64 = function.x64
+    try:
+        if ctx.module_context.lowering_parameters.for_export:
+            raise Unsupported("the program is exported")
+        if not is_cpu:
+            raise Unsupported("the device is not a CPU")
+        library()
+        # From here XLA too takes 64 bits, since it may have to go on from the engine's results.
+        x64 = True
+        run = _on_engine(function, batch, batch.shape(ctx.avals_in))
+    except Unsupported as reason:
+        run = xla.runner(function, batch, x64, is_cpu, f"Running on XLA, since {reason}.")
+    with on_one_device(x64):
+        local = [jax.core.ShapedArray(each.shape, each.dtype) for each in ctx.avals_in]
+        return mlir.lower_fun(run)(ctx.replace(avals_in=local), *args)
+
+
+def _program(function: Function, batched: tuple[bool, ...], has_many: bool) -> Program:
+    def make() -> Program:
+        engine, line = library(), None
+        if function.is_verbose:
+            line = "Running on the CPU engine, the default on a CPU."
+        with on_one_device(True):
+            return compile_jaxpr(engine, function.traced(True), batched, has_many, line)
+
+    return function.once((batched, has_many), lambda: store.stored(make))
+
+
+def _on_engine(function: Function, batch: Batch, shape: tuple[int, ...]) -> Run:
+    batched, size = (
+        tuple(bool(batch.axes(k)) for k in range(len(function.inputs))),
+        math.prod(shape),
+    )
+    program = _program(function, batched, size >= _FEWEST_IN_LANES)
+    lead = (size,) if shape else ()
+    types = [Type(lead + each.shape, _native(each.dtype)) for each in function.outputs]
+
+    def run(*args: Array) -> list[Array]:
+        args = tuple(arg.astype(_native(arg.dtype)) for arg in batch.flattened(args))
+        results = jax.ffi.ffi_call(TARGET, types, has_side_effect=function.is_verbose)(
+            program, *args
+        )
+        pairs = zip(results, function.outputs, strict=True)
+        return [result.reshape(shape + each.shape).astype(each.dtype) for result, each in pairs]
+
+    return run
+
+
+def _native(dtype: np.dtype[Any]) -> Any:
+    """A type that the engine reads and writes, and that holds every value of this one."""
+    if dtype in _NATIVE_TYPES:
+        return dtype
+    return np.float32 if jnp.issubdtype(dtype, jnp.floating) else np.int64

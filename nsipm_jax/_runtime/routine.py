@@ -1,0 +1,137 @@
+"""The one primitive through which a solve runs, and its rules for JAX's transformations.
+
+`vmap` only notes which arguments have a further axis, and a derivative is another function
+for the same primitive. So nothing is traced, and nothing chosen, until lowering.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from . import host, lowering, sharding
+from .batch import Batch
+from .function import Function, Type
+
+_run = Primitive("nsipm_run")
+_run.multiple_results = True
+
+
+class Routine:
+    """`f`, run whole by the engine or by XLA. It must close over no traced value.
+
+    Args:
+        f: A function of pytrees of arrays.
+        result: Gives the types of its result, from those of its arguments.
+        is_verbose: Whether it prints.
+    """
+
+    def __init__(
+        self, f: Callable[..., PyTree], result: Callable[..., PyTree], is_verbose: bool = False
+    ) -> None:
+        self._f, self._result, self._is_verbose = f, result, is_verbose
+        self._functions: dict[Hashable, tuple[Function, Any]] = {}
+
+    def _flattened(self, args: PyTree) -> tuple[Function, list[Array], Any]:
+        leaves, tree = jax.tree.flatten(args)
+        types = tuple(Type(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+        key = tree, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        if key not in self._functions:
+
+            def solve(*leaves: Array) -> list[Array]:
+                return jax.tree.leaves(self._f(*tree.unflatten(leaves)))
+
+            outputs, result = jax.tree.flatten(self._result(*tree.unflatten(types)))
+            function = Function(solve, types, outputs, key[2], self._is_verbose)
+            self._functions.setdefault(key, (function, result))
+        function, result = self._functions[key]
+        return function, leaves, result
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        function, leaves, result = self._flattened(args)
+        return result.unflatten(_bind(function, Batch(), leaves))
+
+    def tangent(self, args: tuple[PyTree, ...], changes: tuple[PyTree, ...]) -> PyTree:
+        """The change in the result. Some of the `changes` may be symbolic zeros."""
+        function, leaves, result = self._flattened(args)
+        moving = [None if type(t) is SymbolicZero else t for t in jax.tree.leaves(changes)]
+        return result.unflatten(_tangents(function, Batch(), leaves, moving))
+
+
+def _bind(function: Function, batch: Batch, args: Sequence[Array]) -> list[Array]:
+    return _run.bind(*sharding.varying_alike(args), function=function, batch=batch)
+
+
+def _tangents(
+    function: Function, batch: Batch, args: Sequence[Array], changes: Sequence[Array | None]
+) -> list[Array]:
+    places = tuple(k for k, change in enumerate(changes) if change is not None)
+    given = [*args, *(change for change in changes if change is not None)]
+    return _bind(function.tangent(places), batch.of([*range(len(args)), *places]), given)
+
+
+def _differentiate(args: Any, changes: Any, *, function: Function, batch: Batch) -> Any:
+    moving = [None if type(change) is ad.Zero else change for change in changes]
+    return _bind(function, batch, args), _tangents(function, batch, args, moving)
+
+
+def _transpose(weights: Any, *args: Any, function: Function, batch: Batch) -> list[Array | None]:
+    linear = tuple(k for k, arg in enumerate(args) if ad.is_undefined_primal(arg))
+    known = [k for k in range(len(args)) if k not in linear]
+    weighted = tuple(k for k, weight in enumerate(weights) if type(weight) is not ad.Zero)
+    if not weighted:
+        return [None] * len(args)
+    given = [args[k] for k in known] + [weights[k] for k in weighted]
+    inner = batch.of([*known, *[None] * len(weighted)])
+    results = dict(
+        zip(linear, _bind(function.transposed(linear, weighted), inner, given), strict=True)
+    )
+    return [
+        sharding.placed_like(batch.summed(results[k], k), arg.aval) if k in results else None
+        for k, arg in enumerate(args)
+    ]
+
+
+def _vectorise(args: Any, axes: Any, *, function: Function, batch: Batch) -> Any:
+    args = [
+        a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)
+    ]
+    batch = Batch((tuple(axis is not None for axis in axes), *batch.levels))
+    return _bind(function, batch, args), [0] * len(function.outputs)
+
+
+def _types(*args: Any, function: Function, batch: Batch) -> Any:
+    effects = host.printing() if function.is_verbose else frozenset()
+    return sharding.result_types(args, function.outputs, batch), effects
+
+
+def _lower(is_cpu: bool, ctx: Any, *args: Any, function: Function, batch: Batch) -> Any:
+    run = functools.partial(_run.bind, function=function, batch=batch)
+    if spread := sharding.on_each_device(run, ctx.avals_in, ctx.avals_out, batch):
+        return mlir.lower_fun(spread)(ctx, *args)
+    return lowering.lower(ctx, args, function, batch, is_cpu)
+
+
+@functools.partial(jax.jit, static_argnames=("function", "batch"))
+def _compiled(*args: Array, function: Function, batch: Batch) -> list[Array]:
+    return _run.bind(*args, function=function, batch=batch)
+
+
+@_run.def_impl
+def _call(*args: Array, function: Function, batch: Batch) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled(*args, function=function, batch=batch)
+
+
+_run.def_effectful_abstract_eval(_types)
+ad.primitive_jvps[_run] = _differentiate
+ad.primitive_transposes[_run] = _transpose
+batching.primitive_batchers[_run] = _vectorise
+mlir.register_lowering(_run, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(_run, functools.partial(_lower, False))
