@@ -5,7 +5,6 @@ import contextlib
 import json
 import math
 import os
-import pickle
 import sys
 import threading
 import time
@@ -150,7 +149,9 @@ def _solve(args: argparse.Namespace) -> int:
     start = time.perf_counter()
     with _sign_of_life("Compiling", talkative):
         program = program_for(problem, solver, not args.no_presolve, False)
-        description = pickle.dumps((problem._structure, program.pipeline, solver, options))
+        structure, stages = problem._structure, list(map(type, program.pipeline.stages))
+        kinds = structure.A._key, structure.cones._key, structure.negated, stages
+        description = repr((kinds, solver, options)).encode() + structure.cones.rows.tobytes()
         with contextlib.nullcontext() if args.no_cache else keeping(description):
             solve = program.run.lower(options, problem, goal, None).compile()
     compiled = time.perf_counter()

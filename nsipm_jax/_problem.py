@@ -27,6 +27,10 @@ class Structure:
     cones: Grouping
     negated: bool
 
+    def __hash__(self) -> int:
+        # Every solve asks for it, and this much tells most structures apart.
+        return hash((self.A.shape, self.cones.rows.size))
+
 
 class Problem(eqx.Module):
     """Minimise x'Px/2 + c'x + offset subject to Ax + s = b, with s in the cones.

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import threading
+import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -70,11 +72,20 @@ class Program:
         self._convexity = None if structure.P is None else plan_convexity_test(structure.P, limit)
         m, n = shape.A.shape
         self._found_sizes = n, m, m, m, n, 1, 1
+        self._suitable: Callable[[], Array | None] = lambda: None
         self._searches: dict[Options, Routine] = {}
         self._answer = Routine(self._values_at, lambda problem, *_: _types(problem))
         self._solve = jax.custom_jvp(self._run_search, nondiff_argnums=(0,))
         self._solve.defjvp(self._differentiate, symbolic_zeros=True)
         self.run = jax.jit(lambda *args: self._solve(*args)[0], static_argnums=0)
+
+    def suits(self, A: Float[Array, "..."]) -> bool:
+        """Whether presolve can divide by these entries, as far as they are known."""
+        if A is self._suitable() or is_traced(A):
+            return True
+        if (suits := self.pipeline.suits(A)) and isinstance(A, Array):
+            self._suitable = weakref.ref(A)
+        return suits
 
     def _run_search(
         self, options: Options, problem: Problem, goal: Goal, guess: Triple | None
@@ -220,6 +231,6 @@ def program_for(
 ) -> Program:
     with _analysing:
         program = _program(problem._structure, solver, presolve, smoothed)
-        if not check or is_traced(problem._A) or program.pipeline.suits(problem._A):
+        if not check or program.suits(problem._A):
             return program
         return _program(problem._structure, solver, False, smoothed)

@@ -1,9 +1,11 @@
 """The entry point."""
 
+import functools
 import numbers
 from typing import Any, overload
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
@@ -19,6 +21,8 @@ from ._problem import Problem, StandardProblem
 from ._program import program_for
 from ._solution import Report, Solution, StandardSolution
 from ._status import Status
+
+_PLAIN = frozenset([int, float, bool, type(None)])
 
 
 @overload
@@ -63,29 +67,54 @@ def solve(  # type: ignore[misc]
         history: Record the iterations in `solution.history`.
         throw: Raise an error unless the status is `optimal`.
     """
-    standard = problem if isinstance(problem, StandardProblem) else None
-    problem = problem._problem if isinstance(problem, StandardProblem) else problem
-    method = DahlAndersen() if method is None else method
-    for name, value, kind, example in (
-        ("problem", problem, Problem, "a Problem"),
-        ("method", method, Method, "a method, such as DahlAndersen()"),
-        (
-            "linear_solver",
-            linear_solver,
-            lx.AbstractLinearSolver | None,
-            "a lineax solver, such as SparseSolver()",
-        ),
-        ("warm_start", warm_start, Report | Triple | None, "a Solution"),
-    ):
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be {example}, not {value!r}")
+    standard = None
+    if type(problem) is not Problem and isinstance(problem, StandardProblem):
+        standard, problem = problem, problem._problem
+    if type(problem) is not Problem:
+        _check_kind("problem", problem, Problem, "a Problem")
+    if method is not None:
+        _check_kind("method", method, Method, "a method, such as DahlAndersen()")
+    if linear_solver is not None:
+        example = "a lineax solver, such as SparseSolver()"
+        _check_kind("linear_solver", linear_solver, lx.AbstractLinearSolver, example)
     if problem.c.ndim != 1 or problem.b.ndim != 1:
         raise ValueError("problem holds a batch of numbers; solve it with jax.vmap")
+
+    given = tol, max_steps, smoothing, time_limit, bool(polish), bool(verbose), bool(history)
+    if _PLAIN.issuperset(map(type, given)):
+        options, goal = _plain_settings(jax.config.jax_enable_x64, method, *given)  # type: ignore[attr-defined]
+    else:
+        options, goal = _settings(method, *given)
+    guess = None if warm_start is None else _guess(warm_start, problem)
+    program = program_for(problem, linear_solver, bool(presolve), goal.smoothing is not None)
+    solution = program.run(options, problem, goal, guess)
+    if throw:
+        messages = [f"The solve ended as {status.name}. {status.message}" for status in Status]
+        solution = eqx.branched_error_if(
+            solution, solution.status != Status.optimal, solution.status, messages
+        )
+    return solution if standard is None else _in_standard_form(solution, standard._A.shape[0])
+
+
+def _check_kind(name: str, value: object, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {example}, not {value!r}")
+
+
+def _settings(
+    method: Method | None,
+    tol: ArrayLike,
+    max_steps: int,
+    smoothing: ArrayLike,
+    time_limit: float | None,
+    polish: bool,
+    verbose: bool,
+    history: bool,
+) -> tuple[Options, Goal]:
     if not is_traced(max_steps) and not (
         isinstance(max_steps, numbers.Integral) and max_steps >= 0
     ):
         raise ValueError(f"max_steps must be an integer of at least 0, not {max_steps!r}")
-
     smoothed = is_traced(smoothing) or np.any(smoothing != 0)
     goal = Goal(
         _setting("tol", tol, positive=True),
@@ -94,17 +123,15 @@ def solve(  # type: ignore[misc]
         None if time_limit is None else _setting("time_limit", time_limit),
     )
     rows = max_steps + MOST_SMOOTHING_STEPS + 1 if history else 0
-    options = Options(method, bool(polish), bool(verbose), rows)
-    guess = None if warm_start is None else _guess(warm_start, problem)
+    return Options(method or DahlAndersen(), polish, verbose, rows), goal
 
-    program = program_for(problem, linear_solver, bool(presolve), bool(smoothed))
-    solution = program.run(options, problem, goal, guess)
-    if throw:
-        messages = [f"The solve ended as {status.name}. {status.message}" for status in Status]
-        solution = eqx.branched_error_if(
-            solution, solution.status != Status.optimal, solution.status, messages
-        )
-    return solution if standard is None else _in_standard_form(solution, standard._A.shape[0])
+
+@functools.lru_cache(256, typed=True)
+def _plain_settings(x64: bool, *given: Any) -> tuple[Options, Goal]:
+    """Checking these and moving them to the device takes longer than a tiny solve."""
+    options, goal = _settings(*given)
+    with jax.ensure_compile_time_eval():
+        return options, jax.device_put(goal)
 
 
 def _setting(name: str, value: Any, positive: bool = False) -> Any:
@@ -120,6 +147,7 @@ def _setting(name: str, value: Any, positive: bool = False) -> Any:
 
 
 def _guess(start: Solution | StandardSolution, problem: Problem) -> Triple:
+    _check_kind("warm_start", start, Report | Triple, "a Solution")
     if isinstance(start, StandardSolution):
         guess = Triple(
             start.x, jnp.append(jnp.zeros_like(start.y), start.x), jnp.append(-start.y, start.s)

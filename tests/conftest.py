@@ -39,6 +39,16 @@ def data():
     return folder
 
 
+@pytest.fixture(autouse=True)
+def _no_silent_fallback(caplog, request):
+    """A test of the engine must not pass because XLA took over."""
+    caplog.set_level("INFO", "nsipm_jax")
+    yield
+    reasons = [record.message for record in caplog.get_records("call") if record.name == "nsipm_jax"]
+    if not request.node.get_closest_marker("falls_back"):
+        assert all("NSIPM_NATIVE" in reason or "exported" in reason for reason in reasons), reasons
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _forget_programs():
     """Compiled code holds memory maps, of which a process may have only so many."""

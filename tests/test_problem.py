@@ -134,7 +134,8 @@ def test_the_table_and_the_clock(capsys):
     solution = ns.solve(problem, verbose=True, time_limit=1e3)
     jax.effects_barrier()
     assert_status(problem, solution, "optimal")
-    assert len(capsys.readouterr().out.splitlines()) == solution.iterations + 2
+    first, *table = capsys.readouterr().out.splitlines()
+    assert first.startswith("Running on") and len(table) == solution.iterations + 2
     stopped = ns.solve(problem, verbose=True, time_limit=0)
     assert stopped.status == ns.Status.time_limit and stopped.iterations == 1
 

@@ -1,6 +1,7 @@
 """What the loop is told, what it carries, and what it reports."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 from .._progress import History
@@ -18,6 +19,13 @@ class Options:
     polish: bool
     verbose: bool
     history: int  # rows to record
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.method, self.polish, self.verbose, self.history))
+
+    def __hash__(self) -> int:
+        return self._hash
 
 
 class Goal(NamedTuple):

@@ -1,5 +1,6 @@
 """Choosing who runs a function on one device: the engine if it can, and otherwise XLA."""
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -35,7 +36,9 @@ def lower(ctx: Any, args: Sequence[Any], function: Function, batch: Batch, is_cp
         x64 = True
         run = _on_engine(function, batch, batch.shape(ctx.avals_in))
     except Unsupported as reason:
-        run = xla.runner(function, batch, x64, is_cpu, f"Running on XLA, since {reason}.")
+        line = f"Running on XLA, since {reason}."
+        logging.getLogger("nsipm_jax").info(line)
+        run = xla.runner(function, batch, x64, is_cpu, line)
     with on_one_device(x64):
         local = [jax.core.ShapedArray(each.shape, each.dtype) for each in ctx.avals_in]
         return mlir.lower_fun(run)(ctx.replace(avals_in=local), *args)

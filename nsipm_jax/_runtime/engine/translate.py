@@ -65,8 +65,9 @@ def _constant(graph: Graph, value: Any) -> View:
         return View(graph, graph.scalar(float(value)), ())
 
     def converted() -> tuple[Any, View]:
-        check_type(value.dtype)
-        array = np.asarray(value)
+        array = np.zeros(value.shape) if value.dtype == jax.dtypes.float0 else value
+        check_type(array.dtype)
+        array = np.asarray(array)
         return value, View.of(graph, array if array.dtype.kind in "biuf" else array.astype(float))
 
     return graph.remembered(("constant", id(value)), converted)[1]
