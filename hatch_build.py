@@ -17,7 +17,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 ROOT = Path(__file__).parent
 NATIVE = ROOT / "nsipm_jax" / "_runtime" / "engine" / "native"
-FLAGS = "-std=c++17 -O2 -shared -fPIC -pthread -fvisibility=hidden -Wall -Wextra -Wno-psabi"
+FLAGS = "-std=c++17 -O3 -fno-tree-vectorize -shared -fPIC -pthread -fvisibility=hidden -Wall -Wextra -Wno-psabi"
 # Products are fused only where a program says so, which keeps rounding the same throughout.
 FLAGS += " -ffp-contract=off -fno-math-errno -fno-strict-aliasing"
 BUILDS = {"baseline": ""}

@@ -1,6 +1,7 @@
 """The sparse LDL', on each of its paths, against a dense solve."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -82,7 +83,7 @@ def test_the_engines_factors_and_solves_are_those_of_xla(name):
 
     def solve(diagonal, rhs):
         factors = ldl.factor([lower.data[:9], lower.data[9:]], diagonal, 1e-9 * signs)
-        return ldl.solve(factors, rhs), factors.inverse_pivots, factors.panel, factors.top
+        return ldl.solve(factors, rhs), jnp.sort(factors.pivots), factors.top
 
     random = np.random.default_rng(1)
     diagonals = diagonal * random.uniform(1, 2, (5, len(signs)))

@@ -16,9 +16,9 @@ from .tables import Tables
 
 class Factors(NamedTuple):
     L: Float[Array, " walk"]
-    inverse_pivots: Float[Array, " n"]  # by node; zero in the top
     panel: Float[Array, "panel top"]  # columns of L D
     top: Float[Array, "top top"]  # the Schur complement that is left, or its LU factors
+    inverse_pivots: Float[Array, " n"]  # by node; zero in the top
     permutation: Int[Array, " top"]
     pivots: Float[Array, " n"]  # by position, before any was moved to its floor
 
@@ -56,7 +56,7 @@ def eliminate(
         margin = loops.rounding_margin(top.dtype) * jnp.sign(floor_by_position[S:])
         top, corner = top - update, corner + margin * jnp.abs(jnp.diag(update))
     top, unmoved = top + jnp.diag(corner), jnp.arange(T, dtype=jnp.int32)
-    return Factors(L, inverse_pivots, panel, top, unmoved, pivots)
+    return Factors(L, panel, top, inverse_pivots, unmoved, pivots)
 
 
 def factor(plan: Tables, *matrix: Any) -> Factors:

@@ -36,10 +36,7 @@ def _top_cost(order: int) -> float:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """A node's position is its place in the order of elimination.
-
-    The factorisation works in one buffer: the sparse columns of L D, then the top.
-    """
+    """A node's position is its place in the order of elimination."""
 
     ends: tuple[Indices, Indices]  # the nodes of each of the matrix's entries
     signs: Indices
@@ -47,6 +44,7 @@ class Plan:
     memory_limit: float
     node: Indices  # at each position
     level: Indices  # of each sparse pivot; those of one level do not depend on each other
+    clique: Indices  # of each, numbered in an order of elimination
     # The entries below the diagonal of the sparse columns, column by column.
     row: Indices
     col: Indices
@@ -89,27 +87,6 @@ class Plan:
         solve_cost = 1 + 14 * self.walk.size + 50 * self.node.size + top * (top + height)
         return int(np.clip(1 + factor_cost / solve_cost, 1, 4))
 
-    def slot(self, i: Indices, j: Indices) -> Indices:
-        """Where the entry at the positions i > j is kept."""
-        n, sparse = self.node.size, self.sparse
-        slots, below = self.row.size + (i - sparse) * self.top + (j - sparse), j < sparse
-        wanted = j[below] * n + i[below]
-        order = np.argsort(wanted, kind="stable")  # a search out of order misses the cache
-        found = np.searchsorted(self.col * n + self.row, wanted[order])
-        slots[np.flatnonzero(below)[order]] = found
-        return slots
-
-    def slots(self) -> Indices:
-        """Where the matrix's own entries are kept."""
-        i, j = (self.position[end] for end in self.ends)
-        return self.slot(np.maximum(i, j), np.minimum(i, j))
-
-    def pairs(self, entries: Indices, skipped: int) -> tuple[Indices, Indices]:
-        """Each entry with those from it on in its column, but for the first `skipped`."""
-        counts = self.start[self.col[entries] + 1] - entries - skipped
-        left = np.repeat(entries, counts)
-        return left, left + skipped + places(counts)
-
 
 def analyse(
     rows: Int[np.ndarray, " entries"],
@@ -122,12 +99,12 @@ def analyse(
     n = has_pivot.size
     graph = sp.csr_array((np.ones(rows.size, bool), (rows, cols)), shape=(n, n))
     rounds = _sparse_rounds(graph + graph.T, has_pivot, memory_limit)
-    node, level, row, col = _columns(rounds, has_pivot)
+    node, level, clique, row, col = _columns(rounds, has_pivot)
     start = np.searchsorted(col, np.arange(level.size + 1))
     in_top = np.bincount(col[row >= level.size], minlength=level.size)
     stop = start[1:] - in_top * (_column_cost(in_top) > _panel_cost(n - level.size))
     ends = rows.astype(np.int32), cols.astype(np.int32)
-    return Plan(ends, signs, has_pivot, memory_limit, node, level, row, col, start, stop)
+    return Plan(ends, signs, has_pivot, memory_limit, node, level, clique, row, col, start, stop)
 
 
 def _sparse_rounds(
@@ -187,7 +164,7 @@ def _lengths(this: Round) -> Int[np.ndarray, " pivots"]:
 
 
 def _columns(rounds: list[Round], has_pivot: Bool[np.ndarray, " n"]) -> tuple[Any, ...]:
-    """The order, each sparse pivot's level, and the sorted entries of its column."""
+    """The order, each sparse pivot's level and clique, and the sorted entries of its column."""
     n = has_pivot.size
     empty = np.zeros(0, np.int64)
     pivots, levels, rows, cols, base = [empty], [empty], [empty], [empty], 0
@@ -210,4 +187,5 @@ def _columns(rounds: list[Round], has_pivot: Bool[np.ndarray, " n"]) -> tuple[An
     position = np.argsort(node)
     keys = np.sort(position[np.concatenate(cols)] * n + position[np.concatenate(rows)])
     col, row = np.divmod(keys, n)
-    return node, level[by_level], row, col
+    widths = np.concatenate([empty, *(this.widths for this in rounds)])
+    return node, level[by_level], np.repeat(np.arange(widths.size), widths)[by_level], row, col

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import UInt32
 
-from .symbolic import BYTES_PER_ENTRY, Indices, Plan
+from .symbolic import BYTES_PER_ENTRY, Indices, Plan, places
 
 _LONGEST_TAPE = 30_000_000
 CHUNK = 4096  # entries that an accelerator handles at once
@@ -22,7 +22,8 @@ class Tape(NamedTuple):
 
 
 class Tables(eqx.Module):
-    """See `Plan`. Here the buffer goes on with the diagonal by position, and scratch."""
+    """See `Plan`. The factorisation works in one buffer: the sparse columns of L D, the lower
+    triangle of the top, the diagonal by position, and scratch."""
 
     sparse: int = eqx.field(static=True)
     top: int = eqx.field(static=True)
@@ -57,13 +58,14 @@ def tabulate(plan: Plan) -> Tables:
     panel = np.full((plan.panel_cols.size, plan.top), row.size, np.uint32)
     panel[np.unique(col[in_panel], return_inverse=True)[1], row[in_panel] - plan.sparse] = in_panel
     tape, padding = _tape(plan), (0, -walk.size % UNROLL)
+    i, j = (plan.position[end] for end in plan.ends)
     return Tables(
         sparse=plan.sparse,
         top=plan.top,
         longest=int(np.diff(start).max(initial=0)),
         node=_index(node),
         position=_index(plan.position),
-        slots=_index(plan.slots()),
+        slots=_index(_slot(plan, np.maximum(i, j), np.minimum(i, j))),
         row=_index(row),
         col=_index(col),
         start=_index(start),
@@ -84,16 +86,25 @@ def _index(array: Indices) -> UInt32[np.ndarray, " _"]:
     return np.asarray(array, np.uint32)
 
 
+def _slot(plan: Plan, i: Indices, j: Indices) -> Indices:
+    """Where the entry at the positions i > j is kept."""
+    n, sparse = plan.node.size, plan.sparse
+    slots, below = plan.row.size + (i - sparse) * plan.top + (j - sparse), j < sparse
+    slots[below] = np.searchsorted(plan.col * n + plan.row, j[below] * n + i[below])
+    return slots
+
+
 def _tape(plan: Plan) -> Tape | None:
     node, row, col, walk = plan.node, plan.row, plan.col, plan.walk
     first = np.append(0, np.cumsum(plan.start[col[walk] + 1] - walk))
     if first[-1] > min(_LONGEST_TAPE, plan.memory_limit / BYTES_PER_ENTRY):
         return None
-    left, right = plan.pairs(walk, skipped=0)
+    left = np.repeat(walk, np.diff(first))
+    right = left + places(np.diff(first))
     diagonal = row.size + plan.top**2
     inverse = diagonal + node.size + 2 * col[left]
     inverse[first[:-1]] += plan.signs[node[row[walk]]] == plan.signs[node[col[walk]]]
-    target = plan.slot(row[right], row[left])
+    target = _slot(plan, row[right], row[left])
     target[first[:-1]] = diagonal + row[walk]
     levels = np.searchsorted(plan.level, np.arange(plan.level.max(initial=-1) + 2))
     bounds = first[np.searchsorted(col[walk], levels)]
@@ -110,7 +121,7 @@ def _by_row(plan: Plan) -> UInt32[np.ndarray, " _"]:
     row, col, start = plan.row, plan.col, plan.start
     parent, active = row[start[col]], (plan.stop > start[:-1])[col]
     handed = (parent < plan.sparse) & (parent < row)
-    active[plan.slot(row[handed], parent[handed])] = True
+    active[_slot(plan, row[handed], parent[handed])] = True
     return _index(np.flatnonzero(active)[np.argsort(row[active], kind="stable")])
 
 

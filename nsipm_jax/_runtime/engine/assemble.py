@@ -5,6 +5,7 @@ number, its length and its operands: addresses in a thread's memory, offsets of 
 numbers. The code of a loop or a branch lies within its instruction.
 """
 
+import math
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jaxtyping import UInt32
 
 from .graph import Node, Scope, Table, Unsupported
 from .library import Library
+from .rules.control import Body
 from .schedule import Step
 
 Program = UInt32[np.ndarray, " words"]
@@ -48,6 +50,7 @@ class Assembler:
         self.loops: list[tuple[int, int]] = []
         self.homes: dict[Node, Address] = {}
         self.exports: dict[Node, list[Address]] = defaultdict(list)
+        self.outcomes = {n.params for scope in steps for n in scope.live if n.op == "outcome"}
         self.scalars: dict[Node, float] = {}
         self.registers = 0  # doubles at the start of memory, for chains of one strip
 
@@ -123,6 +126,7 @@ class Assembler:
 
         if node.op == "loop":
             self._copies("copies", assignments(given))
+            self._update_in_place(slots, bodies[0])
         for k, body in enumerate(bodies):
             if node.op == "loop":
                 start = self.emit("loop", Address(slots[0], 0))
@@ -133,6 +137,25 @@ class Assembler:
             self.words[start + 1] = len(self.words) - start
             if node.op == "loop":
                 self.loops.append((start, len(self.words)))
+
+    def _update_in_place(self, slots: list[Node], body: Body) -> None:
+        """Has a slot's next value written over it, if nothing reads the old one after that."""
+        steps = (step if isinstance(step, list) else [step] for step in self.steps[body.scope])
+        times = {node: (k, i) for k, step in enumerate(steps) for i, node in enumerate(step)}
+        last_read: dict[Node, tuple[int, float]] = {}
+        for node, (k, i) in times.items():
+            for place, arg in enumerate(node.args):
+                is_aligned = node.is_elementwise or (node.op, place) == ("put", 0)
+                time = (k, i) if is_aligned and arg.op == "slot" else (k, math.inf)
+                owner = arg.args[0] if arg.op == "slice" else arg
+                last_read[owner] = max(time, last_read.get(owner, time))
+        for slot, value in zip(slots, body.values, strict=True):
+            # Lanes that have left the loop keep a value only if it is committed under a mask.
+            is_free = not (body.scope.is_wide and slot in self.outcomes)
+            is_own = value in times and (value.is_elementwise or value.op == "put")
+            is_last = is_own and last_read.get(slot, (0, 0)) <= times[value]
+            if slot.uses and is_free and is_last and value not in self.homes:
+                self.homes[value] = Address(slot, 0)
 
     def _registers(self, chain: list[Node]) -> tuple[dict[Node, int], int]:
         """A register for each value that only this chain reads, and how many that takes."""

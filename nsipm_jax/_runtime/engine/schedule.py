@@ -109,11 +109,10 @@ def schedule(scope: Scope, steps: dict[Scope, list[Step]]) -> set[Node]:
     for node in sorted(scope.live, key=lambda node: -node.number):
         if node.uses and node.op in ("add", "sub", "mul"):
             _fuse(node)
-    needs: dict[Node, Sequence[Node]] = {}
-    for node in scope.live:
-        if node.uses:
-            is_control = node.op in ("loop", "branches")
-            needs[node] = [*node.args, *_schedule_bodies(node, steps)] if is_control else node.args
+    needs = {node: node.args for node in scope.live if node.uses}
+    for node in needs:
+        if node.op in ("loop", "branches"):
+            needs[node] = node.args = [*node.args, *_schedule_bodies(node, steps)]
     waiting = Counter(arg for args in needs.values() for arg in args)
     ready: list[tuple[float, int, Node]] = []
     chains: dict[int, list[Node]] = defaultdict(list)

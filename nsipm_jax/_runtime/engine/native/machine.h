@@ -71,6 +71,18 @@ class Operands {
   const Word* next;
 };
 
+// f(length), with a short length as a constant so that loops over it unroll.
+template <class F>
+INLINE void with_length(Size length, const F& f) {
+  switch (length) {
+#define LENGTH(n) \
+  case n:         \
+    return f(std::integral_constant<Size, n>());
+    LENGTH(0) LENGTH(1) LENGTH(2) LENGTH(3) LENGTH(4) LENGTH(5) LENGTH(6)
+  }
+  f(length);
+}
+
 // f(first, last) over [0, n), in pieces that depend on the work alone.
 template <class F>
 INLINE void in_pieces(Team& team, Size n, Size work, Size multiple, const F& f) {

@@ -6,20 +6,26 @@
 namespace engine {
 
 // How a total takes in one more number, or another total.
-#define COMBINER(Name, start, taken, merged)                 \
-  struct Name {                                              \
-    static constexpr double kStart = start;                  \
-    static INLINE Vec take(Vec a, Vec b) { return taken; }   \
-    static INLINE Vec merge(Vec a, Vec b) { return merged; } \
+#define COMBINER(Name, start, taken, merged)                     \
+  struct Name {                                                  \
+    static constexpr double kStart = start;                      \
+    template <class T>                                           \
+    static INLINE T take([[maybe_unused]] const T& a, const T& b) {  \
+      return taken;                                              \
+    }                                                            \
+    template <class T>                                           \
+    static INLINE T merge([[maybe_unused]] const T& a, const T& b) { \
+      return merged;                                             \
+    }                                                            \
   };
 COMBINER(Sum, 0, a + b, a + b)
 COMBINER(Product, 1, a* b, a* b)
 COMBINER(Largest, -kInfinity, maximum(a, b), maximum(a, b))
 COMBINER(Least, kInfinity, minimum(a, b), minimum(a, b))
-COMBINER(LargestSize, 0, maximum(a, xsimd::abs(b)), maximum(a, b))
-COMBINER(Last, 0, (static_cast<void>(a), b), (static_cast<void>(a), b))
+COMBINER(LargestSize, 0, maximum(a, size_of(b)), maximum(a, b))
+COMBINER(Last, 0, b, b)
 
-// In the order of `COMBINERS` in kernels.py.
+// In the order of `COMBINERS` in rules/reductions.py.
 template <class F>
 INLINE void with_combiner(Size number, const F& f) {
   switch (number) {
@@ -38,16 +44,6 @@ INLINE void with_combiner(Size number, const F& f) {
   }
 }
 
-template <class C, class T>
-INLINE T taken(const T& a, const T& b) {
-  return apply([](Vec x, Vec y) { return C::take(x, y); }, a, b);
-}
-
-template <class C, class T>
-INLINE T merged(const T& a, const T& b) {
-  return apply([](Vec x, Vec y) { return C::merge(x, y); }, a, b);
-}
-
 // Of get(0) to get(n - 1), in four runs that do not wait for each other.
 template <class C, class T, class Get>
 INLINE T combined(Size n, const Get& get) {
@@ -55,12 +51,12 @@ INLINE T combined(Size n, const Get& get) {
   Size i = 0;
   if (n >= 4) {
     for (; i + 4 <= n; i += 4) {
-      a = taken<C, T>(a, get(i)), b = taken<C, T>(b, get(i + 1));
-      c = taken<C, T>(c, get(i + 2)), d = taken<C, T>(d, get(i + 3));
+      a = C::take(a, get(i)), b = C::take(b, get(i + 1));
+      c = C::take(c, get(i + 2)), d = C::take(d, get(i + 3));
     }
-    a = merged<C>(merged<C>(a, b), merged<C>(c, d));
+    a = C::merge(C::merge(a, b), C::merge(c, d));
   }
-  for (; i < n; ++i) a = taken<C, T>(a, get(i));
+  for (; i < n; ++i) a = C::take(a, get(i));
   return a;
 }
 
@@ -68,9 +64,9 @@ template <class C>
 INLINE double reduced(Size n, const double* x) {
   const Size whole = n / kLanes;
   Pack p = combined<C, Pack>(whole, [=](Size i) { return load(x + i * kLanes); });
-  p = taken<C>(p, first_of(n % kLanes, load(x + whole * kLanes), C::kStart));
-  const auto pair = [&](Size k) { return merged<C>(lane(p, k), lane(p, k + 4)); };
-  return merged<C>(merged<C>(pair(0), pair(2)), merged<C>(pair(1), pair(3)));
+  p = C::take(p, first_of(n % kLanes, load(x + whole * kLanes), C::kStart));
+  const auto pair = [&](Size k) { return C::merge(lane(p, k), lane(p, k + 4)); };
+  return C::merge(C::merge(pair(0), pair(2)), C::merge(pair(1), pair(3)));
 }
 
 template <class C>
@@ -122,8 +118,8 @@ void put(Operands o) {
         T* target = to + start;
         if (k < 0 && std::is_same_v<C, Last>) return copy(run, from, target);
         for (Size i = 0; i < run; ++i) {
-          if (k < 0) target[i] = taken<C>(target[i], from[i]);
-          if (k >= 0) lane(target[i], k) = taken<C>(lane(target[i], k), lane(from[i], k));
+          if (k < 0) target[i] = C::take(target[i], from[i]);
+          if (k >= 0) lane(target[i], k) = C::take(lane(target[i], k), lane(from[i], k));
         }
       });
   });
@@ -162,38 +158,20 @@ void scatter(Operands o) {
   with_combiner(o.number(), [&](auto combiner) {
     using C = decltype(combiner);
     segments.each(o.machine.team, [=](Size length, Size count, const Word* targets, Size first) {
-      const Word* source = sources + first;
-      for (Size j = 0; j < count; ++j, source += length) {
-        const auto get = [=](Size i) { return from[source[i]]; };
-        const T total = length == 1 ? get(0) : combined<C, T>(length, get);
-        to[targets[j]] = merged<C>(to[targets[j]], total);
-      }
+      with_length(length, [=](auto n) {
+        const Word* source = sources + first;
+        for (Size j = 0; j < count; ++j, source += n) {
+          T total = to[targets[j]];
+          if constexpr (std::is_integral_v<decltype(n)>) {
+            total = C::merge(total, combined<C, T>(n, [=](Size i) { return from[source[i]]; }));
+          } else {
+            for (Size i = 0; i < n; ++i) total = C::take(total, from[source[i]]);
+          }
+          to[targets[j]] = total;
+        }
+      });
     });
   });
-}
-
-template <Size length, class Value, class T>
-INLINE void short_rows(Size count, const Word* rows, const Value* values, const Word* cols,
-                       const T* x, T* __restrict y) {
-  for (Size j = 0; j < count; ++j, values += length, cols += length) {
-    T sum = length ? values[0] * x[cols[0]] : T(0);
-    UNROLLED for (Size i = 1; i < length; ++i) sum = add_product(sum, values[i], x[cols[i]]);
-    y[rows[j]] = sum;
-  }
-}
-
-template <class Value, class T>
-INLINE void long_rows(Size length, Size count, const Word* rows, const Value* values,
-                      const Word* cols, const T* x, T* __restrict y) {
-  for (Size j = 0; j < count; ++j, values += length, cols += length) {
-    T sums[4] = {0, 0, 0, 0};
-    Size i = 0;
-    for (; i + 4 <= length; i += 4) UNROLLED for (Size k = 0; k < 4; ++k) {
-        sums[k] = add_product(sums[k], values[i + k], x[cols[i + k]]);
-      }
-    for (; i < length; ++i) sums[0] = add_product(sums[0], values[i], x[cols[i]]);
-    y[rows[j]] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-  }
 }
 
 template <class Value, class T>
@@ -206,13 +184,21 @@ void sparse_product_of(Operands o) {
   segments.each(o.machine.team, [=](Size length, Size count, const Word* rows, Size first) {
     const Value* values = all_values + first;
     const Word* cols = all_cols + first;
-    switch (length) {
-#define ROWS_OF(n) \
-  case n:          \
-    return short_rows<n>(count, rows, values, cols, x, y);
-      ROWS_OF(0) ROWS_OF(1) ROWS_OF(2) ROWS_OF(3) ROWS_OF(4) ROWS_OF(5) ROWS_OF(6) ROWS_OF(7)
-    }
-    long_rows(length, count, rows, values, cols, x, y);
+    with_length(length, [&](auto n) {
+      for (Size j = 0; j < count; ++j, values += n, cols += n) {
+        T sums[4] = {0, 0, 0, 0};
+        Size i = 0;
+        if constexpr (std::is_integral_v<decltype(n)>) {
+          for (; i + 4 <= n; i += 4)
+            UNROLLED for (Size k = 0; k < 4; ++k) {
+              sums[k] = add_product(sums[k], values[i + k], x[cols[i + k]]);
+            }
+          sums[0] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+        }
+        for (; i < n; ++i) sums[0] = add_product(sums[0], values[i], x[cols[i]]);
+        y[rows[j]] = sums[0];
+      }
+    });
   });
 }
 

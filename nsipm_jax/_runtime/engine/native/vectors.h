@@ -77,6 +77,23 @@ INLINE double subtract_product(double c, double a, double b) { return add_produc
 // As in JAX, these pass on a NaN.
 INLINE Vec maximum(Vec a, Vec b) { return xsimd::select((a > b) | (a != a), a, b); }
 INLINE Vec minimum(Vec a, Vec b) { return xsimd::select((a < b) | (a != a), a, b); }
+INLINE Pack maximum(const Pack& a, const Pack& b) {
+  return by_parts([](Vec x, Vec y) { return maximum(x, y); }, a, b);
+}
+INLINE Pack minimum(const Pack& a, const Pack& b) {
+  return by_parts([](Vec x, Vec y) { return minimum(x, y); }, a, b);
+}
+INLINE double maximum(double a, double b) { return __builtin_expect(a != a, 0) ? a : a > b ? a : b; }
+INLINE double minimum(double a, double b) { return __builtin_expect(a != a, 0) ? a : a < b ? a : b; }
+
+INLINE double size_of(double x) { return std::fabs(x); }
+INLINE Pack size_of(const Pack& x) {
+  return by_parts([](Vec v) { return xsimd::abs(v); }, x);
+}
+INLINE double with_sign(double size, double sign) { return std::copysign(size, sign); }
+INLINE Pack with_sign(const Pack& size, const Pack& sign) {
+  return by_parts([](Vec a, Vec b) { return xsimd::copysign(a, b); }, size, sign);
+}
 
 // A function of Vecs, applied to doubles or to Packs.
 template <class F, class... Rest>
