@@ -22,8 +22,8 @@ def is_traced(value: Any) -> bool:
 @functools.cache
 def _warn_of_precision() -> None:
     warnings.warn(
-        "nsipm_jax was given float64 data, but JAX is in 32-bit mode, so it will solve "
-        "in float32 to a looser tolerance. For full accuracy, first call "
+        "nsipm_jax was given float64 data, but JAX is in 32-bit mode, so the data and "
+        "the results are rounded to float32. For full accuracy, first call "
         'jax.config.update("jax_enable_x64", True).',
         stacklevel=5,
     )

@@ -23,6 +23,7 @@ from ._linalg.newton import DEFAULT_MEMORY_LIMIT, NewtonSolver
 from ._linalg.sparse import SparseSolver
 from ._methods.embedding import Embedding
 from ._methods.loop import Loop
+from ._methods.start import reconciled
 from ._methods.state import Goal, Options
 from ._methods.stopping import Units
 from ._prepare.arrange import with_free_rows_unbounded
@@ -116,13 +117,13 @@ class Program:
     def _search(
         self, options: Options, carrier: Any, problem: Problem, goal: Goal, guess: Triple | None
     ) -> tuple[Solution, Found]:
+        is_32_bit_mode = goal.tol.dtype != jnp.result_type(float)
         pipeline, goal = self.pipeline, _in_working_precision(goal)
         data, valid = pipeline.arrangement.data(problem)
         bounded, status = with_free_rows_unbounded(data), jnp.array(-1)
         if self._convexity is not None and data.P is not None:
-            rounding = float(jnp.finfo(jax.tree.leaves(problem._P)[0].dtype).eps)
-            rounding = max(rounding, float(jnp.finfo(data.c.dtype).eps))
-            status = jnp.where(self._convexity.passes(data.P, rounding), -1, Status.nonconvex)
+            is_convex = self._convexity.passes(data.P, _rounding(problem._P))
+            status = jnp.where(is_convex, -1, Status.nonconvex)
         if goal.smoothing is not None:
             valid &= (goal.smoothing >= 0) & (goal.smoothing < jnp.inf)
         status = jnp.where(valid, status, Status.invalid_data)
@@ -136,7 +137,12 @@ class Program:
             inner = Units(scales, units.c_size, units.b_size, -units.offset, -units.sign)
         goal = goal._replace(smoothing=_scaled(goal.smoothing, valid, scales))
         guess = guess and prepared.enter(pipeline.arrangement.enter(guess))
-        point, outcome = Loop(self._model(prepared.data), inner, goal, options).run(guess, status)
+        model, rounding = self._model(prepared.data), _rounding(problem._A, problem.b)
+        if rounding > _rounding():
+            model = reconciled(model, rounding)
+        # Data rounded to 32 bits may have no solution to 64, yet one that is good enough.
+        fallback = FLOAT32_TOLERANCE if is_32_bit_mode else None
+        point, outcome = Loop(model, inner, goal, options, fallback).run(guess, status)
         found = precision.in_pieces(
             jnp.concatenate([v.ravel() for v in (*point, *scales)]), carrier
         )
@@ -148,7 +154,8 @@ class Program:
             status = jnp.where(is_ray, exchanged, status)
         point = normalised(bounded, prepared.leave(point, 1.0 - is_ray), status)
         smoothed = goal.smoothing is not None and goal.smoothing > 0
-        status, errors = verified(bounded, point, status, units, goal.tol, smoothed)
+        tol = jnp.maximum(goal.tol, fallback or 0)
+        status, errors = verified(bounded, point, status, units, tol, smoothed, rounding)
         values = self._values(problem, data, offset, point, 1.0 - is_ray)
         largest = float(jnp.finfo(_callers_dtype(problem)).max)
         values, errors = jax.tree.map(
@@ -190,6 +197,12 @@ def _in_working_precision(goal: Goal) -> Goal:
     )
     tol = jnp.maximum(tol, FLOAT32_TOLERANCE) if tol.dtype == jnp.float32 else tol
     return Goal(tol, goal.max_steps, smoothing, time_limit)
+
+
+def _rounding(*arrays: Any) -> float:
+    """The relative precision of the coarsest of these and of the working type."""
+    dtypes = jnp.result_type(float), *(array.dtype for array in arrays)
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
 
 def _scaled(smoothing: Scalar | None, valid: Bool[Array, ""], scales: Scales) -> Scalar | None:

@@ -30,9 +30,9 @@ def normalised(data: Data, point: Triple, status: Any) -> Triple:
 
 
 def verified(
-    data: Data, point: Triple, status: Any, units: Units, tol: Any, smoothed: Any
+    data: Data, point: Triple, status: Any, units: Units, tol: Any, smoothed: Any, rounding: float
 ) -> tuple[Any, Errors]:
-    """Withdraw any claim that does not hold on the user's own data."""
+    """Withdraw any claim that does not hold on the user's own data, which has that `rounding`."""
     w = Point(*point, jnp.ones(()), jnp.zeros(()))
     primal = data.A.mv(w.x) + w.s - data.b
     r = Residuals(
@@ -46,15 +46,14 @@ def verified(
     row_terms = max_norm(sizes.A.mv(jnp.abs(w.x)))
     col_terms = max_norm(sizes.A.rmv(jnp.abs(w.z)) + sizes.Px(jnp.abs(w.x)))
 
-    def holds(error: Scalar, terms: Scalar) -> Any:
+    def holds(error: Scalar, terms: Scalar, eps: float = float(jnp.finfo(w.x.dtype).eps)) -> Any:
         """A residual within tol of the terms that it sums may exceed tol a little.
 
         One that is only their rounding error passes too, since no vector does better.
         """
-        rounding = _LEEWAY * jnp.finfo(terms.dtype).eps * terms
-        return error <= jnp.maximum(tol * jnp.clip(terms, 1, _LEEWAY), rounding)
+        return error <= jnp.maximum(tol * jnp.clip(terms, 1, _LEEWAY), _LEEWAY * eps * terms)
 
-    feasible = holds(m.primal, row_terms / (1 + units.b_size)) & holds(
+    feasible = holds(m.primal, row_terms / (1 + units.b_size), rounding) & holds(
         m.dual, col_terms / (1 + units.c_size)
     )
     for claim, sound, otherwise in (

@@ -1,11 +1,13 @@
 import importlib.metadata
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
 
-# The problems are tiny and compiling is nearly all of the time, so it is done cheaply.
-# The command's tests and test_compilation.py use XLA's defaults.
+# What XLA compiles here is tiny, so it is done cheaply. Tests of the solver on XLA that
+# depend on its rounding or its kernels run in processes with its defaults.
 FAST_FLAGS = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     FAST_FLAGS += " --xla_cpu_use_fusion_emitters=false"
@@ -16,6 +18,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import jax  # noqa: E402
 from hypothesis import Phase, settings  # noqa: E402
+
+from nsipm_jax._runtime.engine import library  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # Shrinking a seed tells nothing, and takes minutes.
@@ -28,6 +32,26 @@ settings.register_profile(
     max_examples=25,
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--engine", type=Path, help="a build of the engine to test in place of the best")
+
+
+def pytest_configure(config):
+    if build := config.getoption("--engine"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        library.FOLDER = Path(shutil.copy(build, Path(folder.name, "engine-baseline.so"))).parent
+
+
+@pytest.fixture
+def xla(monkeypatch):
+    """Solves within the test run on XLA."""
+    monkeypatch.setenv("NSIPM_NATIVE", "0")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session")
@@ -47,10 +71,3 @@ def _no_silent_fallback(caplog, request):
     reasons = [record.message for record in caplog.get_records("call") if record.name == "nsipm_jax"]
     if not request.node.get_closest_marker("falls_back"):
         assert all("NSIPM_NATIVE" in reason or "exported" in reason for reason in reasons), reasons
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _forget_programs():
-    """Compiled code holds memory maps, of which a process may have only so many."""
-    yield
-    jax.clear_caches()

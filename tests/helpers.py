@@ -1,6 +1,5 @@
 """Problems with a known answer."""
 
-import functools
 import os
 import subprocess
 import sys
@@ -22,7 +21,7 @@ def python(*arguments, env=(), **options):
     environment = {**os.environ, **dict(env)}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(
-        command, capture_output=True, text=True, env=environment, timeout=600, **options
+        command, capture_output=True, text=True, env=environment, timeout=200, **options
     )
 
 
@@ -127,10 +126,5 @@ def relative_error(value, truth):
 
 
 def on_engine(f):
-    """`f` as a routine, which must not fall back on XLA."""
-    routine = Routine(f, functools.cache(lambda *types: jax.eval_shape(f, *types)))
-
-    def call(*args):
-        return routine(*args)
-
-    return call
+    """`f`, as a routine."""
+    return Routine(f, lambda *types: jax.eval_shape(f, *types)).__call__

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 from helpers import ROOT, python
 
+from nsipm_jax import _program
 from nsipm_jax._cli import run
+from nsipm_jax._runtime import lowering
 
 DICE = ROOT / "examples" / "dice.cbf"
 
@@ -29,6 +31,7 @@ def test_a_solve_prints_its_table_and_is_cached(env, tmp_path):
     assert result.returncode == 0 and "Compiling" in result.stderr
     for text in (
         "maximise; 12 variables",
+        "Running on the CPU engine",
         "dual objective",
         "Status:     optimal",
         "Objective:  1.613581",
@@ -41,7 +44,29 @@ def test_a_solve_prints_its_table_and_is_cached(env, tmp_path):
     assert sum(name.endswith(".program") for name in cached) == 1
     answer = json.loads(nsipm(env, DICE, "--json").stdout)
     assert answer["status"] == "optimal" and answer["objective"] == pytest.approx(-p @ np.log(p))
-    assert sorted(os.listdir(env["NSIPM_CACHE_DIR"])) == cached
+
+
+def test_a_stored_program_is_used_unless_it_is_damaged(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("NSIPM_CACHE_DIR", str(tmp_path / "cache"))
+    made, compile_jaxpr = [], lowering.compile_jaxpr
+    monkeypatch.setattr(lowering, "compile_jaxpr", lambda *a: made.append(1) or compile_jaxpr(*a))
+    (tmp_path / "tiny.dat-s").write_text("1\n1\n-1\n2\n0 1 1 1 3\n1 1 1 1 1\n")
+
+    def compiles():
+        _program._program.cache_clear()
+        made.clear()
+        assert run(["solve", str(tmp_path / "tiny.dat-s"), "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(6)
+        return bool(made)
+
+    assert compiles() and not compiles()
+    (file,) = (tmp_path / "cache").iterdir()
+    sound = file.read_bytes()
+    for damaged in (b"", sound[:-5], sound[:900] + bytes([sound[900] ^ 1]) + sound[901:]):
+        file.write_bytes(damaged)
+        assert compiles() and file.stat().st_size == len(sound)
+    monkeypatch.setenv("NSIPM_CACHE_DIR", str(file / "below a file"))
+    assert compiles()
 
 
 def test_each_ending_has_its_exit_code(env, tmp_path):

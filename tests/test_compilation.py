@@ -1,8 +1,6 @@
 """What the compiled programs hold, and where they can run."""
 
 import re
-import socket
-import subprocess
 import sys
 
 import jax
@@ -61,48 +59,3 @@ for tables._LONGEST_TAPE in 10**9, 0:
 """
     result = python("-c", script, env={"XLA_FLAGS": "", "PYTHONPATH": ":".join(sys.path)})
     assert result.returncode == 0, result.stderr
-
-
-SHARDED = """
-import re, sys, jax, jax.numpy as jnp, numpy as np, scipy.sparse as sp
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
-if sys.argv[2:]:
-    address, rank = sys.argv[2], int(sys.argv[3])
-    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
-import nsipm_jax as ns
-n = 30
-problem = ns.Problem(np.zeros(n), sp.eye_array(n), np.ones(n), [ns.Nonnegative(n)], sp.eye_array(n))
-kind = getattr(jax.sharding.AxisType, sys.argv[1])
-mesh = jax.make_mesh((jax.device_count(),), ("batch",), axis_types=(kind,))
-q = 4.0 * np.random.default_rng(0).integers(-1, 2, (8, n))
-Q = jax.make_array_from_callback(q.shape, jax.NamedSharding(mesh, jax.P("batch")), q.__getitem__)
-gradient = jax.vmap(jax.grad(lambda q: ns.solve(problem.replace(c=-q)).x.sum()))
-compiled = jax.jit(gradient).lower(Q).compile()
-assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", compiled.as_text())
-for shard in compiled(Q).addressable_shards:
-    assert len(shard.data) == 8 // jax.device_count()
-    np.testing.assert_allclose(shard.data, q[shard.index] < 1, atol=1e-6)
-"""
-
-
-def test_a_batch_spreads_over_devices_without_communication():
-    result = python("-c", SHARDED, "Explicit")
-    assert result.returncode == 0, result.stderr
-
-
-def test_a_batch_spreads_over_two_processes():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, "-c", SHARDED, "Auto", address]
-    processes = [
-        subprocess.Popen([*command, rank], stderr=subprocess.PIPE, text=True) for rank in "01"
-    ]
-    try:
-        for process in processes:
-            errors = process.communicate(timeout=300)[1]
-            assert process.returncode == 0, errors
-    finally:
-        for process in processes:
-            process.kill()

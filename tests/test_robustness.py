@@ -202,7 +202,7 @@ def test_a_gap_that_lands_on_the_tolerance():
     assert_status(problem, ns.solve(problem), "optimal")
 
 
-def test_blocks_reach_lapack_one_at_a_time():
+def test_blocks_reach_lapack_one_at_a_time(xla):
     # Two batched calls at once can hang a CPU with two threads.
     problem = ns.Problem(np.ones(1), -np.ones((42, 1)), np.ones(42), [ns.PSD(3)] * 7)
     text = jax.jit(lambda b: ns.solve(problem.replace(b=b)).x).lower(problem.b).as_text()

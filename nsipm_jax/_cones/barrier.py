@@ -177,10 +177,12 @@ def _damped_newton(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Traced:
-    jaxpr: Any
+    jaxprs: dict[Any, Any]  # by the type of the point
 
-    def __call__(self, constants: Any, s: Point) -> Any:
-        return jax.core.eval_jaxpr(self.jaxpr, constants, s)[0]
+    def __call__(self, constants: dict[str, Any], s: Point) -> Any:
+        jaxpr, given = self.jaxprs[s.dtype.name], constants[s.dtype.name]
+        typed = (jnp.asarray(c, v.aval.dtype) for c, v in zip(given, jaxpr.constvars, strict=True))
+        return jax.core.eval_jaxpr(jaxpr, list(typed), s)[0]
 
 
 def _without_closure(f: Callable[[Point], Any], point: Any) -> Callable[[Point], Any]:
@@ -189,5 +191,10 @@ def _without_closure(f: Callable[[Point], Any], point: Any) -> Callable[[Point],
     closed = jax.make_jaxpr(lambda leaves, s: eqx.combine(leaves, static)(s))(leaves, point)
     if not any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
         return f
-    closed = jax.make_jaxpr(lambda s: f(s))(point)
-    return jax.tree_util.Partial(_Traced(closed.jaxpr), closed.consts)
+    # The engine works in 64 bits whatever the mode, and XLA in the mode's own precision.
+    jaxprs, constants = {}, {}
+    for name in {"float64", jnp.result_type(float).name}:
+        with jax.enable_x64(name == "float64"):
+            closed = jax.make_jaxpr(lambda s: f(s))(jax.ShapeDtypeStruct(point.shape, name))
+        jaxprs[name], constants[name] = closed.jaxpr, closed.consts
+    return jax.tree_util.Partial(_Traced(jaxprs), constants)

@@ -35,6 +35,7 @@ class Loop(NamedTuple):
     units: Units
     goal: Goal
     options: Options
+    fallback_tol: float | None = None  # will do if the iterates leave before they meet the goal
 
     def run(self, guess: Triple | None, status: Any) -> tuple[Triple, Outcome]:
         """Iterate, unless `status` is a failure already."""
@@ -75,6 +76,7 @@ class Loop(NamedTuple):
         measures = measure(model.data, w, r, self.units) if measured else unknown
         zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
         progress = Progress(
+            tol=self.goal.tol,
             measures=measures,
             length=jnp.zeros(()),
             best_measures=unknown,
@@ -104,7 +106,7 @@ class Loop(NamedTuple):
         model = self.model._replace(caution=progress.caution, is_warm=state.is_warm)
         smoothed = self._smoothing() > 0
         # Polishing first makes room, so that the result still meets the tolerance.
-        cut = jnp.where(progress.measures.both().optimal > self.goal.tol / 2, 0.6, 0)
+        cut = jnp.where(progress.measures.both().optimal > progress.tol / 2, 0.6, 0)
         aim = Centring(progress.centring, jnp.where(smoothed, 1, cut), self._smoothing() * w.tau**2)
 
         def typed(step: Step) -> Step:
@@ -126,6 +128,16 @@ class Loop(NamedTuple):
         measures = measure(model.data, w, r, self.units)
         is_late = began is not None and seconds(mu) - began >= self.goal.time_limit
         progress = state.progress._replace(measures=measures, length=step.length)
+        if self.fallback_tol is not None:
+            best = progress.best_measures
+            error, least = measures.both().optimal, best.both().optimal
+            settles = ~progress.centring & (least <= _MARGIN * self.fallback_tol)
+            is_last = is_late | (progress.outcome.iterations + 1 >= self.goal.max_steps)
+            settles &= ~(error <= 10 * least) | (progress.idle >= _PATIENCE - 1) | is_last
+            tol = jnp.where(settles, self.fallback_tol, progress.tol)
+            progress = progress._replace(tol=tol, measures=select(settles, best, measures))
+            w = select(settles, state.best, w)
+            r = model.residuals(w)
         after, is_best = verdict = self._after_iteration(progress, step, mu, is_late)
         if self._centres():
             after, is_best = select(
@@ -143,7 +155,7 @@ class Loop(NamedTuple):
         self, state: Progress, step: Step, mu: Scalar, is_late: Any
     ) -> tuple[Progress, Any]:
         """The progress after a step, and whether its point is the best so far."""
-        measures, outcome, tol = state.measures, state.outcome, self.goal.tol
+        measures, outcome, tol = state.measures, state.outcome, state.tol
         eps = jnp.finfo(mu.dtype).eps
         ratio = measures.nearest() / state.best_measures.nearest()
         progress = (ratio < 0.95) | (mu < 0.95 * state.lowest_mu) & (mu > eps**1.5)
@@ -199,7 +211,7 @@ class Loop(NamedTuple):
         error = jnp.where(
             smoothed, jnp.maximum(measures.primal, measures.dual), measures.both().optimal
         )
-        sound = error <= _MARGIN * self.goal.tol
+        sound = error <= _MARGIN * state.tol
         centred = sound & (step.length > 0.99) & ((step.off_centre < near) | at_floor)
         steps = outcome.centring_steps + 1
         going = (

@@ -1,4 +1,4 @@
-"""Starts other than the central point."""
+"""Starts other than the central point, and what must come before any start."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from .._data import Triple
+from .._factors import Form, has_form
+from .._linalg.refinement import Factorisation
 from .._vectors import max_norm
 from .embedding import Embedding, Point
 from .search import is_reachable
@@ -28,6 +30,24 @@ def warm_start(model: Embedding, guess: Triple) -> tuple[Point, Any]:
         kappa=mixed.s @ mixed.z / jnp.maximum(model.cones.degree(), 1) + least**2
     )
     return mixed, (weight < 0.1) & is_reachable(model.cones, cold, mixed)
+
+
+def reconciled(model: Embedding, rounding: float) -> Embedding:
+    """With b moved to the nearest that its equations can meet, if `rounding` explains the move.
+
+    Otherwise the method proves, rightly and uselessly, that dependent equations conflict.
+    """
+    (_, c, A, b, cones, _), w = model.data, model.start()
+    if sum(blocks.count for blocks in cones.layout if blocks.form is Form.equality) < 2:
+        return model
+    system = model.system(cones.factor("_hessian_factor", w.s))
+    factorisation = Factorisation(system, model.solver, model.solver.init(system, {}))
+    equality, x = has_form(cones.layout, Form.equality), jnp.zeros_like(c)
+    for _ in range(2):
+        x += factorisation.once((jnp.zeros_like(c), jnp.where(equality, b - A.mv(x), 0)))[0]
+    move = jnp.where(equality, A.mv(x) - b, 0)
+    is_explained = max_norm(move) <= 4 * rounding * max_norm(jnp.where(equality, b, 0))
+    return model._replace(data=model.data._replace(b=b + jnp.where(is_explained, move, 0)))
 
 
 def newton_point(model: Embedding) -> Point:

@@ -53,6 +53,7 @@ class Outcome(NamedTuple):
 class Progress(NamedTuple):
     """The scalars that the loop decides by."""
 
+    tol: Scalar
     measures: Measures
     length: Scalar  # of the last step
     best_measures: Measures

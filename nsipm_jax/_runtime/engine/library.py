@@ -1,5 +1,6 @@
 """Loading the build of the engine that suits this processor, and linking it to the process."""
 
+import _signal
 import ctypes
 import functools
 import os
@@ -54,8 +55,9 @@ def _load(threads: int) -> Library:
     builds = _names(native, "builds")
     build = next(name for name in builds if (FOLDER / f"engine-{name}.so").exists())
     native = ctypes.CDLL(str(FOLDER / f"engine-{build}.so"))
-    host = [*_lapack(), *(ctypes.cast(f, ctypes.c_void_p) for f in (_print, _interrupt_raises))]
-    native.nsipm_link((ctypes.c_void_p * (len(host) + 1))(*host, threads))
+    host = [*_lapack(), *(ctypes.cast(f, ctypes.c_void_p) for f in (_print, _handler))]
+    host += [id(signal.default_int_handler), threads]
+    native.nsipm_link((ctypes.c_void_p * len(host))(*host))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(native.nsipm_run), platform="cpu")
     return Library(build, threads, _names(native, "instructions"), _names(native, "operations"))
 
@@ -93,11 +95,16 @@ def _lapack() -> list[ctypes.c_void_p | None]:
     return [*(address(get(routine, get_name(routine))) for routine in routines), *controls]
 
 
-@ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.POINTER(ctypes.c_double), ctypes.c_int)
-def _print(template: bytes, values: "ctypes._Pointer[ctypes.c_double]", count: int) -> None:
-    print(template.decode().format(*values[:count]), flush=True)
+@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.POINTER(ctypes.c_double), ctypes.c_int)
+def _print(template: bytes, values: "ctypes._Pointer[ctypes.c_double]", count: int) -> bool:
+    try:
+        print(template.decode().format(*values[:count]), flush=True)
+    except KeyboardInterrupt:
+        return True
+    except OSError:  # a closed pipe must not end the solve
+        pass
+    return False
 
 
-@ctypes.CFUNCTYPE(ctypes.c_int)
-def _interrupt_raises() -> bool:
-    return signal.getsignal(signal.SIGINT) is signal.default_int_handler
+# It runs no bytecode, which would make Python raise the interrupt here, where it is lost.
+_handler = ctypes.CFUNCTYPE(ctypes.py_object)(functools.partial(_signal.getsignal, signal.SIGINT))

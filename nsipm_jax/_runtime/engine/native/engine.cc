@@ -53,7 +53,9 @@ void print(Operands o) {
   std::vector<double> values(o.number());
   for (Size k = 0; k < o.machine.items && !o.machine.is_silent; ++k) {
     for (std::size_t i = 0; i < values.size(); ++i) values[i] = lane(given[i], k);
-    if (o.machine.active >> k & 1) host.print(format, values.data(), values.size());
+    if (!(o.machine.active >> k & 1) || o.machine.visit.is_interrupted()) continue;
+    // Python has used up a signal that reaches it there, so it is sent again.
+    if (host.print(format, values.data(), values.size())) raise(SIGINT);
   }
 }
 

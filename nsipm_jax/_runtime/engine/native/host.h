@@ -25,8 +25,9 @@ struct Host {
   void (*dorgqr)(Int, Int, Int, Real, Int, Real, Real, Int, int*);
   int (*get_blas_threads)();  // these two are null for an unknown BLAS
   void (*set_blas_threads)(int);
-  void (*print)(const char* format, const double* values, int count);
-  int (*interrupt_raises)();
+  int (*print)(const char* format, const double* values, int count);  // whether interrupted
+  void* (*interrupt_handler)();  // Python's present one, and its default
+  void* default_handler;
   long threads;
 };
 
@@ -66,7 +67,7 @@ class Visit {
   bool is_interrupted() {
     if (const int now = interrupts_.load(std::memory_order_relaxed);
         now != seen_.load(std::memory_order_relaxed) && seen_.exchange(now) != now)
-      if (host.interrupt_raises()) stopped_ = true;
+      if (host.interrupt_handler() == host.default_handler) stopped_ = true;
     return stopped_.load(std::memory_order_relaxed);
   }
 
