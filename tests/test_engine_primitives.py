@@ -310,7 +310,7 @@ CASES = {
         spoilt(9, 5),
     ),
     "small sparse product": sparse_case(40, 30, 200),
-    "large sparse product": sparse_case(3000, 500, 19000),
+    "large sparse product": sparse_case(3000, 500, 90000),
     "small products": (products, spoilt(5, 7), spoilt(7, 6)),
     "narrow products": (products, spoilt(37, 400), spoilt(400, 29)),
     "large products": (products, spoilt(201, 70), spoilt(70, 197)),

@@ -5,6 +5,7 @@ import ctypes
 import functools
 import os
 import signal
+import threading
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from .graph import Unsupported
 FOLDER = Path(__file__).with_name("native")
 TARGET = "nsipm_run"
 _ROUTINES = "dgemm", "dtrsm", "dgetrf", "dpotrf", "dsyevd", "dgesdd", "dgeqrf", "dorgqr"
+_python_thread = ctypes.pythonapi.PyGILState_GetThisThreadState
 
 
 class Library(NamedTuple):
@@ -56,7 +58,8 @@ def _load(threads: int) -> Library:
     build = next(name for name in builds if (FOLDER / f"engine-{name}.so").exists())
     native = ctypes.CDLL(str(FOLDER / f"engine-{build}.so"))
     host = [*_lapack(), *(ctypes.cast(f, ctypes.c_void_p) for f in (_print, _handler))]
-    host += [id(signal.default_int_handler), threads]
+    host += [id(signal.default_int_handler), ctypes.cast(_python_thread, ctypes.c_void_p)]
+    host += [threading.main_thread().ident, threads]
     native.nsipm_link((ctypes.c_void_p * len(host))(*host))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(native.nsipm_run), platform="cpu")
     return Library(build, threads, _names(native, "instructions"), _names(native, "operations"))

@@ -127,9 +127,16 @@ bool execute(const XLA_FFI_CallFrame& frame) {
   return !visit.is_interrupted();
 }
 
-XLA_FFI_Error* failure(const XLA_FFI_CallFrame* frame, XLA_FFI_Error_Code code, const char* text) {
-  XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, text, code};
-  return frame->api->XLA_FFI_Error_Create(&error);
+// So that no unfinished result can pass for an answer.
+void spoil(const XLA_FFI_CallFrame& frame) {
+  for (Size k = 0; k < frame.rets.size; ++k) {
+    const auto& buffer = *static_cast<XLA_FFI_Buffer*>(frame.rets.rets[k]);
+    const Size size = std::accumulate(buffer.dims, buffer.dims + buffer.rank, Size(1), std::multiplies());
+    typed(frame.rets.rets[k], 0, [=](auto* to) {
+      using Limits = std::numeric_limits<std::remove_pointer_t<decltype(to)>>;
+      std::fill_n(to, size, Limits::has_quiet_NaN ? Limits::quiet_NaN() : Limits::lowest());
+    });
+  }
 }
 
 }  // namespace engine
@@ -148,11 +155,13 @@ EXPORT XLA_FFI_Error* nsipm_run(XLA_FFI_CallFrame* frame) {
     return nullptr;
   }
   try {
-    if (engine::execute(*frame)) return nullptr;
-    return engine::failure(frame, XLA_FFI_Error_Code_CANCELLED, "the solve was interrupted");
+    // An error would be raised ahead of Python's KeyboardInterrupt, and escape its handlers.
+    if (!engine::execute(*frame)) engine::spoil(*frame);
+    return nullptr;
   } catch (const std::bad_alloc&) {
-    return engine::failure(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED,
-                           "the solve ran out of memory");
+    XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr,
+                                    "the solve ran out of memory", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
+    return frame->api->XLA_FFI_Error_Create(&error);
   }
 }
 

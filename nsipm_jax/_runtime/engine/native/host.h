@@ -1,6 +1,7 @@
 // What the engine borrows from the process: LAPACK, Python's output, and Ctrl-C.
 #pragma once
 
+#include <pthread.h>
 #include <signal.h>
 
 #include <atomic>
@@ -28,6 +29,8 @@ struct Host {
   int (*print)(const char* format, const double* values, int count);  // whether interrupted
   void* (*interrupt_handler)();  // Python's present one, and its default
   void* default_handler;
+  void* (*python_thread)();  // null on a thread that is not Python's
+  pthread_t main_thread;
   long threads;
 };
 
@@ -63,11 +66,12 @@ class Visit {
     sigaction(SIGINT, &action, nullptr);
   }
 
-  // A program that handles the signal itself expects the solve to go on.
+  // As with any Python code, Ctrl-C spares other threads than the main one, and a program
+  // that handles the signal itself.
   bool is_interrupted() {
     if (const int now = interrupts_.load(std::memory_order_relaxed);
         now != seen_.load(std::memory_order_relaxed) && seen_.exchange(now) != now)
-      if (host.interrupt_handler() == host.default_handler) stopped_ = true;
+      if (!is_spared_ && host.interrupt_handler() == host.default_handler) stopped_ = true;
     return stopped_.load(std::memory_order_relaxed);
   }
 
@@ -81,6 +85,7 @@ class Visit {
   static inline int visitors_, blas_threads_;
   static inline std::atomic<void (*)(int)> handler_;
   static inline std::atomic<int> interrupts_;
+  const bool is_spared_ = host.python_thread() && !pthread_equal(pthread_self(), host.main_thread);
   std::atomic<int> seen_;
   std::atomic<bool> stopped_{false};
 };

@@ -86,7 +86,7 @@ INLINE void with_length(Size length, const F& f) {
 // f(first, last) over [0, n), in pieces that depend on the work alone.
 template <class F>
 INLINE void in_pieces(Team& team, Size n, Size work, Size multiple, const F& f) {
-  constexpr Size kLeastWork = 16000, kMostPieces = 64;  // the work is roughly in cycles
+  constexpr Size kLeastWork = 60000, kMostPieces = 64;  // the work is roughly in cycles
   if (work < 2 * kLeastWork) return f(0, n);
   const Size pieces = std::min(work / kLeastWork, kMostPieces);
   const Size length = (n + pieces * multiple - 1) / (pieces * multiple) * multiple;

@@ -135,8 +135,8 @@ inline void by_dots(Size m, Size depth, Matrix<const double> a, const double* x,
 inline void by_depths(Team& team, Size m, Size n, Size depth, Matrix<const double> a,
                       Matrix<const double> b, double* c, bool upper) {
   const Size work = m * n * depth / (m == 1 ? 2 : 8);
-  if (work < 32000) return by_rows(m, n, depth, a, b, {c, n, 1}, upper);
-  const Size parts = std::min({work / 16000, Size(m == 1 ? 16 : 4), (depth + 15) / 16});
+  if (work < 120000) return by_rows(m, n, depth, a, b, {c, n, 1}, upper);
+  const Size parts = std::min({work / 60000, Size(m == 1 ? 16 : 4), (depth + 15) / 16});
   const Size size = (m * n + kLanes - 1) / kLanes * kLanes;
   double* const sums = scratch.reserve(parts * size);
   team.share(parts, [=](Size k) {

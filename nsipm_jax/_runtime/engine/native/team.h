@@ -36,17 +36,20 @@ class Team {
     board_->task = std::cref(task), board_->count = count, board_->done = 0;
     board_->left = count << kHalf;
     recruit(std::min(helpers_, count - 1));
-    while (board_->take(false)) {
-    }
-    for (const auto since = Clock::now(); board_->done < count;) {
+    const auto began = Clock::now();
+    Size own = 0;
+    while (board_->take(false)) ++own;
+    const auto since = Clock::now();
+    for (; board_->done < count; pause())
       if (Clock::now() - since > kPatience) std::this_thread::sleep_for(kPatience / 8);
-      pause();
-    }
+    // On a busy machine, waiting for a helper can cost more than its work saves.
+    if (own) saved_ += (since - began) * (count - own) / own - (Clock::now() - since);
+    if (saved_ < -kPatience) helpers_ = 0;
     if (board_->failed) throw std::bad_alloc();
   }
 
  private:
-  static constexpr std::chrono::microseconds kPatience{500};
+  static constexpr std::chrono::microseconds kPatience{300};
   static constexpr int kHalf = 32;
 
   struct Board {
@@ -110,6 +113,7 @@ class Team {
 
   const XLA_FFI_CallFrame* frame_;
   Size helpers_;
+  Clock::duration saved_{};
   std::shared_ptr<Board> board_;
 };
 

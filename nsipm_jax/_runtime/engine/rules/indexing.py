@@ -16,7 +16,7 @@ from .arithmetic import clamped, narrowed
 from .reductions import COMBINERS
 
 _NOWHERE = -(2.0**40)
-_ENTRIES_IN_A_PIECE = 6000  # of a scatter that threads share
+_ENTRIES_IN_A_PIECE = 40_000  # of a scatter that threads share
 
 
 class Windows(NamedTuple):
