@@ -1,8 +1,11 @@
 """Compiles the CPU engine when the package is built, once for each set of vector instructions.
 
-Run as a script, it rebuilds the engine in place: python hatch_build.py [FOLDER [FLAG ...]]
+As a script it rebuilds in place, or makes one build with the sanitisers in another folder:
+
+    python hatch_build.py [FOLDER]
 """
 
+import hashlib
 import importlib.util
 import os
 import platform
@@ -17,7 +20,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 ROOT = Path(__file__).parent
 NATIVE = ROOT / "nsipm_jax" / "_runtime" / "engine" / "native"
-FLAGS = "-std=c++17 -O3 -fno-tree-vectorize -shared -fPIC -pthread -fvisibility=hidden -Wall -Wextra -Wno-psabi"
+FLAGS = "-std=c++17 -O3 -fno-tree-vectorize -shared -fPIC -pthread -fvisibility=hidden"
+FLAGS += " -Wall -Wextra -Wno-psabi"
 # Products are fused only where a program says so, which keeps rounding the same throughout.
 FLAGS += " -ffp-contract=off -fno-math-errno -fno-strict-aliasing"
 BUILDS = {"baseline": ""}
@@ -32,15 +36,21 @@ def headers(package, folder=""):
 
 
 def compile_engine(folder, extra_flags=(), builds=BUILDS):
-    """The libraries, built in `folder`. XLA's headers come with jaxlib, and xsimd with Pythran."""
-    command = [*shlex.split(os.environ.get("CXX") or "c++"), *FLAGS.split()]
-    command += [*shlex.split(os.environ.get("CXXFLAGS", "")), *extra_flags]
-    command += [*headers("jaxlib", "include"), *headers("pythran"), str(NATIVE / "engine.cc")]
+    """The libraries, built in `folder` unless they are current."""
+    compiler = [*shlex.split(os.environ.get("CXX") or "c++"), *FLAGS.split()]
+    compiler += [*shlex.split(os.environ.get("CXXFLAGS", "")), *extra_flags]
+    # XLA's interface comes with jaxlib, and the library xsimd with Pythran.
+    files = [*headers("jaxlib", "include"), *headers("pythran"), str(NATIVE / "engine.cc")]
+    sources = b"".join(map(Path.read_bytes, sorted([*NATIVE.glob("*.h"), *NATIVE.glob("*.cc")])))
 
     def build(name):
-        library = Path(folder, f"engine-{name}.so")
-        library.unlink(missing_ok=True)
-        subprocess.run([*command, *BUILDS[name].split(), "-o", str(library)], check=True)
+        library, command = Path(folder, f"engine-{name}.so"), [*compiler, *BUILDS[name].split()]
+        stamp = library.with_suffix(".stamp")
+        digest = hashlib.sha256(repr((command, platform.machine())).encode() + sources).hexdigest()
+        if not (library.exists() and stamp.exists() and stamp.read_text() == digest):
+            library.unlink(missing_ok=True)
+            subprocess.run([*command, *files, "-o", str(library)], check=True)
+            stamp.write_text(digest)
         return library
 
     with ThreadPoolExecutor() as pool:
@@ -63,4 +73,8 @@ class EngineHook(BuildHookInterface):
 
 
 if __name__ == "__main__":
-    compile_engine(sys.argv[1] if sys.argv[1:] else NATIVE, sys.argv[2:])
+    if sys.argv[1:]:
+        checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+        compile_engine(sys.argv[1], ["-O1", "-g1", "-march=native", *checks], ["baseline"])
+    else:
+        compile_engine(NATIVE)

@@ -35,7 +35,9 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--engine", type=Path, help="a build of the engine to test in place of the best")
+    parser.addoption(
+        "--engine", type=Path, help="a build of the engine to test in place of the best"
+    )
 
 
 def pytest_configure(config):
@@ -68,6 +70,8 @@ def _no_silent_fallback(caplog, request):
     """A test of the engine must not pass because XLA took over."""
     caplog.set_level("INFO", "nsipm_jax")
     yield
-    reasons = [record.message for record in caplog.get_records("call") if record.name == "nsipm_jax"]
+    reasons = [
+        record.message for record in caplog.get_records("call") if record.name == "nsipm_jax"
+    ]
     if not request.node.get_closest_marker("falls_back"):
         assert all("NSIPM_NATIVE" in reason or "exported" in reason for reason in reasons), reasons

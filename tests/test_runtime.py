@@ -1,5 +1,6 @@
 """Who runs a solve, in what precision, on how many threads, and how it is stopped."""
 
+import gc
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from helpers import (
     ROOT,
     assert_status,
     exponential_barrier,
+    on_engine,
     planted,
     python,
     relative_error,
@@ -40,7 +42,9 @@ def test_every_transformation_runs_on_the_engine_alone():
 
     q = np.array([0.3, -0.2, 0.1])
     exact = jax.hessian(lambda q: jax.nn.softmax(q)[0])(q)
-    for outer, inner in [(a, b) for a in (jax.jacfwd, jax.jacrev) for b in (jax.jacfwd, jax.jacrev)]:
+    for outer, inner in [
+        (a, b) for a in (jax.jacfwd, jax.jacrev) for b in (jax.jacfwd, jax.jacrev)
+    ]:
         lowered = jax.jit(jax.vmap(outer(inner(loss)))).lower(np.stack([q, q]))
         assert "stablehlo.while" not in lowered.as_text()
         assert relative_error(lowered.compile()(np.stack([q, q]))[1], exact) < 1e-5
@@ -94,7 +98,9 @@ def test_xla_takes_over_for_a_primitive_that_the_engine_lacks(capsys):
     def contains(s):
         return (s[0] > 0) & (jax.scipy.special.i0e(s[0]) > 0)
 
-    problem = ns.Problem([1], -np.ones((1, 1)), [-2], [ns.BarrierCone(barrier, [1.0], contains=contains)])
+    problem = ns.Problem(
+        [1], -np.ones((1, 1)), [-2], [ns.BarrierCone(barrier, [1.0], contains=contains)]
+    )
     solution = ns.solve(problem, verbose=True, polish=False)
     jax.effects_barrier()
     assert solution.status == ns.Status.optimal and solution.x[0] == pytest.approx(2)
@@ -198,6 +204,17 @@ def test_threads_with_one_new_structure_prepare_it_once(monkeypatch):
         assert_status(problem, solution, "optimal")
 
 
+def test_a_large_program_lives_as_long_as_what_was_compiled_from_it():
+    weights = np.random.default_rng(0).normal(size=10**6)
+    lowered = jax.jit(on_engine(lambda x: weights @ (x * weights))).lower(2.0)
+    assert len(lowered.as_text()) < 10**5
+    compiled = lowered.compile()
+    del lowered
+    jax.clear_caches()
+    gc.collect()
+    assert compiled(2.0) == pytest.approx(2 * weights @ weights)
+
+
 INTERRUPTED = """
 import os, signal, threading, jax, numpy as np
 from helpers import on_engine
@@ -250,7 +267,9 @@ def test_without_the_engine_it_runs_on_xla_and_says_so_once(tmp_path):
 
 
 def test_a_bad_cap_on_threads_is_named():
-    result = python("-m", "nsipm_jax", "solve", ROOT / "examples/dice.cbf", env={"NSIPM_THREADS": "two"})
+    result = python(
+        "-m", "nsipm_jax", "solve", ROOT / "examples/dice.cbf", env={"NSIPM_THREADS": "two"}
+    )
     assert result.returncode == 1 and "NSIPM_THREADS must be a positive integer" in result.stderr
 
 

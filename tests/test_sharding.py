@@ -4,7 +4,6 @@ import socket
 import subprocess
 import sys
 
-
 from helpers import python
 
 PRELUDE = """

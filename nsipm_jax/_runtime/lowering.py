@@ -16,7 +16,7 @@ from .batch import Batch
 from .engine.assemble import Program
 from .engine.compile import compile_jaxpr
 from .engine.graph import Unsupported
-from .engine.library import TARGET, library
+from .engine.library import TARGET, Handle, library
 from .function import Function, Type, on_one_device
 
 Run = Callable[..., list[Array]]
@@ -34,7 +34,10 @@ def lower(ctx: Any, args: Sequence[Any], function: Function, batch: Batch, is_cp
         library()
         # From here XLA too takes 64 bits, since it may have to go on from the engine's results.
         x64 = True
-        run = _on_engine(function, batch, batch.shape(ctx.avals_in))
+        shape = batch.shape(ctx.avals_in)
+        program = _program(function, batch, math.prod(shape) >= _FEWEST_IN_LANES)
+        ctx.module_context.add_keepalive(program)
+        run = _on_engine(program, function, batch, shape)
     except Unsupported as reason:
         line = f"Running on XLA, since {reason}."
         logging.getLogger("nsipm_jax").info(line)
@@ -44,7 +47,9 @@ def lower(ctx: Any, args: Sequence[Any], function: Function, batch: Batch, is_cp
         return mlir.lower_fun(run)(ctx.replace(avals_in=local), *args)
 
 
-def _program(function: Function, batched: tuple[bool, ...], has_many: bool) -> Program:
+def _program(function: Function, batch: Batch, has_many: bool) -> Handle:
+    batched = tuple(bool(batch.axes(k)) for k in range(len(function.inputs)))
+
     def make() -> Program:
         engine, line = library(), None
         if function.is_verbose:
@@ -52,22 +57,17 @@ def _program(function: Function, batched: tuple[bool, ...], has_many: bool) -> P
         with on_one_device(True):
             return compile_jaxpr(engine, function.traced(True), batched, has_many, line)
 
-    return function.once((batched, has_many), lambda: store.stored(make))
+    return function.once((batched, has_many), lambda: Handle(library(), store.stored(make)))
 
 
-def _on_engine(function: Function, batch: Batch, shape: tuple[int, ...]) -> Run:
-    batched, size = (
-        tuple(bool(batch.axes(k)) for k in range(len(function.inputs))),
-        math.prod(shape),
-    )
-    program = _program(function, batched, size >= _FEWEST_IN_LANES)
-    lead = (size,) if shape else ()
+def _on_engine(program: Handle, function: Function, batch: Batch, shape: tuple[int, ...]) -> Run:
+    lead = (math.prod(shape),) if shape else ()
     types = [Type(lead + each.shape, _native(each.dtype)) for each in function.outputs]
 
     def run(*args: Array) -> list[Array]:
         args = tuple(arg.astype(_native(arg.dtype)) for arg in batch.flattened(args))
         results = jax.ffi.ffi_call(TARGET, types, has_side_effect=function.is_verbose)(
-            program, *args
+            program.words, *args
         )
         pairs = zip(results, function.outputs, strict=True)
         return [result.reshape(shape + each.shape).astype(each.dtype) for result, each in pairs]

@@ -45,9 +45,9 @@ class Routine:
         if key not in self._functions:
 
             def solve(*leaves: Array) -> list[Array]:
-                return jax.tree.leaves(self._f(*tree.unflatten(leaves)))
+                return jax.tree.leaves(self._f(*jax.tree.unflatten(tree, leaves)))
 
-            outputs, result = jax.tree.flatten(self._result(*tree.unflatten(types)))
+            outputs, result = jax.tree.flatten(self._result(*jax.tree.unflatten(tree, types)))
             function = Function(solve, types, outputs, key[2], self._is_verbose)
             self._functions.setdefault(key, (function, result))
         function, result = self._functions[key]

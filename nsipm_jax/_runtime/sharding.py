@@ -21,7 +21,7 @@ def _varying(array: Array) -> frozenset[str]:
 
 
 def varying_alike(args: Sequence[Array]) -> list[Array]:
-    """Within `shard_map`, all vary over the same axes, so that a shared one's gradient is summed."""
+    """Within `shard_map`, all must vary alike, so that a shared one's gradient is summed."""
     axes = frozenset().union(*map(_varying, args))
     missing = (tuple(axes - _varying(arg)) for arg in args)
     return [

@@ -214,7 +214,7 @@ class Assembler:
             if type(word) is Address and word.owner not in places:
                 first.setdefault(word.owner, now)
                 last[word.owner] = now
-        events = []
+        events: list[tuple[int, bool, int, Node]] = []
         for node, born in first.items():
             # What a loop reads from outside must outlive it.
             dies = next((end - 1 for at, end in loops if born < at <= last[node] < end), last[node])
@@ -240,7 +240,8 @@ class Assembler:
             self.scope(own)
             self.loops.append((middle, len(self.words)))
 
-        base, values, places = _padded(self.registers), [], {}
+        base, places = _padded(self.registers), {}
+        values: list[float] = []
         for node in sorted(self.scalars, key=_width, reverse=True):
             places[node] = base + len(values)
             values += [self.scalars[node]] * _width(node)
@@ -264,4 +265,9 @@ class Assembler:
                 code.append(word)  # type: ignore[arg-type]
         if max(2 * memory, end, max(code)) >= 2**32:
             raise Unsupported("the problem needs more than the engine's 16 GiB")
-        return np.concatenate([np.array(code).astype(np.uint32), *(t.words for t in tables)])
+        program = np.empty(end, np.uint32)
+        program[: len(code)] = np.array(code).astype(np.uint32)
+        for table, start in tables.items():
+            program[start : start + table.words.size] = table.words
+            del table.words  # a large program would otherwise be held twice
+        return program

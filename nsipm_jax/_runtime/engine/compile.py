@@ -48,4 +48,5 @@ def compile_jaxpr(
     steps: dict[Scope, list[Step]] = {}
     for scope in scopes:
         schedule(scope, steps)
+    graph.forget()
     return Assembler(library, steps).program(shared, own)

@@ -113,6 +113,11 @@ class Graph:
             self._remembered[key] = make()
         return self._remembered[key]
 
+    def forget(self) -> None:
+        """Frees what served only to build the graph. Its cycles would keep that for long."""
+        self._remembered.clear()
+        self._known.clear()
+
     def _interned(self, kind: str, array: Shaped[np.ndarray, " n"], make: Callable[[], T]) -> T:
         key = kind, array.dtype, array.size, zlib.crc32(array.data)
         first, made = self.remembered(key, lambda: (array, make()))
@@ -184,7 +189,9 @@ class Graph:
     def gather(self, node: Node, table: Table) -> Node:
         """The entries at indices that are within range."""
         indices = table.words
-        if (values := known_values(node)) is not None:
+        values = known_values(node)
+        # Spreading numbers over a long table when the program runs takes less room.
+        if values is not None and (values.dtype != float or indices.size <= max(node.size, 999)):
             return self.remembered((node, table), lambda: self.constant(values[indices]))
         if self.remembered(("is a range", table), lambda: _is_range(indices)):
             return self.slice(node, int(indices[0]), indices.size)

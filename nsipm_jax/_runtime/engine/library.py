@@ -4,27 +4,47 @@ import _signal
 import ctypes
 import functools
 import os
+import secrets
 import signal
 import threading
 import warnings
+import weakref
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
+from jaxtyping import UInt32
 
 from .graph import Unsupported
 
 FOLDER = Path(__file__).with_name("native")
 TARGET = "nsipm_run"
+_MOST_BYTES_IN_XLA = 2**22
 _ROUTINES = "dgemm", "dtrsm", "dgetrf", "dpotrf", "dsyevd", "dgesdd", "dgeqrf", "dorgqr"
 _python_thread = ctypes.pythonapi.PyGILState_GetThisThreadState
 
 
 class Library(NamedTuple):
-    build: str
+    native: ctypes.CDLL
     threads: int
     instructions: dict[str, int]
     operations: dict[str, int]
+
+
+class Handle:
+    """A program as XLA holds it: the words themselves, or the key of a large one."""
+
+    def __init__(self, library: Library, words: UInt32[np.ndarray, " words"]) -> None:
+        self.words = words
+        if words.nbytes > _MOST_BYTES_IN_XLA:
+            self.words = np.frombuffer(secrets.token_bytes(8), np.uint32)
+            key = ctypes.c_uint64(int(self.words.view(np.uint64)[0]))
+            shelve = library.native.nsipm_shelve
+            shelve.restype = ctypes.c_bool
+            if not shelve(key, ctypes.c_void_p(words.ctypes.data), ctypes.c_size_t(words.size)):
+                raise MemoryError("the solve's program does not fit in memory")
+            weakref.finalize(self, shelve, key, None, ctypes.c_size_t(0))
 
 
 def library() -> Library:
@@ -57,12 +77,15 @@ def _load(threads: int) -> Library:
     builds = _names(native, "builds")
     build = next(name for name in builds if (FOLDER / f"engine-{name}.so").exists())
     native = ctypes.CDLL(str(FOLDER / f"engine-{build}.so"))
-    host = [*_lapack(), *(ctypes.cast(f, ctypes.c_void_p) for f in (_print, _handler))]
+    host: list[object] = [
+        *_lapack(),
+        *(ctypes.cast(f, ctypes.c_void_p) for f in (_print, _handler)),
+    ]
     host += [id(signal.default_int_handler), ctypes.cast(_python_thread, ctypes.c_void_p)]
     host += [threading.main_thread().ident, threads]
     native.nsipm_link((ctypes.c_void_p * len(host))(*host))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(native.nsipm_run), platform="cpu")
-    return Library(build, threads, _names(native, "instructions"), _names(native, "operations"))
+    return Library(native, threads, _names(native, "instructions"), _names(native, "operations"))
 
 
 def _names(native: ctypes.CDLL, kind: str) -> dict[str, int]:

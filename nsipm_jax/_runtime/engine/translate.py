@@ -82,7 +82,8 @@ def translate(graph: Graph, closed: ClosedJaxpr | Jaxpr, args: Sequence[View]) -
         return [_constant(graph, a.val) if type(a) is Literal else views[a] for a in atoms]
 
     for eqn in jaxpr.eqns:
-        site, results = Site(graph, eqn), eqn.outvars
+        site = Site(graph, eqn)
+        results: list[Any] = eqn.outvars
         if results and not eqn.effects and all(0 in v.aval.shape for v in results):
             views.update((v, View.of(graph, np.zeros(v.aval.shape))) for v in results)
             continue

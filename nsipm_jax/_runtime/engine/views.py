@@ -49,7 +49,8 @@ class View:
     @staticmethod
     def of(graph: Graph, values: Shaped[np.ndarray, "..."] | float) -> "View":
         array = np.asarray(values)
-        return View(graph, graph.constant(array), array.shape)
+        is_uniform = array.size > 1 and (array == array.flat[0]).all()
+        return View(graph, graph.constant(array.flat[0] if is_uniform else array), array.shape)
 
     @property
     def size(self) -> int:
@@ -82,7 +83,8 @@ class View:
             return self.node
         graph, node, (offset, strides) = self.graph, self.node, self.layout
         axes = merged_axes(self.shape, strides)
-        if len(axes) > 3 or self.size <= _LONGEST_TABLE or node.op == "constant":
+        is_index = node.op == "constant" and node.params.dtype != float
+        if len(axes) > 3 or self.size <= _LONGEST_TABLE or is_index:
             table = graph.remembered(
                 (self.shape, self.layout),
                 lambda: graph.table(offset + offsets(self.shape, strides)),

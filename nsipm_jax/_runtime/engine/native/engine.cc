@@ -1,5 +1,7 @@
 // The interpreter: control flow, the way through a batch, and the entry from XLA.
 
+#include <map>
+
 #include "elementwise.h"
 #include "reductions.h"
 #include "sparse.h"
@@ -61,10 +63,11 @@ void print(Operands o) {
 
 #define INSTRUCTIONS(X)                                                                         \
   X(chain)                                                                                      \
-  X(strips) X(argument) X(result) X(constant) X(widen) X(copies) X(commit) X(strided) X(gather) \
-      X(take) X(sort) X(reduce) X(inner_product) X(put) X(scatter) X(sparse_product)            \
-          X(matrix_product) X(cholesky) X(lu) X(triangular_solve) X(eigh) X(svd) X(qr)          \
-              X(factor_ldl) X(solve_ldl) X(loop) X(branch) X(read_clock) X(print)
+  X(strips)                                                                                     \
+  X(argument) X(result) X(constant) X(widen) X(copies) X(commit) X(strided) X(gather) X(take)   \
+      X(sort) X(reduce) X(inner_product) X(put) X(scatter) X(sparse_product) X(matrix_product)  \
+          X(cholesky) X(lu) X(triangular_solve) X(eigh) X(svd) X(qr) X(factor_ldl) X(solve_ldl) \
+              X(loop) X(branch) X(read_clock) X(print)
 
 #define NUMBER(name) name,
 enum class Instruction : Word { INSTRUCTIONS(NUMBER) };
@@ -108,9 +111,29 @@ void work(const XLA_FFI_CallFrame& frame, const Word* program, Visit& visit, Tea
   arena.release(kKeptBytes), scratch.release(kKeptBytes), workspace.release(kKeptBytes);
 }
 
+// XLA would make several copies of a large program. It is kept here, and XLA holds its key.
+class Shelf {
+ public:
+  using Program = std::shared_ptr<const std::vector<Word>>;
+
+  void put(std::uint64_t key, Program program) {
+    const std::lock_guard lock(mutex_);
+    program ? void(programs_[key] = program) : void(programs_.erase(key));
+  }
+  Program get(std::uint64_t key) {
+    const std::lock_guard lock(mutex_);
+    return programs_.count(key) ? programs_[key] : nullptr;
+  }
+
+ private:
+  std::mutex mutex_;
+  std::map<std::uint64_t, Program> programs_;
+};
+
+Shelf& shelf = *new Shelf;  // it must outlast Python's finalisers
+
 // Returns whether the program ran to its end.
-bool execute(const XLA_FFI_CallFrame& frame) {
-  const auto* program = static_cast<Word*>(static_cast<XLA_FFI_Buffer*>(*frame.args.args)->data);
+bool execute(const XLA_FFI_CallFrame& frame, const Word* program) {
   const Size lanes = reinterpret_cast<const Header*>(program)->lanes;
   const Size batch = lanes ? *static_cast<XLA_FFI_Buffer*>(*frame.rets.rets)->dims : 0;
   Visit visit;
@@ -131,11 +154,36 @@ bool execute(const XLA_FFI_CallFrame& frame) {
 void spoil(const XLA_FFI_CallFrame& frame) {
   for (Size k = 0; k < frame.rets.size; ++k) {
     const auto& buffer = *static_cast<XLA_FFI_Buffer*>(frame.rets.rets[k]);
-    const Size size = std::accumulate(buffer.dims, buffer.dims + buffer.rank, Size(1), std::multiplies());
+    const Size size =
+        std::accumulate(buffer.dims, buffer.dims + buffer.rank, Size(1), std::multiplies());
     typed(frame.rets.rets[k], 0, [=](auto* to) {
       using Limits = std::numeric_limits<std::remove_pointer_t<decltype(to)>>;
       std::fill_n(to, size, Limits::has_quiet_NaN ? Limits::quiet_NaN() : Limits::lowest());
     });
+  }
+}
+
+XLA_FFI_Error* failure(const XLA_FFI_CallFrame& frame, XLA_FFI_Error_Code code, const char* text) {
+  XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, text, code};
+  return frame.api->XLA_FFI_Error_Create(&error);
+}
+
+XLA_FFI_Error* call(const XLA_FFI_CallFrame& frame) {
+  const auto& first = *static_cast<XLA_FFI_Buffer*>(*frame.args.args);
+  const Word* program = static_cast<Word*>(first.data);
+  Shelf::Program shelved;
+  if (*first.dims == 2) {
+    if (!(shelved = shelf.get(program[0] | std::uint64_t(program[1]) << 32)))
+      return failure(frame, XLA_FFI_Error_Code_NOT_FOUND,
+                     "this solve was compiled by another process: compile it again");
+    program = shelved->data();
+  }
+  try {
+    // An error would be raised ahead of Python's KeyboardInterrupt, and escape its handlers.
+    if (!execute(frame, program)) spoil(frame);
+    return nullptr;
+  } catch (const std::bad_alloc&) {
+    return failure(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "the solve ran out of memory");
   }
 }
 
@@ -154,15 +202,16 @@ EXPORT XLA_FFI_Error* nsipm_run(XLA_FFI_CallFrame* frame) {
     metadata->state_type_id = XLA_FFI_UNKNOWN_TYPE_ID;
     return nullptr;
   }
-  try {
-    // An error would be raised ahead of Python's KeyboardInterrupt, and escape its handlers.
-    if (!engine::execute(*frame)) engine::spoil(*frame);
-    return nullptr;
-  } catch (const std::bad_alloc&) {
-    XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr,
-                                    "the solve ran out of memory", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
-    return frame->api->XLA_FFI_Error_Create(&error);
-  }
+  return engine::call(*frame);
+}
+
+// With no words, it takes the program off the shelf. Returns whether there was room.
+EXPORT bool nsipm_shelve(std::uint64_t key, const engine::Word* words, std::size_t count) try {
+  using Words = std::vector<engine::Word>;
+  engine::shelf.put(key, words ? std::make_shared<Words>(words, words + count) : nullptr);
+  return true;
+} catch (const std::bad_alloc&) {
+  return false;
 }
 
 EXPORT void nsipm_link(const engine::Host* host) { engine::host = *host; }

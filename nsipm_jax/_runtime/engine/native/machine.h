@@ -2,6 +2,8 @@
 // assemble.py describes the format.
 #pragma once
 
+#include <sys/mman.h>
+
 #include <new>
 
 #include "host.h"
@@ -21,6 +23,13 @@ class Memory {
     if (wanted > bytes_) {
       release(0);
       data_ = operator new(wanted, kAlignment), bytes_ = wanted;
+#ifdef MADV_HUGEPAGE
+      // Small pages would take longer to map than a large problem takes to solve.
+      constexpr Size kHuge = 2 << 20;
+      const Size skipped = -reinterpret_cast<std::uintptr_t>(data_) % kHuge;
+      if (wanted > 2 * kHuge)
+        madvise(static_cast<char*>(data_) + skipped, wanted - skipped, MADV_HUGEPAGE);
+#endif
     }
     return static_cast<T*>(data_);
   }

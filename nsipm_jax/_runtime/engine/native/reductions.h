@@ -6,17 +6,17 @@
 namespace engine {
 
 // How a total takes in one more number, or another total.
-#define COMBINER(Name, start, taken, merged)                     \
-  struct Name {                                                  \
-    static constexpr double kStart = start;                      \
-    template <class T>                                           \
+#define COMBINER(Name, start, taken, merged)                         \
+  struct Name {                                                      \
+    static constexpr double kStart = start;                          \
+    template <class T>                                               \
     static INLINE T take([[maybe_unused]] const T& a, const T& b) {  \
-      return taken;                                              \
-    }                                                            \
-    template <class T>                                           \
+      return taken;                                                  \
+    }                                                                \
+    template <class T>                                               \
     static INLINE T merge([[maybe_unused]] const T& a, const T& b) { \
-      return merged;                                             \
-    }                                                            \
+      return merged;                                                 \
+    }                                                                \
   };
 COMBINER(Sum, 0, a + b, a + b)
 COMBINER(Product, 1, a* b, a* b)
@@ -189,8 +189,7 @@ void sparse_product_of(Operands o) {
         T sums[4] = {0, 0, 0, 0};
         Size i = 0;
         if constexpr (std::is_integral_v<decltype(n)>) {
-          for (; i + 4 <= n; i += 4)
-            UNROLLED for (Size k = 0; k < 4; ++k) {
+          for (; i + 4 <= n; i += 4) UNROLLED for (Size k = 0; k < 4; ++k) {
               sums[k] = add_product(sums[k], values[i + k], x[cols[i + k]]);
             }
           sums[0] = (sums[0] + sums[1]) + (sums[2] + sums[3]);

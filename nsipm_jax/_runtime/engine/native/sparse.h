@@ -174,10 +174,12 @@ class Ldl {
     const auto some_columns = [&](auto at_once, Size i) {
       constexpr Size kRows = decltype(at_once)::value;
       all.from(i).template weigh<kRows>(inverse + from, weights);
-      if (width > 1) all.from(i + 1).template combine<kRows>(length - i - 1, weights, sums, longest);
+      if (width > 1)
+        all.from(i + 1).template combine<kRows>(length - i - 1, weights, sums, longest);
       for (Size r = 0; r < kRows; ++r) {
         const Size j = rows[i + r];
-        T* __restrict target = j < sparse ? LD + start[j] - (j - first + 1) : square + (j - sparse) * top;
+        T* __restrict target =
+            j < sparse ? LD + start[j] - (j - first + 1) : square + (j - sparse) * top;
         const T scale = width > 1 ? T(1) : weights[r];
         const T* terms = width > 1 ? sums + r * longest - i - 1 : all.first;
 #pragma GCC unroll 4
@@ -187,7 +189,8 @@ class Ldl {
           in_panel(j)[rows[below] - sparse] -= scale * terms[below];
       }
       if (panel_row[from] == kNone) return;
-      Columns<T>{in_panel(from), width, top, 0}.template combine<kRows>(top, weights, sums, longest);
+      Columns<T>{in_panel(from), width, top, 0}.template combine<kRows>(top, weights, sums,
+                                                                        longest);
       for (Size r = 0; r < kRows; ++r) subtract(top, 1, sums + r * longest, in_panel(rows[i + r]));
     };
     Size i = 0;
@@ -222,7 +225,8 @@ class Ldl {
     for (Size j = 0; j < top; ++j) {
       T *column = square + j * top, corner = height ? change[j * top + j] : 0;
       if (height) subtract(top - j - 1, 1, change + j * top + j + 1, column + j + 1);
-      column[j] = pivots[sparse + j] - corner + with_sign(kMargin * corner, floors[node[sparse + j]]);
+      column[j] =
+          pivots[sparse + j] - corner + with_sign(kMargin * corner, floors[node[sparse + j]]);
     }
     mirror(top, square);
   }
@@ -232,7 +236,8 @@ class Ldl {
       with_length(g[1], [&](auto length) {
         for (Size j = g[0], e = start[j]; j < g[2]; ++j, e += length) {
           const T known = x[j] *= inverse[j];
-          for (Size i = e; i < e + length; ++i) x[row[i]] = subtract_product(x[row[i]], LD[i], known);
+          for (Size i = e; i < e + length; ++i)
+            x[row[i]] = subtract_product(x[row[i]], LD[i], known);
         }
       });
     for (const Word* s = supernode; s < supernode + supernodes; ++s) {
@@ -243,7 +248,8 @@ class Ldl {
       }
       const Columns<T> border = columns(first, last - first, length);
       if (border.count > 1) border.template combine<1>(length, x + first, sums, 0);
-      const T scale = border.count > 1 ? T(1) : x[first], *terms = border.count > 1 ? sums : border.first;
+      const T scale = border.count > 1 ? T(1) : x[first],
+              *terms = border.count > 1 ? sums : border.first;
       const Word* rows = row + start[last - 1];
 #pragma GCC unroll 4
       for (Size i = 0; i < length; ++i) x[rows[i]] = subtract_product(x[rows[i]], scale, terms[i]);

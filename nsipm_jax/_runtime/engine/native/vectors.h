@@ -18,8 +18,13 @@
 #include <xsimd/xsimd.hpp>
 #pragma GCC diagnostic pop
 
+#ifdef __SANITIZE_ADDRESS__  // which would take minutes to compile otherwise
+#define INLINE inline
+#define UNROLLED
+#else
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
+#endif
 
 namespace engine {
 
@@ -83,8 +88,12 @@ INLINE Pack maximum(const Pack& a, const Pack& b) {
 INLINE Pack minimum(const Pack& a, const Pack& b) {
   return by_parts([](Vec x, Vec y) { return minimum(x, y); }, a, b);
 }
-INLINE double maximum(double a, double b) { return __builtin_expect(a != a, 0) ? a : a > b ? a : b; }
-INLINE double minimum(double a, double b) { return __builtin_expect(a != a, 0) ? a : a < b ? a : b; }
+INLINE double maximum(double a, double b) {
+  return __builtin_expect(a != a, 0) ? a : a > b ? a : b;
+}
+INLINE double minimum(double a, double b) {
+  return __builtin_expect(a != a, 0) ? a : a < b ? a : b;
+}
 
 INLINE double size_of(double x) { return std::fabs(x); }
 INLINE Pack size_of(const Pack& x) {

@@ -153,7 +153,7 @@ def _select(site: Site, which: View, *cases: View) -> View:
 @rule("convert_element_type")
 def _convert(site: Site, x: View, **_: Any) -> View:
     old, new = site.eqn.invars[0].aval.dtype, site.dtype  # type: ignore[attr-defined]
-    if new == _DOUBLE or new == old or (old.kind == "b" and new.kind in "iuf"):
+    if new in (_DOUBLE, old) or (old.kind == "b" and new.kind in "iuf"):
         return x
     if new.kind == "b":
         return apply("ne", x, 0)

@@ -207,7 +207,7 @@ def _gather(
     fill_value: Any,
     **_: Any,
 ) -> View:
-    within, _, axes, *batching = dimension_numbers
+    within, _collapsed, axes, *batching = dimension_numbers
     fills, batch = mode == lax.GatherScatterMode.FILL_OR_DROP, indices.shape[:-1]
     windows = _windows(x, _corners(indices, axes, *batching), slice_sizes, not fills, batch)
     result = View(site.graph, _read(x, windows), (*batch, *(site.shape[k] for k in within)))

@@ -68,7 +68,12 @@ def _place_of_extreme(site: Site, x: View, axes: Sequence[int], **_: Any) -> Vie
 
 @rule("cumsum", "cumprod", "cummax", "cummin")
 def _running(site: Site, x: View, axis: int, reverse: bool) -> list[View]:
-    combine = {"cumsum": jnp.add, "cumprod": jnp.multiply, "cummax": lax.max, "cummin": lax.min}
+    combine: Any = {
+        "cumsum": jnp.add,
+        "cumprod": jnp.multiply,
+        "cummax": lax.max,
+        "cummin": lax.min,
+    }
     return site.like(lambda x: lax.associative_scan(combine[site.name], x, reverse, axis), x)
 
 

@@ -87,7 +87,7 @@ def _pad(site: Site, x: View, value: View, padding_config: Sequence[tuple[int, i
         before + np.arange(n) * (between + 1)
         for n, (before, _, between) in zip(x.shape, padding_config, strict=True)
     ]
-    kept = [(0 <= place) & (place < n) for place, n in zip(places, site.shape, strict=True)]
+    kept = [(place >= 0) & (place < n) for place, n in zip(places, site.shape, strict=True)]
     indices = np.full(site.shape, x.size)
     targets = np.ix_(*(place[keep] for place, keep in zip(places, kept, strict=True)))
     indices[targets] = np.arange(x.size).reshape(x.shape)[np.ix_(*kept)]
