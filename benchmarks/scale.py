@@ -20,7 +20,7 @@ from peers import solve_with_clarabel
 from workloads import entropy
 
 import nsipm_jax as ns
-from nsipm_jax._program import program_for
+from nsipm_jax._program.compiled import program_for
 
 
 def peak():

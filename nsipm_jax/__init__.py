@@ -1,5 +1,7 @@
 """A differentiable conic interior-point solver in JAX."""
 
+import sys
+
 from ._cones.barrier import BarrierCone
 from ._cones.check import check_barrier
 from ._cones.dual import Dual
@@ -18,10 +20,21 @@ from ._linalg.sparse import SparseSolver
 from ._methods.dahl_andersen import DahlAndersen
 from ._methods.dual_barrier import DualBarrier
 from ._methods.skajaa_ye import SkajaaYe
-from ._problem import Problem, StandardProblem
-from ._solution import Solution, StandardSolution
+from ._model.problem import Problem, StandardProblem
+from ._model.solution import Solution, StandardSolution
+from ._model.status import Status
 from ._solve import solve
-from ._status import Status
+
+# Where pickles from before the package had layers look for its classes.
+for _old, _new in {
+    "_problem": "_model.problem",
+    "_solution": "_model.solution",
+    "_progress": "_model.solution",
+    "_status": "_model.status",
+    "_matrix": "_algebra.matrix",
+    "_factors": "_algebra.factors",
+}.items():
+    sys.modules[f"{__name__}.{_old}"] = sys.modules[f"{__name__}.{_new}"]
 
 __version__ = "0.1.0"
 __all__ = [

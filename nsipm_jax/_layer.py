@@ -4,12 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import lineax as lx
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
+from ._linalg.solver import LinearSolver
 from ._methods.base import Method
-from ._problem import Problem
-from ._solution import Solution
+from ._model.problem import Problem
+from ._model.solution import Solution
 from ._solve import solve
 
 _INPUTS = "c", "b", "A", "P"
@@ -26,8 +26,8 @@ class ConicLayer(eqx.Module):
         method, tol, max_steps, linear_solver, smoothing: As for `solve`.
     """
 
-    weights: dict[str, Any]
-    _fixed: Any = eqx.field(static=True)
+    weights: dict[str, PyTree]
+    _fixed: "_Constant" = eqx.field(static=True)
     _input: str = eqx.field(static=True)
     _options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
@@ -40,7 +40,7 @@ class ConicLayer(eqx.Module):
         method: Method | None = None,
         tol: float = 1e-8,
         max_steps: int = 200,
-        linear_solver: lx.AbstractLinearSolver[Any] | None = None,
+        linear_solver: LinearSolver | None = None,
         smoothing: float = 0.0,
     ) -> None:
         if input not in _INPUTS:
@@ -63,7 +63,7 @@ class ConicLayer(eqx.Module):
     def problem(self) -> Problem:
         """The problem, with the trained weights."""
 
-        def where(problem: Problem) -> list[Any]:
+        def where(problem: Problem) -> list[PyTree]:
             return [getattr(problem, _FIELDS[name]) for name in self.weights]
 
         fixed = self._fixed.value

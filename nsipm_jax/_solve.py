@@ -2,25 +2,28 @@
 
 import functools
 import numbers
-from typing import Any, overload
+from types import UnionType
+from typing import Any, cast, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
-from ._data import Triple
-from ._inputs import is_traced
+from ._algebra.types import Count
+from ._linalg.solver import LinearSolver
 from ._methods.base import Method
 from ._methods.dahl_andersen import DahlAndersen
-from ._methods.loop import MOST_SMOOTHING_STEPS
+from ._methods.progress import MOST_SMOOTHING_STEPS
 from ._methods.state import Goal, Options
-from ._problem import Problem, StandardProblem
-from ._program import program_for
-from ._solution import Report, Solution, StandardSolution
-from ._status import Status
+from ._model.data import Triple
+from ._model.inputs import Given, is_traced
+from ._model.problem import Problem, StandardProblem
+from ._model.solution import Report, Solution, StandardSolution
+from ._model.status import Status
+from ._program.compiled import program_for
 
 _PLAIN = frozenset([int, float, bool, type(None)])
 
@@ -37,7 +40,7 @@ def solve(  # type: ignore[misc]
     *,
     tol: ArrayLike = 1e-8,
     max_steps: int = 200,
-    linear_solver: lx.AbstractLinearSolver[Any] | None = None,
+    linear_solver: LinearSolver | None = None,
     polish: bool = True,
     smoothing: ArrayLike = 0.0,
     warm_start: Solution | StandardSolution | None = None,
@@ -80,7 +83,15 @@ def solve(  # type: ignore[misc]
     if problem.c.ndim != 1 or problem.b.ndim != 1:
         raise ValueError("problem holds a batch of numbers; solve it with jax.vmap")
 
-    given = tol, max_steps, smoothing, time_limit, bool(polish), bool(verbose), bool(history)
+    given: tuple[PyTree, ...] = (
+        tol,
+        max_steps,
+        smoothing,
+        time_limit,
+        bool(polish),
+        bool(verbose),
+        bool(history),
+    )
     if _PLAIN.issuperset(map(type, given)):
         options, goal = _plain_settings(jax.config.jax_enable_x64, method, *given)  # type: ignore[attr-defined]
     else:
@@ -96,7 +107,7 @@ def solve(  # type: ignore[misc]
     return solution if standard is None else _in_standard_form(solution, standard._A.shape[0])
 
 
-def _check_kind(name: str, value: object, kind: Any, example: str) -> None:
+def _check_kind(name: str, value: object, kind: type | UnionType, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}, not {value!r}")
 
@@ -104,7 +115,7 @@ def _check_kind(name: str, value: object, kind: Any, example: str) -> None:
 def _settings(
     method: Method | None,
     tol: ArrayLike,
-    max_steps: int,
+    max_steps: Given,
     smoothing: ArrayLike,
     time_limit: float | None,
     polish: bool,
@@ -112,13 +123,13 @@ def _settings(
     history: bool,
 ) -> tuple[Options, Goal]:
     if not is_traced(max_steps) and not (
-        isinstance(max_steps, numbers.Integral) and max_steps >= 0
+        isinstance(max_steps, numbers.Integral) and int(max_steps) >= 0
     ):
         raise ValueError(f"max_steps must be an integer of at least 0, not {max_steps!r}")
     smoothed = is_traced(smoothing) or np.any(smoothing != 0)
     goal = Goal(
         _setting("tol", tol, positive=True),
-        max_steps if is_traced(max_steps) else np.int32(min(max_steps, 2**31 - 1)),
+        max_steps if is_traced(max_steps) else cast(Count, np.int32(min(max_steps, 2**31 - 1))),
         _setting("smoothing", smoothing) if smoothed else None,
         None if time_limit is None else _setting("time_limit", time_limit),
     )
@@ -127,14 +138,14 @@ def _settings(
 
 
 @functools.lru_cache(256, typed=True)
-def _plain_settings(x64: bool, *given: Any) -> tuple[Options, Goal]:
+def _plain_settings(x64: bool, *given: PyTree) -> tuple[Options, Goal]:
     """Checking these and moving them to the device takes longer than a tiny solve."""
     options, goal = _settings(*given)
     with jax.ensure_compile_time_eval():
         return options, jax.device_put(goal)
 
 
-def _setting(name: str, value: Any, positive: bool = False) -> Any:
+def _setting(name: str, value: Given, positive: bool = False) -> PyTree:
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be a scalar, not of shape {np.shape(value)}")
     if is_traced(value):

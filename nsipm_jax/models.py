@@ -14,7 +14,9 @@ import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Float
 
 from . import Exponential, Nonnegative, Power, Problem, Solution, Zero, solve
-from ._inputs import is_traced, numbers, to_coo, vector
+from ._algebra.types import Floats, Indices
+from ._cones.base import Cone
+from ._model.inputs import Given, MatrixLike, is_traced, numbers, to_coo, vector
 
 __all__ = [
     "Result",
@@ -41,43 +43,51 @@ class Result(NamedTuple):
 class _Builder:
     """Collects the entries of s = G x + h, with a pattern that is never traced."""
 
-    def __init__(self, *data: Any) -> None:
+    def __init__(self, *data: MatrixLike) -> None:
         self.n = self.m = 0
-        self.entries: list[Any] = []
-        self.constants: list[Any] = []
-        self.cones: list[Any] = []
+        self.entries: list[tuple[Indices, Indices, Floats]] = []
+        self.constants: list[tuple[Indices, Given]] = []
+        self.cones: list[Cone] = []
         floats = [jnp.result_type(v.dtype) for v in data]
         self.dtype = min(floats, key=lambda dtype: dtype.itemsize)
 
-    def variables(self, *shape: int) -> Any:
+    def variables(self, *shape: int) -> Indices:
         self.n += int(np.prod(shape))
         return np.arange(self.n - np.prod(shape), self.n).reshape(shape)
 
-    def rows(self, cones: Sequence[Any]) -> Any:
+    def rows(self, cones: Sequence[Cone]) -> Indices:
         """The rows that the cones take: flat for linear ones, else as (3, cones)."""
         size = sum(cone.dim for cone in cones)
         self.m, self.cones = self.m + size, [*self.cones, *cones]
         rows = np.arange(self.m - size, self.m)
         return rows if isinstance(cones[0], Zero | Nonnegative) else rows.reshape(-1, 3).T
 
-    def add(self, rows: Any, cols: Any, values: Any = 1.0) -> None:
+    def add(self, rows: Indices, cols: Indices, values: Given = 1.0) -> None:
         rows, cols = np.broadcast_arrays(rows, cols)
         self.entries.append(
             (rows.ravel(), cols.ravel(), jnp.broadcast_to(values, rows.shape).ravel())
         )
 
-    def add_matrix(self, rows: Any, cols: Any, matrix: Any, scale: Any = 1.0) -> None:
+    def add_matrix(
+        self, rows: Indices, cols: Indices, matrix: MatrixLike, scale: Given = 1.0
+    ) -> None:
         scale = jnp.broadcast_to(scale, rows.shape)
         if sp.issparse(matrix):
             self.add(rows[matrix.row], cols[matrix.col], matrix.data * scale[matrix.row])
         else:
             self.add(rows[:, None], cols, matrix * scale[:, None])
 
-    def add_constant(self, rows: Any, values: Any = 1.0) -> None:
+    def add_constant(self, rows: Indices, values: Given = 1.0) -> None:
         self.constants.append((rows, values))
 
-    def solve(self, cols: Any, costs: Any, options: Any, curvature: Any = None) -> Solution:
-        def matrix(rows: Any, cols: Any, height: int) -> Any:
+    def solve(
+        self,
+        cols: Indices,
+        costs: Given,
+        options: dict[str, Any],
+        curvature: tuple[Indices, Given] | None = None,
+    ) -> Solution:
+        def matrix(rows: Indices, cols: Indices, height: int) -> sp.coo_array:
             return sp.coo_array((np.zeros(len(rows), np.float32), (rows, cols)), (height, self.n))
 
         rows, columns, values = zip(*self.entries, strict=True)
@@ -95,7 +105,7 @@ class _Builder:
         return solve(problem, **options)
 
 
-def _matrix(name: str, value: Any) -> Any:
+def _matrix(name: str, value: Given) -> MatrixLike:
     if sp.issparse(value):
         value = to_coo(value).astype(np.result_type(value.dtype, np.float32))
         value.sum_duplicates()
@@ -106,17 +116,17 @@ def _matrix(name: str, value: Any) -> Any:
     return value
 
 
-def _require(condition: Any, message: str) -> None:
+def _require(condition: Given, message: str) -> None:
     if not is_traced(condition) and not np.all(condition):
         raise ValueError(message)
 
 
-def _each(name: str, value: Any, size: int, reason: str) -> Float[Array, " size"]:
+def _each(name: str, value: Given, size: int, reason: str) -> Float[Array, " size"]:
     value = numbers(name, value)
     return jnp.full(size, value) if value.ndim == 0 else vector(name, value, size, reason)
 
 
-def _with_equations(A: Any, b: ArrayLike) -> tuple[_Builder, Any]:
+def _with_equations(A: MatrixLike, b: ArrayLike) -> tuple[_Builder, Indices]:
     A = _matrix("A", A)
     b = vector("b", b, A.shape[0], f"A has {A.shape[0]} rows")
     model = _Builder(A, b)
@@ -126,7 +136,7 @@ def _with_equations(A: Any, b: ArrayLike) -> tuple[_Builder, Any]:
     return model, x
 
 
-def _bound_norm(model: _Builder, t: Any, size: int, p: Any) -> Any:
+def _bound_norm(model: _Builder, t: Indices, size: int, p: Given) -> Indices:
     """Rows for a vector v of that size, under the constraint norm(v, p) <= t."""
     shares, total = model.variables(size), model.rows([Zero(1)])
     model.add(total, shares)
@@ -139,7 +149,7 @@ def _bound_norm(model: _Builder, t: Any, size: int, p: Any) -> Any:
     return third
 
 
-def min_p_norm(A: Any, b: ArrayLike, p: ArrayLike, **options: Any) -> Result:
+def min_p_norm(A: MatrixLike, b: ArrayLike, p: ArrayLike, **options: Any) -> Result:
     """Minimise norm(x, p) subject to Ax = b, for a finite p >= 1."""
     p = numbers("p", p).astype(float)
     _require(p >= 1, "p must be at least 1")
@@ -171,9 +181,9 @@ def facility_location(
 
 
 def geometric_program(
-    objective: tuple[ArrayLike, Any],
-    inequalities: Sequence[tuple[ArrayLike, Any]] = (),
-    equalities: tuple[ArrayLike, Any] | None = None,
+    objective: tuple[ArrayLike, MatrixLike],
+    inequalities: Sequence[tuple[ArrayLike, MatrixLike]] = (),
+    equalities: tuple[ArrayLike, MatrixLike] | None = None,
     **options: Any,
 ) -> Result:
     """Minimise a posynomial of x > 0, with posynomials <= 1 and monomials = 1.
@@ -212,7 +222,7 @@ def geometric_program(
     return Result(x, value, solution)
 
 
-def max_entropy(A: Any, b: ArrayLike, weights: ArrayLike = 1.0, **options: Any) -> Result:
+def max_entropy(A: MatrixLike, b: ArrayLike, weights: ArrayLike = 1.0, **options: Any) -> Result:
     """Maximise the sum of -weights[j] x[j] log(x[j]) subject to Ax = b."""
     model, x = _with_equations(A, b)
     weights = _each("weights", weights, len(x), f"A has {len(x)} columns")
@@ -226,7 +236,7 @@ def max_entropy(A: Any, b: ArrayLike, weights: ArrayLike = 1.0, **options: Any) 
     return Result(solution.x[x], -solution.objective, solution)
 
 
-def logistic_regression(X: Any, y: ArrayLike, l2: ArrayLike = 0.0, **options: Any) -> Result:
+def logistic_regression(X: MatrixLike, y: ArrayLike, l2: ArrayLike = 0.0, **options: Any) -> Result:
     """Minimise the sum of log(1 + exp(X w)) - y X w, plus l2 w'w / 2, over w.
 
     Labels are 0 and 1, or probabilities; -1 counts as 0. For an intercept, add a column

@@ -1,23 +1,27 @@
 """Plots of convergence."""
 
+import importlib.util
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from ._extras import require
-from ._solution import Report
+from ._model.solution import Report
 
-require("matplotlib", "plots")
+if importlib.util.find_spec("matplotlib") is None:
+    raise ImportError(
+        "this part of nsipm_jax needs matplotlib. Install the extra nsipm-jax[plots]: "
+        "in a clone, pip install '.[plots]'"
+    )
 
-from matplotlib import pyplot as plt  # noqa: E402
-from matplotlib.axes import Axes  # noqa: E402
-from matplotlib.ticker import MaxNLocator  # noqa: E402
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 __all__ = ["compare", "convergence"]
 
 
-def _errors(solution: Report) -> dict[str, Any]:
+def _errors(solution: Report) -> dict[str, Float[np.ndarray, " _"]]:
     if solution.history is None:
         raise ValueError("the solution has no history: call solve(..., history=True)")
     if solution.status.ndim:
@@ -27,7 +31,7 @@ def _errors(solution: Report) -> dict[str, Any]:
     return {name: np.asarray(values[:steps]) for name, values in errors.items()}
 
 
-def _draw(curves: Mapping[str, Any], label: str, ax: Axes | None) -> Axes:
+def _draw(curves: Mapping[str, Float[np.ndarray, " _"]], label: str, ax: Axes | None) -> Axes:
     ax = ax or plt.subplots(figsize=(6, 3.6), layout="constrained")[1]
     for name, values in curves.items():
         ax.semilogy(np.where(values > 0, values, np.nan), marker="o", markersize=3, label=name)

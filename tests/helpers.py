@@ -128,3 +128,17 @@ def relative_error(value, truth):
 def on_engine(f):
     """`f`, as a routine."""
     return Routine(f, lambda *types: jax.eval_shape(f, *types)).__call__
+
+
+def quasi_definite():
+    """A mesh, a chain and some dense rows: cliques, levels, a panel and a top."""
+    random, line = (
+        np.random.default_rng(0),
+        sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(16, 16)),
+    )
+    mesh = sp.block_diag([sp.kronsum(line, line), sp.eye_array(300, k=1)])
+    dense = sp.hstack([sp.coo_array((30, 256)), np.ones((30, 300))])
+    lower = sp.tril(sp.block_array([[mesh + mesh.T, dense.T], [dense, None]]), -1).tocoo()
+    lower.data = random.uniform(-1, 1, lower.nnz)
+    signs = np.repeat([1, -1], [556, 30])
+    return lower, signs, signs * np.where(signs > 0, 5.0, 1e-3)

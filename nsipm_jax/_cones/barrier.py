@@ -1,22 +1,37 @@
 """A cone given by nothing but its barrier."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._factors import Dense, Form
-from .._vectors import Scalar, Vector
+from .._algebra.factors import Dense, Form
+from .._algebra.types import Count, Flag, Number, Scalar, Truth
+from .._algebra.vectors import Vector
 from .base import Cone, along
 
 Point = Float[Array, " dim"]
+T = TypeVar("T")
+_March = tuple[Scalar, Scalar, Count]  # the way so far, the last stride, and their number
+_Newton = tuple[Point, Scalar, Flag, Count]  # and its decrement, whether to go on, the steps
 _MOST_NEWTON_STEPS = 80
+
+
+class Oracles(NamedTuple):
+    barrier: Callable[[Point], Scalar]
+    contains: Callable[[Point], Truth] | None
+    dual_contains: Callable[[Point], Truth] | None
+    conjugate_gradient: Callable[[Point], Point] | None
+    hessian_factor: Callable[[Point], Array] | None
 
 
 class BarrierCone(Cone):
@@ -35,9 +50,9 @@ class BarrierCone(Cone):
         hessian_factor: Optional. A square matrix R with R'R = F''(s).
     """
 
-    interior_point: Any
-    _parameters: Any
-    _functions: Any = eqx.field(static=True)
+    interior_point: Float[Array | np.ndarray, "..."]
+    _parameters: PyTree
+    _functions: tuple[PyTreeDef, tuple[object, ...]] = eqx.field(static=True)
 
     _form = Form.dense
     _calls_lapack = True
@@ -45,10 +60,10 @@ class BarrierCone(Cone):
     def __init__(
         self,
         barrier: Callable[[Point], Scalar],
-        interior_point: ArrayLike,
+        interior_point: ArrayLike | Sequence[Number],
         *,
-        contains: Callable[[Point], Any] | None = None,
-        dual_contains: Callable[[Point], Any] | None = None,
+        contains: Callable[[Point], Truth] | None = None,
+        dual_contains: Callable[[Point], Truth] | None = None,
         conjugate_gradient: Callable[[Point], Point] | None = None,
         hessian_factor: Callable[[Point], Array] | None = None,
     ) -> None:
@@ -69,8 +84,9 @@ class BarrierCone(Cone):
         if not isinstance(value, jax.core.Tracer) and not jnp.isfinite(value):
             raise ValueError(f"barrier is {value} at interior_point, which must lie inside")
 
-    def _oracle(self, index: int) -> Any:
-        return eqx.combine(self._parameters, jax.tree.unflatten(*self._functions))[index]
+    @property
+    def _oracles(self) -> Oracles:
+        return Oracles(*eqx.combine(self._parameters, jax.tree.unflatten(*self._functions)))
 
     @property
     def dim(self) -> int:
@@ -81,12 +97,12 @@ class BarrierCone(Cone):
         point = jnp.asarray(self.interior_point)
         return jax.lax.stop_gradient(-along(self.barrier, point)(point))
 
-    def barrier(self, s: Any) -> Scalar:
-        return self._oracle(0)(s)
+    def barrier(self, s: Vector) -> Scalar:
+        return self._oracles.barrier(s)
 
-    def _contains(self, s: Point) -> Bool[Array, ""]:
+    def _contains(self, s: Point) -> Flag:
         """Without a test of its own, this is right only short of `_boundary_rate`."""
-        return jnp.isfinite(self.barrier(s)) & (self._oracle(1) or (lambda _: True))(s)
+        return jnp.isfinite(self.barrier(s)) & (self._oracles.contains or (lambda _: True))(s)
 
     def _central_point(self) -> Point:
         cone, point = jax.lax.stop_gradient((self, jnp.asarray(self.interior_point)))
@@ -106,22 +122,22 @@ class BarrierCone(Cone):
             inverse = self._hessian_factor(s).dual()
             scaled = inverse.mv(z + self._gradient(s))
             decrement = jnp.where(z @ s > 0, jnp.linalg.norm(scaled), jnp.nan)
-            return -inverse.rmv(scaled), decrement  # type: ignore[return-value]
+            return -inverse.rmv(scaled), decrement
 
         return _damped_newton(step, s * self.degree / jnp.abs(z @ s), enough, _MOST_NEWTON_STEPS)
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
-        if (dual_contains := self._oracle(2)) is not None:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
+        if (dual_contains := self._oracles.dual_contains) is not None:
             return self._contains(s) & dual_contains(z)
         return self._contains(s) & (self._newton(s, z, 0.9)[1] < 1)
 
-    def _shadow(self, s: Any, z: Any) -> Vector:
-        if (conjugate_gradient := self._oracle(3)) is not None:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
+        if (conjugate_gradient := self._oracles.conjugate_gradient) is not None:
             return -conjugate_gradient(z)
         return self._newton(s, z, 0.0)[0]
 
-    def _hessian_factor(self, s: Any) -> Dense:
-        if (hessian_factor := self._oracle(4)) is not None:
+    def _hessian_factor(self, s: Vector) -> Dense:
+        if (hessian_factor := self._oracles.hessian_factor) is not None:
             R = hessian_factor(s)
             return Dense(R, jnp.linalg.inv(R).T)
         # The Hessian's small eigenvalues are lost to rounding near the boundary. They
@@ -134,23 +150,23 @@ class BarrierCone(Cone):
         L_rest, inverse_rest = _cholesky(hessian)
         return Dense((L @ L_rest).T, inverse_rest @ inverse)
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar | None:
+    def _boundary_rate(self, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Scalar | None:
         """March to the boundary within Dikin ellipsoids, which no step can leave."""
-        if self._oracle(1) is not None:
+        if self._oracles.contains is not None:
             return None
 
-        def march(carry: Any) -> Any:
+        def march(carry: _March) -> _March:
             t, _, count = carry
             curvature = along(along(self.barrier, ds), ds)(s + t * ds)
             stride = jnp.minimum(0.95 / jnp.sqrt(jnp.abs(curvature)), 2)
             stride = jnp.where(stride > 0, stride, 0)
             return t + stride, stride, count + 1
 
-        def going(carry: Any) -> Any:
+        def going(carry: _March) -> Flag:
             t, stride, count = carry
             return (t < 1.1) & (stride > 1e-5 * t) & (count < 500)
 
-        return 1 / jax.lax.while_loop(going, march, (jnp.zeros(()), jnp.ones(()), 0))[0]
+        return 1 / jax.lax.while_loop(going, march, (jnp.zeros(()), jnp.ones(()), jnp.array(0)))[0]
 
 
 def _cholesky(matrix: Float[Array, "dim dim"]) -> tuple[Array, Array]:
@@ -164,28 +180,31 @@ def _damped_newton(
     """Until the decrement is `enough`, is rounding error, or is NaN."""
     floor = max(enough, float(jnp.finfo(start.dtype).eps) ** 0.4)
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: _Newton) -> _Newton:
         s, previous, _, count = carry
         d, decrement = step(s)
         stuck = (decrement < 0.05) & (decrement > previous / 2)
         length = jnp.where(decrement < 0.3, 1, 1 / (1 + decrement))
         return s + length * d, decrement, (decrement > floor) & ~stuck, count + 1
 
-    carry = start, jnp.array(jnp.inf, start.dtype), jnp.array(True), 0
+    carry = start, jnp.array(jnp.inf, start.dtype), jnp.array(True), jnp.array(0)
     return jax.lax.while_loop(lambda c: c[2] & (c[3] < most), advance, carry)[:2]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Traced:
-    jaxprs: dict[Any, Any]  # by the type of the point
+    jaxprs: dict[str, Jaxpr]  # by the type of the point
 
-    def __call__(self, constants: dict[str, Any], s: Point) -> Any:
+    def __call__(self, constants: dict[str, list[ArrayLike]], s: Point) -> PyTree:
         jaxpr, given = self.jaxprs[s.dtype.name], constants[s.dtype.name]
-        typed = (jnp.asarray(c, v.aval.dtype) for c, v in zip(given, jaxpr.constvars, strict=True))
+        typed = (
+            jnp.asarray(c, cast(ShapedArray, v.aval).dtype)
+            for c, v in zip(given, jaxpr.constvars, strict=True)
+        )
         return jax.core.eval_jaxpr(jaxpr, list(typed), s)[0]
 
 
-def _without_closure(f: Callable[[Point], Any], point: Any) -> Callable[[Point], Any]:
+def _without_closure(f: Callable[[Point], T], point: Vector) -> Callable[[Point], T]:
     """`f`, with any traced values that it closes over made into leaves."""
     leaves, static = eqx.partition(f, eqx.is_array)
     closed = jax.make_jaxpr(lambda leaves, s: eqx.combine(leaves, static)(s))(leaves, point)

@@ -3,15 +3,18 @@
 import abc
 import numbers
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._factors import Factor, Form
-from .._vectors import Scalar, Short, Vector, select
+from .._algebra.factors import Factor, Form
+from .._algebra.types import Flag, Number, Scalar
+from .._algebra.vectors import Short, Vector
+
+T = TypeVar("T")
 
 
 class Cone(eqx.Module):
@@ -28,11 +31,11 @@ class Cone(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def degree(self) -> Scalar | float:
+    def degree(self) -> Number:
         """The barrier parameter nu."""
 
     @abc.abstractmethod
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         """F(s)."""
 
     @property
@@ -45,15 +48,15 @@ class Cone(eqx.Module):
         """The point with s = -F'(s)."""
 
     @abc.abstractmethod
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
         """Whether s and z are both strictly inside."""
 
     @abc.abstractmethod
-    def _shadow(self, s: Any, z: Any) -> Vector:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
         """-F*'(z), the point whose gradient is -z. `s` is a hint."""
 
     @abc.abstractmethod
-    def _hessian_factor(self, s: Any) -> Factor:
+    def _hessian_factor(self, s: Vector) -> Factor:
         """R with R'R = F''(s), accurate where solving with F''(s) itself is not."""
 
     # How like cones are grouped.
@@ -103,7 +106,7 @@ class Cone(eqx.Module):
         """At least 1 / `_local_mu`, with equality only on the central path."""
         return -(self._shadow(s, z) @ self._gradient(s)) / self.degree
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar | None:
+    def _boundary_rate(self, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Scalar | None:
         """One over the step to the boundary, as far as it is known without a search."""
         return None
 
@@ -130,7 +133,7 @@ class Cone(eqx.Module):
         """W^-T (z + mu F'(s)), the residual of the centrality condition."""
         return W.dual().mv(z + self._gradient(s) * mu)
 
-    def _correction(self, W: Factor, s: Any, z: Any, ds: Any, dz: Any) -> Vector:
+    def _correction(self, W: Factor, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Vector:
         """The third-order term eta of Dahl and Andersen's (56)."""
         inverse = self._hessian_factor(s).dual()
         u = inverse.rmv(inverse.mv(dz))
@@ -143,7 +146,7 @@ class Cone(eqx.Module):
         return Short(along(curvature, row)(s) * -0.5 for row in rows)
 
 
-def along(f: Callable[[Any], Any], direction: Vector) -> Callable[[Any], Any]:
+def along(f: Callable[[Vector], T], direction: Vector) -> Callable[[Vector], T]:
     """The directional derivative of f."""
     return lambda at: jax.jvp(f, (at,), (direction,))[1]
 
@@ -153,7 +156,7 @@ def secant_update(W: Factor, step: Vector, change: Vector, mu: Scalar) -> Factor
     p, q = W.mv(step), W.dual().mv(change)
     # Near the central path both vectors are rounding error, and W is right already.
     sound = p @ q > jnp.sqrt(jnp.finfo(jnp.result_type(mu)).eps) * mu
-    size, determinant = select(sound, (p @ p, p @ q), (1.0, 1.0))
+    size, determinant = jnp.where(sound, p @ p, 1.0), jnp.where(sound, p @ q, 1.0)
     size, determinant = jnp.sqrt(size), jnp.sqrt(determinant / size)
     # Every entry of W must see the same rounded u and v. XLA repeats products in each
     # kernel that needs them, rounding differently, but never repeats a division.
@@ -162,7 +165,7 @@ def secant_update(W: Factor, step: Vector, change: Vector, mu: Scalar) -> Factor
     return W.updated(u, v, determinant)
 
 
-def checked_size(owner: str, size: Any, least: int) -> int:
+def checked_size(owner: str, size: object, least: int) -> int:
     if isinstance(size, bool) or not isinstance(size, numbers.Integral) or size < least:
         raise ValueError(
             f"the size of {owner} must be an integer of at least {least}, not {size!r}"

@@ -1,14 +1,16 @@
 """Telling an author what is wrong with a barrier."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from .barrier import BarrierCone
+from .barrier import BarrierCone, Point
 from .base import along
+
+Sample = Float[np.ndarray, " dim"]
 
 
 def check_barrier(cone: BarrierCone, *, rays: int = 8, seed: int = 0) -> list[str]:
@@ -35,7 +37,7 @@ def check_barrier(cone: BarrierCone, *, rays: int = 8, seed: int = 0) -> list[st
     return list(faults.values())
 
 
-def _probe(cone: BarrierCone, s: Any, u: Any) -> dict[str, Any]:
+def _probe(cone: BarrierCone, s: Point, u: Point) -> dict[str, Array]:
     z = -cone._gradient(s)
     values = {
         "value": cone.barrier(s),
@@ -44,18 +46,19 @@ def _probe(cone: BarrierCone, s: Any, u: Any) -> dict[str, Any]:
         "hessian": jax.hessian(cone.barrier)(s),
         "third": along(along(along(cone.barrier, u), u), u)(s),
     }
-    for name, index, argument in (
-        ("contains", 1, jnp.array([s, -s])),
-        ("dual_contains", 2, jnp.array([z, -z])),
-        ("conjugate_gradient", 3, jnp.array([z])),
-        ("hessian_factor", 4, s[None]),
+    oracles = cone._oracles
+    for name, oracle, arguments in (
+        ("contains", oracles.contains, [s, -s]),
+        ("dual_contains", oracles.dual_contains, [z, -z]),
+        ("conjugate_gradient", oracles.conjugate_gradient, [z]),
+        ("hessian_factor", oracles.hessian_factor, [s]),
     ):
-        if cone._oracle(index) is not None:
-            values[name] = jax.vmap(cone._oracle(index))(argument)
+        if oracle is not None:
+            values[name] = jax.vmap(oracle)(jnp.array(arguments))
     return values
 
 
-def _faults(s: Any, u: Any, values: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _faults(s: Sample, u: Sample, values: dict[str, np.ndarray]) -> Iterator[tuple[str, str]]:
     nu, H = values["nu"], values["hessian"]
     if not all(np.isfinite(values[key]).all() for key in ("value", "hessian", "third")):
         yield (

@@ -1,11 +1,10 @@
 """The dual of a cone: every question is put to the cone itself, with s and z exchanged."""
 
-from typing import Any
+from jaxtyping import Array, Float
 
-from jaxtyping import Array, Bool, Float
-
-from .._factors import Factor, Form
-from .._vectors import Scalar, Vector
+from .._algebra.factors import Factor, Form
+from .._algebra.types import Flag, Number, Scalar
+from .._algebra.vectors import Vector
 from .base import Cone
 from .linear import Free, Zero
 
@@ -28,10 +27,10 @@ class Dual(Cone):
         return self.cone.dim
 
     @property
-    def degree(self) -> Scalar | float:
+    def degree(self) -> Number:
         return self.cone.degree
 
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         """The conjugate of the cone's barrier."""
         shadow = self.cone._shadow(self._central_point(), s)
         return -(s @ shadow) - self.cone.barrier(shadow)
@@ -63,13 +62,13 @@ class Dual(Cone):
     def _central_point(self) -> Float[Array, " dim"]:
         return self.cone._central_point()
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
         return self.cone._is_interior(z, s)
 
-    def _shadow(self, s: Any, z: Any) -> Vector:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
         return -self.cone._gradient(z)
 
-    def _hessian_factor(self, s: Any) -> Factor:
+    def _hessian_factor(self, s: Vector) -> Factor:
         return self.cone._hessian_factor(self.cone._shadow(self._central_point(), s)).dual()
 
     def _local_mu(self, s: Vector, z: Vector) -> Scalar:
@@ -78,7 +77,7 @@ class Dual(Cone):
     def _shadow_mu(self, s: Vector, z: Vector) -> Scalar:
         return self.cone._shadow_mu(z, s)
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar | None:
+    def _boundary_rate(self, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Scalar | None:
         return self.cone._boundary_rate(z, s, dz, ds)
 
     def _barrier_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
@@ -96,5 +95,5 @@ class Dual(Cone):
     def _off_centre(self, W: Factor, s: Vector, z: Vector, mu: Scalar) -> Vector:
         return self.cone._off_centre(W.dual(), z, s, mu)
 
-    def _correction(self, W: Factor, s: Any, z: Any, ds: Any, dz: Any) -> Vector:
+    def _correction(self, W: Factor, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Vector:
         return self.cone._correction(W.dual(), z, s, dz, ds)

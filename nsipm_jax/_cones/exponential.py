@@ -1,33 +1,32 @@
 """The exponential cone."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._factors import Factor
-from .._vectors import Scalar, Vector, like
+from .._algebra.factors import Factor
+from .._algebra.types import Flag, Scalar
+from .._algebra.vectors import Vector, like
 from .three_dimensional import ThreeDimensional, triangular_factor
 
 
 class Exponential(ThreeDimensional):
     """Three rows (x, y, z) with y exp(x / y) <= z and y >= 0."""
 
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         _, y, z = s
         return -jnp.log(_slack(s)) - jnp.log(y) - jnp.log(z)
 
     def _central_point(self) -> Float[Array, " 3"]:
         return jnp.array([-0.8278383990656786, 0.8051020015847954, 1.290927709856958])
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
-        def contains(x: Scalar, y: Scalar, z: Scalar) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
+        def contains(x: Scalar, y: Scalar, z: Scalar) -> Flag:
             return (y > 0) & (y * jnp.exp(x / y) < z)
 
         u, v, w = z
         return contains(*s) & contains(u - v, -u, w)
 
-    def _shadow(self, s: Any, z: Any) -> Vector:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
         u, v, w = z
         # q = omega - 1 for a Wright omega value: q + log(1 + q) = d, by Halley.
         d = _dual_slack(z)
@@ -38,7 +37,7 @@ class Exponential(ThreeDimensional):
         y = -1 / (q * u)
         return like(z, (y * (1 - v / u - q) + 1 / u, y, (1 + q) / (q * w)))
 
-    def _hessian_factor(self, s: Any) -> Factor:
+    def _hessian_factor(self, s: Vector) -> Factor:
         """From Dahl and Andersen's (60)."""
         _, y, z = s
         inverse = 1 / _slack(s)
@@ -48,11 +47,11 @@ class Exponential(ThreeDimensional):
         return triangular_factor(normal, minor)
 
 
-def _slack(s: Any) -> Scalar:
+def _slack(s: Vector) -> Scalar:
     x, y, z = s
     return y * jnp.log(z / y) - x
 
 
-def _dual_slack(z: Any) -> Scalar:
+def _dual_slack(z: Vector) -> Scalar:
     u, v, w = z
     return 1 - v / u + jnp.log(-w / u)

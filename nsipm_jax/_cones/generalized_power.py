@@ -1,15 +1,16 @@
 """The generalised power cone, of any dimension."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._factors import Factor, Form, LowRank
-from .._vectors import Scalar, Vector
+from .._algebra.factors import Factor, Form, LowRank
+from .._algebra.types import Count, Flag, Number, Scalar
+from .._algebra.vectors import Vector
 from .base import Cone, checked_size
 
 
@@ -19,12 +20,12 @@ class GeneralizedPower(Cone):
     The exponents are positive and sum to 1. They may be traced.
     """
 
-    alphas: Any
+    alphas: Float[Array | np.ndarray, "..."]
     n: int = eqx.field(static=True)
 
     _form = Form.low_rank
 
-    def __init__(self, alphas: Float[ArrayLike, " k"], n: int) -> None:
+    def __init__(self, alphas: Float[ArrayLike, " k"] | Sequence[Number], n: int) -> None:
         self.n = checked_size("GeneralizedPower", n, 0)
         traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(alphas))
         self.alphas = a = jnp.asarray(alphas) if traced else np.asarray(alphas, float)
@@ -38,7 +39,7 @@ class GeneralizedPower(Cone):
         return self.alphas.shape[-1] + self.n
 
     @property
-    def degree(self) -> float:
+    def degree(self) -> Number:
         return self.alphas.shape[-1] + 1
 
     @property
@@ -50,13 +51,13 @@ class GeneralizedPower(Cone):
         # The barrier is homogeneous only if the sum is 1 to the last bit.
         return self.alphas / jnp.sum(self.alphas)
 
-    def _split(self, s: Any) -> list[Array]:
+    def _split(self, s: Vector) -> list[Array]:
         return jnp.split(s, [self.dim - self.n])
 
     def _squared_mean(self, x: Float[Array, " k"]) -> Scalar:
         return jnp.exp(2 * self._weights @ jnp.log(x))
 
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         """Roy and Xiao's."""
         x, z = self._split(s)
         return -jnp.log(self._squared_mean(x) - z @ z) - (1 - self._weights) @ jnp.log(x)
@@ -65,18 +66,18 @@ class GeneralizedPower(Cone):
         a = jnp.where(_are_weights(self.alphas), self._weights, jnp.nan)
         return jnp.pad(jnp.sqrt(1 + a), (0, self.n))
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
         (x, y), (u, w) = self._split(s), self._split(z)
         return (self._squared_mean(x) > y @ y) & (self._squared_mean(u / self._weights) > w @ w)
 
-    def _shadow(self, s: Any, z: Any) -> Vector:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
         (u, w), a = self._split(z), self._weights
         # The same scalar equation as for `Power`, with more terms.
         largest = jnp.finfo(u.dtype).eps ** -2
         ratio = jnp.minimum(self._squared_mean(u / a) / (w @ w), largest)
         A = (1 + a) / (2 * a)
 
-        def newton(_: Any, log_q: Scalar) -> Scalar:
+        def newton(_: Count, log_q: Scalar) -> Scalar:
             q = jnp.exp(log_q)
             value = 2 * a @ jnp.log1p(A * q) - jnp.log1p(q)
             slope = q * (jnp.sum((1 + a) / (1 + A * q)) - 1 / (1 + q))
@@ -87,7 +88,7 @@ class GeneralizedPower(Cone):
         x = 2 * a * (A + 1 / q) / u
         return jnp.concatenate([x, -w * self._squared_mean(x) * q / (2 + 2 * q)])
 
-    def _hessian_factor(self, s: Any) -> Factor:
+    def _hessian_factor(self, s: Vector) -> Factor:
         """Block elimination of z, then a rank-one change in each diagonal block."""
         (x, z), a = self._split(s), self._weights
         phi, squares = self._squared_mean(x), z @ z
@@ -106,5 +107,5 @@ class GeneralizedPower(Cone):
         return W.updated(p * (-2 * share * phi / psi / (1 + rest)), p, rest)
 
 
-def _are_weights(alphas: Any) -> Any:
+def _are_weights(alphas: Float[Array | np.ndarray, " k"]) -> Flag | np.bool_:
     return (alphas > 0).all() & (abs(alphas.sum() - 1) < 1e-5)

@@ -1,13 +1,12 @@
 """The zero cone and the nonnegative orthant, each a product of scalar blocks."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._factors import Diagonal, Factor, Form
-from .._vectors import Scalar, Vector
+from .._algebra.factors import Diagonal, Factor, Form
+from .._algebra.types import Flag, Number, Scalar
+from .._algebra.vectors import Vector
 from .base import Cone, checked_size
 
 
@@ -34,28 +33,28 @@ class Nonnegative(_Linear):
     _is_self_dual = True
 
     @property
-    def degree(self) -> float:
+    def degree(self) -> Number:
         return self.n
 
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         return -jnp.sum(jnp.log(s))
 
     def _central_point(self) -> Float[Array, " dim"]:
         return jnp.ones(self.n)
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
         return jnp.all((s > 0) & (z > 0))
 
-    def _shadow(self, s: Any, z: Any) -> Vector:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
         return 1 / z
 
-    def _hessian_factor(self, s: Any) -> Factor:
+    def _hessian_factor(self, s: Vector) -> Factor:
         return Diagonal(1 / s)
 
-    def _scaling(self, s: Any, z: Any) -> Factor:
+    def _scaling(self, s: Vector, z: Vector) -> Factor:
         return Diagonal(jnp.sqrt(z / s))
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+    def _boundary_rate(self, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Scalar:
         return jnp.max(jnp.maximum(-ds / s, -dz / z))
 
 
@@ -69,22 +68,22 @@ class Zero(_Linear):
     _form = Form.equality
     degree = 0
 
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         return jnp.zeros((), s.dtype)
 
     def _central_point(self) -> Float[Array, " dim"]:
         return jnp.zeros(self.n)
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
         return jnp.array(True)
 
-    def _hessian_factor(self, s: Any, *_: Any) -> Factor:
+    def _hessian_factor(self, s: Vector, *_: object) -> Factor:
         return Diagonal(jnp.ones_like(s))
 
-    def _zero(self, *_: Any) -> Scalar:
+    def _zero(self, *_: object) -> Scalar:
         return jnp.zeros(())
 
-    def _zeros(self, *_: Any) -> Vector:
+    def _zeros(self, *_: object) -> Vector:
         return jnp.zeros(self.n)
 
     _scaling = _barrier_scaling = _conjugate_scaling = _hessian_factor  # type: ignore[assignment]

@@ -1,14 +1,13 @@
 """The three-dimensional power cone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._factors import Factor
-from .._vectors import Scalar, Vector, like
+from .._algebra.factors import Factor
+from .._algebra.types import Flag, Floats, Scalar
+from .._algebra.vectors import Vector, like
 from .three_dimensional import ThreeDimensional, triangular_factor
 
 
@@ -18,7 +17,7 @@ class Power(ThreeDimensional):
     `alpha` lies in (0, 1). It may be traced, and a solution is differentiable in it.
     """
 
-    alpha: Any
+    alpha: Floats | float
 
     def __init__(self, alpha: Float[ArrayLike, ""]) -> None:
         if np.ndim(alpha) != 0:
@@ -30,7 +29,7 @@ class Power(ThreeDimensional):
     def _squared_mean(self, x: Scalar, y: Scalar) -> Scalar:
         return y**2 * jnp.exp(2 * self.alpha * jnp.log(x / y))
 
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         (x, y, z), a = s, self.alpha
         slack = self._squared_mean(x, y) - z**2
         return -jnp.log(slack) - (1 - a) * jnp.log(x) - a * jnp.log(y)
@@ -40,14 +39,14 @@ class Power(ThreeDimensional):
         a = jnp.where((self.alpha > 0) & (self.alpha < 1), self.alpha, jnp.nan)
         return jnp.sqrt(jnp.array([1 + a, 2 - a, 0]))
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
-        def contains(x: Scalar, y: Scalar, z: Scalar) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
+        def contains(x: Scalar, y: Scalar, z: Scalar) -> Flag:
             return (y > 0) & (self._squared_mean(x, y) > z**2)
 
         (u, v, w), a = z, self.alpha
         return contains(*s) & contains(u / a, v / (1 - a), w)
 
-    def _shadow(self, s: Any, z: Any) -> Vector:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
         (u, v, w), a, b = z, self.alpha, 1 - self.alpha
         # With q = slack / z^2 at the shadow, (1 + Aq)^2a (1 + Bq)^2b / (1 + q) is the
         # ratio below. That is nearly linear in q, so Newton's method is quick.
@@ -61,7 +60,7 @@ class Power(ThreeDimensional):
         x, y = 2 * a * (A + 1 / q) / u, 2 * b * (B + 1 / q) / v
         return like(z, (x, y, -w * self._squared_mean(x, y) * q / (2 + 2 * q)))
 
-    def _hessian_factor(self, s: Any) -> Factor:
+    def _hessian_factor(self, s: Vector) -> Factor:
         (x, y, z), a, b = s, self.alpha, 1 - self.alpha
         phi = self._squared_mean(x, y)
         psi, e = phi - z**2, 2 * phi / (phi + z**2)

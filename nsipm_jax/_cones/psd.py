@@ -1,14 +1,13 @@
 """The cone of positive semidefinite matrices."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._factors import Congruence, Factor, Form, pack, unpack
-from .._vectors import Scalar, Vector
+from .._algebra.factors import Congruence, Factor, Form, pack, unpack
+from .._algebra.types import Flag, Number, Scalar
+from .._algebra.vectors import Vector
 from .base import Cone, checked_size
 
 Matrix = Float[Array, "order order"]
@@ -36,40 +35,40 @@ class PSD(Cone):
         return self.order * (self.order + 1) // 2
 
     @property
-    def degree(self) -> float:
+    def degree(self) -> Number:
         return self.order
 
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         return -2 * jnp.sum(jnp.log(jnp.diag(_cholesky(s))))
 
     def _central_point(self) -> Float[Array, " dim"]:
         return pack(jnp.eye(self.order))
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
         return jnp.isfinite(self.barrier(s) + self.barrier(z))
 
-    def _shadow(self, s: Any, z: Any) -> Vector:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
         return -self._gradient(z)
 
-    def _hessian_factor(self, s: Any) -> Factor:
+    def _hessian_factor(self, s: Vector) -> Factor:
         L = _cholesky(s)
         return Congruence(_inverse(L), L.T)
 
-    def _scaling(self, s: Any, z: Any) -> Factor:
+    def _scaling(self, s: Vector, z: Vector) -> Factor:
         """Nesterov and Todd's scaling, which makes both matrices one diagonal matrix."""
         L_s, L_z = _cholesky(s), _cholesky(z)
         U, sigma, Vt = jnp.linalg.svd(L_z.T @ L_s)
         weights = 1 / jnp.sqrt(sigma)[:, None]
         return Congruence(weights * (L_z @ U).T, weights * (Vt @ L_s.T))
 
-    def _correction(self, W: Factor, s: Any, z: Any, ds: Any, dz: Any) -> Vector:
+    def _correction(self, W: Factor, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Vector:
         """Mehrotra's term, in the basis where `_scaling` is diagonal."""
-        v = jnp.diag(unpack(W.mv(s)))  # type: ignore[arg-type]
-        product = unpack(W.mv(ds)) @ unpack(W.dual().mv(dz))  # type: ignore[arg-type]
+        v = jnp.diag(unpack(W.mv(s)))
+        product = unpack(W.mv(ds)) @ unpack(W.dual().mv(dz))
         return pack((product + product.T) / (v[:, None] + v))
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
-        def rate(point: Any, step: Any) -> Scalar:
+    def _boundary_rate(self, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Scalar:
+        def rate(point: Vector, step: Vector) -> Scalar:
             R = _inverse(_cholesky(point))
             return -jnp.linalg.eigvalsh(R @ unpack(step) @ R.T)[0]
 

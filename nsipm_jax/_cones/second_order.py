@@ -3,15 +3,15 @@
 import abc
 import math
 from collections.abc import Hashable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._factors import Dense, Factor, Form, LowRank
-from .._vectors import Scalar, Short, Vector
+from .._algebra.factors import Dense, Factor, Form, LowRank
+from .._algebra.types import Flag, Scalar
+from .._algebra.vectors import Short, Vector
 from .base import Cone, checked_size
 
 _LARGEST_DENSE = 4
@@ -46,10 +46,10 @@ class _Lorentz(Cone):
         """The unit vector e at the middle of the cone."""
 
     @abc.abstractmethod
-    def _reflect(self, s: Any) -> Vector:
+    def _reflect(self, s: Vector) -> Vector:
         """J s, with J = 2 e e' - I."""
 
-    def _e(self, model: Any) -> Any:
+    def _e(self, model: Vector) -> Vector | Float[np.ndarray, " dim"]:
         if isinstance(model, Short):
             return Short(self._axis.tolist())
         return self._axis.astype(model.dtype)
@@ -57,19 +57,19 @@ class _Lorentz(Cone):
     def _det(self, s: Vector) -> Scalar:
         return s @ self._reflect(s)
 
-    def barrier(self, s: Any) -> Scalar:
+    def barrier(self, s: Vector) -> Scalar:
         return -jnp.log(self._det(s))
 
     def _central_point(self) -> Float[Array, " dim"]:
         return jnp.asarray(math.sqrt(2) * self._axis)
 
-    def _is_interior(self, s: Any, z: Any) -> Bool[Array, ""]:
+    def _is_interior(self, s: Vector, z: Vector) -> Flag:
         return (s[0] > 0) & (z[0] > 0) & (self._det(s) > 0) & (self._det(z) > 0)
 
-    def _shadow(self, s: Any, z: Any) -> Vector:
+    def _shadow(self, s: Vector, z: Vector) -> Vector:
         return -self._gradient(z)
 
-    def _boost(self, w: Any) -> Factor:
+    def _boost(self, w: Vector) -> Factor:
         """A factor of 2 w w' - J for det(w) = 1: one update of the identity."""
         identity: Factor
         if isinstance(w, Short):
@@ -80,18 +80,18 @@ class _Lorentz(Cone):
         e = self._e(w)
         return identity.updated(self._reflect(w + e) / -(1 + w @ e), w + e, -1.0)
 
-    def _hessian_factor(self, s: Any) -> Factor:
+    def _hessian_factor(self, s: Vector) -> Factor:
         size = jnp.sqrt(self._det(s))
         return self._boost(self._reflect(s) / size).times(math.sqrt(2) / size)
 
-    def _scaling(self, s: Any, z: Any) -> Factor:
+    def _scaling(self, s: Vector, z: Vector) -> Factor:
         """Nesterov and Todd's scaling."""
         s_size, z_size = jnp.sqrt(self._det(s)), jnp.sqrt(self._det(z))
         s, z = s / s_size, z / z_size
         w = (z + self._reflect(s)) / jnp.sqrt(2 + 2 * (s @ z))
         return self._boost(w).times(jnp.sqrt(z_size / s_size))
 
-    def _correction(self, W: Factor, s: Any, z: Any, ds: Any, dz: Any) -> Vector:
+    def _correction(self, W: Factor, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Vector:
         """Mehrotra's term: the Jordan product of the scaled steps, divided by W s."""
         e, v, a, b = self._e(s), W.mv(s), W.mv(ds), W.dual().mv(dz)
         product = e * (a @ b - 2 * (a @ e) * (b @ e)) + a * (b @ e) + b * (a @ e)
@@ -99,7 +99,7 @@ class _Lorentz(Cone):
         rest = (product - v * head) / (v @ e)
         return rest + e * (head - rest @ e)
 
-    def _boundary_rate(self, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
+    def _boundary_rate(self, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Scalar:
         def rate(point: Vector, step: Vector) -> Scalar:
             det = self._det(point)
             mean = step @ self._reflect(point) / det
@@ -118,7 +118,7 @@ class SecondOrder(_Lorentz):
     def _axis(self) -> Float[np.ndarray, " dim"]:
         return np.eye(1, self.n)[0]
 
-    def _reflect(self, s: Any) -> Vector:
+    def _reflect(self, s: Vector) -> Vector:
         if isinstance(s, Short):
             return Short((s[0], *(-s).entries[1:]))
         return jnp.where(jnp.arange(self.n) == 0, s, -s)
@@ -134,7 +134,7 @@ class RotatedSecondOrder(_Lorentz):
     def _axis(self) -> Float[np.ndarray, " dim"]:
         return (np.arange(self.n) < 2) / math.sqrt(2)
 
-    def _reflect(self, s: Any) -> Vector:
+    def _reflect(self, s: Vector) -> Vector:
         if isinstance(s, Short):
             return Short((s[1], s[0], *(-s).entries[2:]))
         return jnp.concatenate([s[1::-1], -s[2:]])

@@ -1,11 +1,10 @@
 """What the exponential and the power cone share."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from .._factors import Dense, Form
-from .._vectors import Scalar, Short
+from .._algebra.factors import Dense, Form
+from .._algebra.types import Scalar
+from .._algebra.vectors import Short, Vector
 from .base import Cone
 
 
@@ -14,7 +13,7 @@ class ThreeDimensional(Cone):
     degree = 3
     _form = Form.short
 
-    def _central_mu(self, s: Any, z: Any) -> Scalar:
+    def _central_mu(self, s: Vector, z: Vector) -> Scalar:
         # A fit shares the rounding error that F'(s) has near the boundary, so that the
         # error cancels in mu F''(s). With s'z / 3 it would reach the derivative.
         gradient = self._gradient(s)
@@ -23,7 +22,7 @@ class ThreeDimensional(Cone):
 
 
 def triangular_factor(
-    normal: tuple[Any, Any, Any],
+    normal: tuple[Scalar, Scalar, Scalar],
     minor: tuple[Scalar, Scalar, Scalar],
     order: tuple[int, int, int] = (0, 1, 2),
 ) -> Dense:

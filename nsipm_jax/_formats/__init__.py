@@ -3,7 +3,7 @@
 import os
 import re
 
-from .._problem import Problem
+from .._model.problem import Problem
 from .cbf import read_cbf
 from .sdpa import read_sdpa
 from .text import Limits, Lines

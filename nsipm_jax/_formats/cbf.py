@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Float
 
 from .._cones.base import Cone
 from .._cones.dual import Dual
@@ -16,7 +17,7 @@ from .._cones.linear import Nonnegative, Zero
 from .._cones.power import Power
 from .._cones.psd import PSD
 from .._cones.second_order import RotatedSecondOrder, SecondOrder
-from .._problem import Problem
+from .._model.problem import Problem
 from .text import Lines, Table, shown
 
 # CBF lists matrix constraints apart. This comment says where among the cones they go.
@@ -43,7 +44,7 @@ _TABLES = {
 class _Domain(NamedTuple):
     name: str
     size: int
-    cone: Any  # None is free
+    cone: Cone | None  # None is free
 
 
 def read_cbf(lines: Lines) -> Problem:
@@ -149,7 +150,7 @@ class _Reader:
             raise self.lines.error(str(error)) from None
         return Dual(cone) if name.endswith("*") else cone
 
-    def _exponents(self, keyword: str) -> list[Any]:
+    def _exponents(self, keyword: str) -> list[Float[np.ndarray, " _"]]:
         lines, header = self.lines, self.lines.position
         count, total = self._header(keyword)
         table = []
@@ -184,7 +185,7 @@ class _Reader:
     def _size(self, keyword: str) -> int:
         return sum(domain.size for domain in self.found.get(keyword, []))
 
-    def _entries(self, keyword: str, table: Table) -> tuple[Any, ...]:
+    def _entries(self, keyword: str, table: Table) -> tuple[np.ndarray, ...]:
         """A table as entries of one matrix [constraints, b; objective, 0]."""
         m, n = self._size("CON"), self._size("VAR")
         row, col = m + self._size("PSDCON"), n + self._size("PSDVAR")
@@ -201,7 +202,7 @@ class _Reader:
             else:
                 index = table.in_range(column, name, n if is_variable else m)
             row, col = (row, index) if is_variable else (index, col)
-        table.refuse_repeats(row * width + col)
+        table.refuse_repeats(np.asarray(row * width + col))
         return tuple(np.broadcast_arrays(row, col, value))
 
     def problem(self, places: list[int]) -> Problem:
@@ -245,7 +246,7 @@ class _Reader:
             c=sense * whole[[m], :n].toarray()[0],
             A=-constraints[:, :n],
             b=constraints[:, [n]].toarray()[:, 0],
-            cones=[domains[k].cone for k in kept],
+            cones=[cone for k in kept if (cone := domains[k].cone) is not None],
             offset=sense * found.get("OBJBCOORD", 0.0),
             negated=sense < 0,
         )

@@ -1,8 +1,7 @@
 """Writing the Conic Benchmark Format, version 3."""
 
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from .._cones.linear import Nonnegative, Zero
 from .._cones.power import Power
 from .._cones.psd import PSD
 from .._cones.second_order import RotatedSecondOrder, SecondOrder
+from .._model.problem import Problem, StandardProblem, to_scipy
 from .._prepare.arrange import INFINITE_BOUND
-from .._problem import Problem, StandardProblem, to_scipy
 from .atomic import write_text
 from .cbf import PLACES_COMMENT
 
@@ -37,7 +36,7 @@ def write(problem: Problem | StandardProblem, path: str | os.PathLike[str]) -> N
     write_text(path, "\n".join(_sections(problem)))
 
 
-def _name(cone: Cone, exponents: dict[str, dict[Any, int]], star: str = "") -> str:
+def _name(cone: Cone, exponents: dict[str, dict[tuple[float, ...], int]], star: str = "") -> str:
     if isinstance(cone, Dual):
         return _name(cone.cone, exponents, "" if star else "*")
     if isinstance(cone, Exponential):
@@ -51,13 +50,13 @@ def _name(cone: Cone, exponents: dict[str, dict[Any, int]], star: str = "") -> s
     return "F" if star and isinstance(cone, Zero) else _NAMES[type(cone)]
 
 
-def _section(keyword: str, header: Any, *columns: Any) -> str:
+def _section(keyword: str, header: object, *columns: Sequence[object] | np.ndarray) -> str:
     rows = zip(*(np.asarray(column).tolist() for column in columns), strict=True)
     return f"{keyword}\n{header}\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows)
 
 
 def _sections(problem: Problem) -> Iterator[str]:
-    exponents: dict[str, dict[Any, int]] = {"POW": {}, "POW*": {}}
+    exponents: dict[str, dict[tuple[float, ...], int]] = {"POW": {}, "POW*": {}}
     cones = [cone for cone in problem.cones if cone.dim]
     names = np.array([_name(cone, exponents) for cone in cones], str)
     sizes, is_psd = np.array([cone.dim for cone in cones], int), names == "PSD"

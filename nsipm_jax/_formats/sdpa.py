@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from .._cones.linear import Nonnegative
 from .._cones.psd import PSD
-from .._problem import Problem
+from .._model.problem import Problem
 from .text import Lines, shown
 
 

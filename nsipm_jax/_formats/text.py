@@ -10,10 +10,11 @@ import re
 import warnings
 import zlib
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+
+from .._algebra.types import Indices, Mask
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -177,14 +178,14 @@ class Table:
 
     lines: Lines
     first: int
-    index: Any
+    index: Indices
     value: Float[np.ndarray, " entries"]
 
-    def refuse(self, bad: Any, cause: str) -> None:
+    def refuse(self, bad: Mask, cause: str) -> None:
         if np.any(bad):
             raise self.lines.error(cause, self.first + int(np.argmax(bad)))
 
-    def in_range(self, column: int, what: str, size: Any, base: int = 0) -> Any:
+    def in_range(self, column: int, what: str, size: Indices | int, base: int = 0) -> Indices:
         """A column of indices, counted from zero."""
         index, size = self.index[column] - base, np.broadcast_to(size, self.value.shape)
         bad = (index < 0) | (index >= size)
@@ -194,12 +195,14 @@ class Table:
             self.refuse(bad, f"{what} {index[k] + base} is out of range ({valid})")
         return index
 
-    def refuse_repeats(self, keys: Any) -> None:
+    def refuse_repeats(self, keys: Indices) -> None:
         bad = np.ones(len(keys), bool)
         bad[np.unique(keys, return_index=True)[1]] = False
         self.refuse(bad, "this entry repeats the position of an earlier one")
 
-    def packed(self, column: int, order: Any, base: int = 0) -> tuple[Any, Any]:
+    def packed(
+        self, column: int, order: Indices, base: int = 0
+    ) -> tuple[Indices, Float[np.ndarray, " entries"]]:
         """Two columns of matrix indices as places in a packed triangle, with values."""
         i, j = (self.in_range(column + k, "matrix index", order, base) for k in (0, 1))
         i, j = np.maximum(i, j), np.minimum(i, j)

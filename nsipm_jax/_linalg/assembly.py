@@ -6,7 +6,7 @@ Each class pairs index arrays, made on the host, with the numbers that fill them
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,13 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._factors import Blocks, Form, join, triangle
-from .._matrix import take, take_or_zero
+from .._algebra.factors import (
+    Blocks,
+    Congruence,
+    Dense,
+    Diagonal,
+    Factor,
+    Form,
+    LowRank,
+    join,
+    triangle,
+)
+from .._algebra.matrix import take, take_or_zero
+from .._algebra.types import Floats, Indices
+from .._algebra.vectors import Short
 from .._runtime.xla import vmap_with_lapack
-from .._vectors import Short
 from .symbolic import too_large
 
-Values = Float[Array, " entries"]
+Values = Float[Array, " _"]
 
 
 class Entries(NamedTuple):
@@ -33,7 +44,7 @@ class Entries(NamedTuple):
     total: int  # entries in all of A
     n: int
 
-    def pairs(self) -> tuple[Any, Any, Any]:
+    def pairs(self) -> tuple[Indices, Indices, Indices]:
         """The distinct (block, column) pairs, and the pair of each entry."""
         keys, pair = np.unique(self.block * self.n + self.col, return_inverse=True)
         return *np.divmod(keys, self.n), pair
@@ -42,35 +53,37 @@ class Entries(NamedTuple):
 class Part(eqx.Module):
     """One group's share of the matrix. By default its rows pass through unchanged."""
 
-    def entries(self, W: Any, A: Values) -> list[Values]:
+    def entries(self, W: Factor, A: Values) -> list[Values]:
         raise NotImplementedError
 
-    def enter(self, W: Any, rhs: Any) -> Any:
+    def enter(self, W: Factor, rhs: Floats) -> Floats:
         """The right-hand side of the group's rows as the matrix has them."""
         return rhs
 
-    def leave(self, W: Any, solution: Any) -> Any:
+    def leave(self, W: Factor, solution: Floats) -> Floats:
         return solution
 
 
 class ScaledRows(Part):
     """Each row of A times a number."""
 
-    index: Any
-    row: Any
+    index: Indices
+    row: Indices
 
-    def entries(self, W: Any, A: Values) -> list[Values]:
+    def entries(self, W: Factor, A: Values) -> list[Values]:
+        assert isinstance(W, Diagonal | LowRank)
         return [take(A, self.index) * take(W.diagonal.ravel(), self.row)]
 
 
 class MixedRows(Part):
     """A dense factor fills each block's rows wherever one of them has an entry."""
 
-    index: Any  # (dim, pairs)
-    block: Any
+    index: Indices  # (dim, pairs)
+    block: Indices
 
-    def entries(self, W: Any, A: Values) -> list[Values]:
+    def entries(self, W: Factor, A: Values) -> list[Values]:
         W = jax.tree.map(lambda leaf: take(leaf, self.block), W)
+        assert isinstance(W, Dense)
         columns = take_or_zero(A, self.index)
         if isinstance(W.matrix, Short):
             return [join(W.mv(Short(columns)))]
@@ -82,23 +95,26 @@ class ExpandedRows(ScaledRows):
 
     rank: int = eqx.field(static=True)
 
-    def entries(self, W: Any, A: Values) -> list[Values]:
+    def entries(self, W: Factor, A: Values) -> list[Values]:
+        assert isinstance(W, LowRank)
         border = functools.partial(_border, rank=self.rank)
         rows = (
             jax.vmap(border)(W) if self.rank == 1 else vmap_with_lapack(border, len(W.diagonal), W)
         )
         return [*super().entries(W, A), rows.ravel()]
 
-    def enter(self, W: Any, rhs: Any) -> Any:
+    def enter(self, W: Factor, rhs: Floats) -> Floats:
+        assert isinstance(W, LowRank)
         blocks = rhs.reshape(W.diagonal.shape)
         return jax.vmap(lambda W, v: W.without_diagonal().dual().rmv(v))(W, blocks)
 
-    def leave(self, W: Any, solution: Any) -> Any:
+    def leave(self, W: Factor, solution: Floats) -> Floats:
+        assert isinstance(W, LowRank)
         blocks = solution.reshape(W.diagonal.shape)
         return jax.vmap(lambda W, v: W.without_diagonal().dual().mv(v))(W, blocks)
 
 
-def _border(W: Any, rank: int) -> Float[Array, "2 rank dim"]:
+def _border(W: LowRank, rank: int) -> Float[Array, "2 rank dim"]:
     """Orthogonal U and V with (M'M)^-1 = I + U'U - V'V, so that I - V'V is definite."""
     inverse = W.without_diagonal().dual()
     if rank == 1:
@@ -106,7 +122,7 @@ def _border(W: Any, rank: int) -> Float[Array, "2 rank dim"]:
         y = v + u * (v @ v) / 2  # (M'M)^-1 = I + u y' + y u'
         tiny = jnp.finfo(det.dtype).tiny
 
-        def unit(vector: Any) -> Any:
+        def unit(vector: Floats) -> Floats:
             return vector * jax.lax.rsqrt(vector @ vector + tiny)
 
         large = jnp.maximum(jnp.sqrt((u @ u) * (y @ y)) + u @ y, 0)
@@ -125,14 +141,17 @@ def _border(W: Any, rank: int) -> Float[Array, "2 rank dim"]:
 class Condensed(Part):
     """Semidefinite rows stay out: each block adds (WA)'(WA) among its own variables."""
 
-    index: Any
-    place: Any  # of each entry in an array of shape (count, width, dim)
-    lower: Any  # the real cells below the diagonal in (count, width, width)
-    cols: Any  # (count, width); past the end for padding
+    index: Indices
+    place: tuple[
+        Indices, Indices, Indices
+    ]  # of each entry in an array of shape (count, width, dim)
+    lower: Indices  # the real cells below the diagonal in (count, width, width)
+    cols: Indices  # (count, width); past the end for padding
     dim: int = eqx.field(static=True)
     by_entries: bool = eqx.field(static=True)
 
-    def gram(self, W: Any, A: Values) -> Float[Array, "count width width"]:
+    def gram(self, W: Factor, A: Values) -> Float[Array, "count width width"]:
+        assert isinstance(W, Congruence)
         (count, width), values = self.cols.shape, take(A, self.index)
         if not self.by_entries:
             columns = jnp.zeros((count, width, self.dim), A.dtype).at[self.place].set(values)
@@ -157,7 +176,7 @@ class Condensed(Part):
 
 def plan_condensed(
     blocks: Blocks, entries: Entries, memory_limit: float
-) -> tuple[Condensed, list[Any], list[Any]]:
+) -> tuple[Condensed, list[Indices], list[Indices]]:
     block, col, pair = entries.pairs()
     slot = np.arange(block.size) - np.searchsorted(block, block)
     width = int(slot.max(initial=0)) + 1
@@ -179,13 +198,13 @@ def plan_condensed(
     return part, [cols[which, i]], [cols[which, j]]
 
 
-def _index(array: Any) -> Any:
+def _index(array: Indices) -> Indices:
     return np.asarray(array, np.uint32)
 
 
 def plan_part(
     blocks: Blocks, entries: Entries, first_node: int
-) -> tuple[Part, list[Any], list[Any]]:
+) -> tuple[Part, list[Indices], list[Indices]]:
     """A group's part, and the nodes at the two ends of each entry that it gives."""
     nodes = first_node + blocks.indices() - blocks.start
     if blocks.form in (Form.short, Form.dense):

@@ -1,36 +1,38 @@
 """Faster products with a sparse matrix that is mostly one dense block, as data often is."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._matrix import Pattern, SparseMatrix, add_at, take, take_or_zero
+from .._algebra.matrix import Matrix, Pattern, SparseMatrix, add_at, take, take_or_zero
+from .._algebra.types import Cols, Index, Rows
 
 _LEAST_ENTRIES, _LEAST_DENSITY = 4000, 0.4
 
 
 class BlockedMatrix(SparseMatrix):
     block: Float[Array, "rows cols"]
-    block_rows: Any
-    block_cols: Any
-    rest: SparseMatrix
+    block_rows: Index
+    block_cols: Index
+    rest: Matrix
 
-    def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+    def mv(self, x: Cols) -> Rows:
         return add_at(self.rest.mv(x), self.block_rows, self.block @ take(x, self.block_cols))
 
-    def rmv(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+    def rmv(self, y: Rows) -> Cols:
         return add_at(self.rest.rmv(y), self.block_cols, take(y, self.block_rows) @ self.block)
 
 
 class DenseBlock(NamedTuple):
-    entries: Any  # at each cell; past the end where there is none
-    rows: Any
-    cols: Any
-    others: Any
-    rest: Any
+    entries: Index  # at each cell; past the end where there is none
+    rows: Index
+    cols: Index
+    others: Index
+    rest: Matrix
 
-    def split(self, A: Any) -> BlockedMatrix:
+    def split(self, A: Matrix) -> BlockedMatrix:
+        assert isinstance(A, SparseMatrix)
         block, rest = take_or_zero(A.values, self.entries), take(A.values, self.others)
         return BlockedMatrix(
             A.values,
@@ -59,5 +61,6 @@ def find_dense_block(A: Pattern) -> DenseBlock | None:
     entries = np.full((in_rows.sum(), in_cols.sum()), A.size, np.uint32)
     cells = (np.cumsum(in_rows) - 1)[rows[inside]], (np.cumsum(in_cols) - 1)[cols[inside]]
     entries[cells] = np.flatnonzero(inside)
-    lists = (np.flatnonzero(mask).astype(np.uint32) for mask in (in_rows, in_cols, ~inside))
-    return DenseBlock(entries, *lists, Pattern(A.shape, A.coordinates().T[~inside]).empty())  # type: ignore[call-arg]
+    lists = [np.flatnonzero(mask).astype(np.uint32) for mask in (in_rows, in_cols, ~inside)]
+    rest = Pattern(A.shape, A.coordinates().T[~inside]).empty()
+    return DenseBlock(entries, lists[0], lists[1], lists[2], rest)

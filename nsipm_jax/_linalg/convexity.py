@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from .._matrix import Matrix, Pattern, scaled, take, take_or_zero
+from .._algebra.matrix import Matrix, Pattern, scaled, take, take_or_zero
+from .._algebra.types import Flag
 from .ldl import LDL
 from .sparse import Triangle
 from .symbolic import analyse
@@ -16,7 +17,7 @@ class ConvexityTest(NamedTuple):
     triangle: Triangle
     ldl: LDL | None  # None for a dense or a diagonal P
 
-    def passes(self, P: Matrix, rounding: float) -> Bool[Array, ""]:
+    def passes(self, P: Matrix, rounding: float) -> Flag:
         """Factor P, scaled to a unit diagonal and shifted by a margin for rounding."""
         diagonal = take_or_zero(P.values.ravel(), self.triangle.diagonal)
         # A row that is only rounding error next to the rest is judged on their scale.
@@ -34,7 +35,7 @@ class ConvexityTest(NamedTuple):
         return jnp.all(factors.pivots[: self.ldl.plan.sparse] > 0) & _is_definite(factors.top)
 
 
-def _is_definite(matrix: Array) -> Bool[Array, ""]:
+def _is_definite(matrix: Array) -> Flag:
     return jnp.isfinite(jnp.trace(jnp.linalg.cholesky(matrix, symmetrize_input=False)))
 
 
@@ -44,4 +45,4 @@ def plan_convexity_test(P: Pattern, memory_limit: float) -> ConvexityTest:
         return ConvexityTest(triangle, None)
     rows, cols = P.coordinates()[:, triangle.lower]
     every = np.ones(P.shape[0], bool)
-    return ConvexityTest(triangle, LDL(analyse(rows, cols, every, every, memory_limit)))
+    return ConvexityTest(triangle, LDL(analyse(rows, cols, every, 1 * every, memory_limit)))

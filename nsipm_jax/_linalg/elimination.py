@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._matrix import add_at, take, take_or_zero
+from .._algebra.matrix import add_at, take, take_or_zero
 from . import loops
 from .tables import Tables
+
+LU = tuple[Float[Array, "n n"], Int[Array, " n"]]  # by columns, and the order of the rows
 
 
 class Factors(NamedTuple):
@@ -23,7 +25,7 @@ class Factors(NamedTuple):
     pivots: Float[Array, " n"]  # by position, before any was moved to its floor
 
 
-def _on_platform(cpu: Callable[..., Any], other: Callable[..., Any], *args: Any) -> Any:
+def _on_platform(cpu: Callable[..., Array], other: Callable[..., Array], *args: PyTree) -> Array:
     # A batch goes item by item on a CPU, since only a loop over scalars is compiled whole.
     return jax.lax.platform_dependent(*args, cpu=sequential_vmap(cpu), default=other)
 
@@ -59,7 +61,7 @@ def eliminate(
     return Factors(L, panel, top, inverse_pivots, unmoved, pivots)
 
 
-def factor(plan: Tables, *matrix: Any) -> Factors:
+def factor(plan: Tables, *matrix: PyTree) -> Factors:
     factors = eliminate(plan, *matrix)
     if plan.top == 0:
         return factors
@@ -90,14 +92,14 @@ def solve(plan: Tables, factors: Factors, rhs: Float[Array, " n"]) -> Float[Arra
     return substitute(x, True)
 
 
-def factor_dense(matrix: Float[Array, "n n"]) -> Any:
+def factor_dense(matrix: Float[Array, "n n"]) -> LU:
     """LU with row exchanges: it needs no signs, and survives what would stop Cholesky."""
     lu, pivots, _ = jax.lax.linalg.lu(matrix.T)
     other = functools.partial(jax.lax.linalg.lu_pivots_to_permutation, permutation_size=len(lu))
     return lu.T, _on_platform(loops.permutation_by_swaps, other, pivots)
 
 
-def solve_dense(factors: Any, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+def solve_dense(factors: LU, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
     # The transposes cancel LAPACK's column-major layout, which saves a copy a solve.
     lu, permutation = factors
     solve = functools.partial(jax.lax.linalg.triangular_solve, lu.T, left_side=True)

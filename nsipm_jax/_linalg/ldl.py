@@ -64,7 +64,8 @@ class LDL:
 
     @functools.cached_property
     def _host_tables(self) -> Tables:
-        return tabulate(self.plan)
+        with jax.ensure_compile_time_eval():
+            return tabulate(self.plan)
 
     def _tables(self) -> Tables:
         # XLA would spend long on folding them as constants.

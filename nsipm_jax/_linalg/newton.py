@@ -1,20 +1,35 @@
-"""The Newton system as a lineax operator, and its refined solution."""
+"""The Newton system, as a lineax operator."""
 
-import abc
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._factors import BlockDiagonal, Blocks, Form, has_form
-from .._matrix import Matrix, Pattern
-from .._vectors import Scalar
+from .._algebra.factors import BlockDiagonal, Form, has_form
+from .._algebra.matrix import Matrix
+from .._algebra.types import Cols, Number, Rows, Scalar
 
-Pair = tuple[Float[Array, " n"], Float[Array, " m"]]
-DEFAULT_MEMORY_LIMIT = 16.0 * 2**30
+Pair: TypeAlias = tuple[Cols, Rows]
+
+
+class Regularisation(NamedTuple):
+    """How far a solver shifts the zero blocks, to make them definite."""
+
+    balance: Number = 1.0  # the size of x over that of z
+    caution: Number | None = None  # multiplies the shifts; None if no failure can be retried
+
+    def shifts(self, bare: bool = False) -> tuple[Scalar, Scalar]:
+        """For the variables, and for the equations. A `bare` pivot is nothing but its shift,
+        so it needs a larger one."""
+        usual, least = (1e-13, 1e-8) if jnp.result_type(float) == jnp.float64 else (1e-7, 1e-4)
+        shift = jnp.maximum(usual * self.factor, bare * least).astype(float)
+        return shift / self.balance, shift * self.balance
+
+    @property
+    def factor(self) -> Number:
+        return 1.0 if self.caution is None else self.caution
 
 
 class NewtonSystem(lx.AbstractLinearOperator):
@@ -23,8 +38,8 @@ class NewtonSystem(lx.AbstractLinearOperator):
     P: Matrix | None
     A: Matrix
     W: BlockDiagonal
-    plan: Any  # what the solver's `analyse` made of the structure
-    shape: tuple[int, int] = eqx.field(static=True)
+    regularisation: Regularisation
+    plan: PyTree  # what the solver's `analyse` made of the structure
 
     def mv(self, vector: Pair) -> Pair:
         x, y = vector
@@ -33,18 +48,25 @@ class NewtonSystem(lx.AbstractLinearOperator):
             has_form(self.W.layout, Form.equality), 0, y
         )
 
-    def as_matrix(self) -> Float[Array, "order order"]:
-        def product(vector: Float[Array, " order"]) -> Float[Array, " order"]:
-            return jnp.concatenate(self.mv((vector[: self.shape[1]], vector[self.shape[1] :])))
+    def quasi_definite(self) -> lx.AbstractLinearOperator:
+        """The regularised system, for a solver that knows nothing of its blocks."""
+        primal, dual = self.regularisation.shifts(bare=True)
+        dual *= has_form(self.W.layout, Form.equality)
 
-        return jax.vmap(product)(jnp.eye(sum(self.shape), dtype=self.A.values.dtype))
+        def mv(vector: Pair) -> Pair:
+            top, bottom = self.mv(vector)
+            return top + primal * vector[0], bottom - dual * vector[1]
+
+        return lx.FunctionLinearOperator(mv, self.in_structure(), lx.symmetric_tag)
+
+    def as_matrix(self) -> Float[Array, "order order"]:
+        return lx.FunctionLinearOperator(self.mv, self.in_structure()).as_matrix()
 
     def transpose(self) -> "NewtonSystem":
         return self
 
-    def in_structure(self) -> Any:
-        dtype = self.A.values.dtype
-        return tuple(jax.ShapeDtypeStruct((size,), dtype) for size in self.shape[::-1])
+    def in_structure(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return tuple(jax.ShapeDtypeStruct((n,), self.A.values.dtype) for n in self.A.shape[::-1])
 
     out_structure = in_structure
 
@@ -62,54 +84,3 @@ for _check in (
     _check.register(NewtonSystem)(lambda _: False)
 for _same in (lx.linearise, lx.conj):
     _same.register(NewtonSystem)(lambda system: system)
-
-
-class NewtonSolver(lx.AbstractLinearSolver[Any]):
-    """A lineax solver that factors a regularised `NewtonSystem`."""
-
-    memory_limit: float = eqx.field(static=True, default=DEFAULT_MEMORY_LIMIT)
-
-    @abc.abstractmethod
-    def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> Any:
-        """Host work, done once for a structure. It becomes the system's `plan`."""
-
-    @abc.abstractmethod
-    def factor(self, system: NewtonSystem, options: dict[str, Any]) -> Any:
-        """The numeric factors. `options` is as for `regularisation`."""
-
-    @abc.abstractmethod
-    def substitute(self, system: NewtonSystem, factors: Any, rhs: Pair) -> Pair:
-        """Solve with those factors."""
-
-    def init(self, operator: Any, options: dict[str, Any]) -> Any:
-        return operator, self.factor(operator, options)
-
-    def compute(self, state: Any, vector: Pair, options: dict[str, Any]) -> Any:
-        return self.substitute(*state, vector), lx.RESULTS.successful, {}  # type: ignore[call-arg]
-
-    def affordable_solves(self, plan: Any) -> int:
-        """Roughly how many solves cost as much as one factorisation, up to a few."""
-        return 1
-
-    def transpose(self, state: Any, options: dict[str, Any]) -> Any:
-        return state, options
-
-    conj = transpose
-
-    def assume_full_rank(self) -> bool:
-        return True
-
-
-def regularisation(
-    dtype: Any, options: dict[str, Any], bare: bool = False
-) -> tuple[Scalar, Scalar]:
-    """The shifts that make the zero blocks definite: for the variables, and for the equations.
-
-    The option `balance` is the size of x over that of z, and `caution` multiplies both.
-    A `bare` pivot is nothing but its shift, so it needs a larger one.
-    """
-    shifts = (1e-13, 1e-8) if dtype == jnp.float64 else (1e-7, 1e-4)
-    shift = jnp.asarray(
-        jnp.maximum(shifts[0] * options.get("caution", 1.0), bare * shifts[1]), dtype
-    )
-    return shift / options.get("balance", 1.0), shift * options.get("balance", 1.0)

@@ -1,14 +1,16 @@
 """Solving the true Newton system with the factors of a regularised one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
-from .._vectors import Scalar, max_norm
+from .._algebra.types import Count, Flag, Scalar
+from .._algebra.vectors import max_norm
 from .newton import NewtonSystem, Pair
+from .solver import LinearSolver, NewtonSolver
 
 _MOST_PASSES, _MOST_SLOW_PASSES, _MEMORY = 20, 6, 3
 
@@ -31,8 +33,8 @@ class _Search(NamedTuple):
     steps: Float[Array, "memory order+1"]
     images: Float[Array, "memory order"]  # orthonormal
     error: Scalar
-    passes: Any
-    slow: Any
+    passes: Count
+    slow: Count
 
 
 def inner(a: Pair, b: Pair) -> Scalar:
@@ -43,23 +45,30 @@ def _plus(a: Pair, scalar: Scalar, b: Pair) -> Pair:
     return a[0] + scalar * b[0], a[1] + scalar * b[1]
 
 
-class Factorisation(NamedTuple):
-    system: NewtonSystem
-    solver: lx.AbstractLinearSolver[Any]
-    state: Any
+class Factorisation:
+    """The one place where the Newton system meets a lineax solver."""
 
-    def once(self, rhs: Pair) -> Pair:
-        # Calling `compute` directly skips lineax's scans for NaN and its host callbacks.
-        return self.solver.compute(self.state, rhs, {})[0]
+    def __init__(self, system: NewtonSystem, solver: LinearSolver) -> None:
+        self.system = system
+        operator = system if isinstance(solver, NewtonSolver) else system.quasi_definite()
+        state = solver.init(operator, {})
+
+        def once(rhs: Pair) -> Pair:
+            # A failure shows as NaN, which ends the step. Raising would end a whole batch.
+            solution: Pair = lx.linear_solve(operator, rhs, solver, state=state, throw=False).value
+            return solution
+
+        # `jit` has each traced once for all its uses.
+        self.once, self._mv = jax.jit(once), jax.jit(lambda vector: system.mv(vector))
 
     def _pass(self, rhs: Pair, border: Border | None) -> tuple[Pair, Scalar, Pair]:
         """A solution, its theta, and the right-hand side that they really solve."""
         y = self.once(rhs)
         if border is None:
-            return y, jnp.zeros(()), self.system.mv(y)
+            return y, jnp.zeros(()), self._mv(y)
         theta = inner(border.row, y) + border.constant
         y = _plus(y, -theta, border.response)
-        return y, theta, _plus(self.system.mv(y), theta, border.column)
+        return y, theta, _plus(self._mv(y), theta, border.column)
 
     def solve(self, rhs: Pair, allowed: Pair, border: Border | None = None) -> tuple[Pair, Scalar]:
         """Refine until no residual exceeds `allowed`."""
@@ -79,7 +88,7 @@ class Factorisation(NamedTuple):
         self, solution: Array, residual: Array, error: Scalar, scale: Array, border: Border | None
     ) -> Array:
         """Regularisation spoils a few directions, along which plain refinement crawls."""
-        n = self.system.shape[1]
+        n = self.system.A.shape[1]
 
         def improve(search: _Search) -> _Search:
             rhs = search.residual * scale
@@ -102,7 +111,7 @@ class Factorisation(NamedTuple):
                 jnp.where(error < search.error / 2, 0, search.slow + 1),
             )
 
-        def unfinished(search: _Search) -> Any:
+        def unfinished(search: _Search) -> Flag:
             patient = (search.passes < _MOST_PASSES) & (search.slow < _MOST_SLOW_PASSES)
             return (search.error > 1) & patient
 

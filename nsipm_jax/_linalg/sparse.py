@@ -1,26 +1,29 @@
 """The sparse solver of the Newton system."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._factors import Blocks, Form, has_form, join
-from .._matrix import Pattern, take, take_or_zero
+from .._algebra.factors import Blocks, Form, has_form, join
+from .._algebra.matrix import Pattern, take, take_or_zero
+from .._algebra.types import Indices, Mask
+from .._model.inputs import MatrixLike, pattern_of
 from .assembly import Condensed, Entries, Part, plan_condensed, plan_part
+from .elimination import Factors
 from .ldl import LDL
 from .loops import rounding_margin
-from .newton import NewtonSolver, NewtonSystem, Pair, regularisation
+from .newton import NewtonSystem, Pair
+from .patterned import PatternedSolver
+from .solver import DEFAULT_MEMORY_LIMIT, LinearSolver, NewtonSolver
 from .symbolic import analyse
 
 
 class Triangle(eqx.Module):
     """Which entries of a symmetric matrix lie below its diagonal, and which on it."""
 
-    lower: Any
-    diagonal: Any  # past the end where there is none
+    lower: Indices
+    diagonal: Indices  # past the end where there is none
 
     def __init__(self, pattern: Pattern) -> None:
         rows, cols = pattern.coordinates()
@@ -33,17 +36,34 @@ class SparsePlan(eqx.Module):
     ldl: LDL = eqx.field(static=True)
     P: Triangle | None
     parts: tuple[Part, ...]
-    signs: Any
-    has_unit_pivot: Any
+    signs: Indices
+    has_unit_pivot: Mask
     first_nodes: tuple[int, ...] = eqx.field(static=True)
 
 
 class SparseSolver(NewtonSolver):
-    """A sparse LDL' in JAX, analysed once for each structure.
+    """A sparse LDL', analysed once for each structure.
+
+    It is a lineax solver, for any symmetric quasi-definite operator.
 
     Args:
         memory_limit: A problem whose factor would need more bytes is refused.
+        pattern: A sparse matrix that covers the nonzeros of such an operator, which is
+            otherwise factored as a dense one. `solve` needs none.
     """
+
+    _pattern: Pattern | None = eqx.field(static=True, default=None)
+
+    def __init__(
+        self, memory_limit: float = DEFAULT_MEMORY_LIMIT, *, pattern: MatrixLike | None = None
+    ) -> None:
+        self.memory_limit = memory_limit
+        self._pattern = None if pattern is None else pattern_of("pattern", pattern, symmetric=True)
+
+    def _general(self) -> LinearSolver:
+        if self._pattern is None:
+            return super()._general()
+        return PatternedSolver(self._pattern, self.memory_limit)
 
     def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> SparsePlan:
         n, triangle = A.shape[1], None if P is None else Triangle(P)
@@ -87,9 +107,9 @@ class SparseSolver(NewtonSolver):
     def affordable_solves(self, plan: SparsePlan) -> int:
         return plan.ldl.plan.affordable_solves
 
-    def factor(self, system: NewtonSystem, options: dict[str, Any]) -> Any:
+    def factor(self, system: NewtonSystem) -> Factors:
         plan, A = system.plan, system.A.values.ravel()
-        entries, curvature = [], jnp.zeros(system.shape[1], A.dtype)
+        entries, curvature = [], jnp.zeros(system.A.shape[1], A.dtype)
         if system.P is not None:
             entries.append(take(system.P.values.ravel(), plan.P.lower))
             curvature = take_or_zero(system.P.values.ravel(), plan.P.diagonal)
@@ -103,7 +123,7 @@ class SparseSolver(NewtonSolver):
 
         signs, margin = plan.signs.astype(A.dtype), rounding_margin(A.dtype)
         usual, bare = (
-            jnp.where(signs > 0, *regularisation(A.dtype, options, b)) for b in (False, True)
+            jnp.where(signs > 0, *system.regularisation.shifts(b)) for b in (False, True)
         )
         delta = jnp.where(plan.ldl.plan.bare, bare, usual)
         diagonal = jnp.where(
@@ -113,7 +133,7 @@ class SparseSolver(NewtonSolver):
         floor = signs * jnp.where(plan.has_unit_pivot, margin, delta)
         return plan.ldl.factor(entries, diagonal, floor)
 
-    def substitute(self, system: NewtonSystem, factors: Any, rhs: Pair) -> Pair:
+    def substitute(self, system: NewtonSystem, factors: Factors, rhs: Pair) -> Pair:
         r_x, r_y = rhs
         plan, layout = system.plan, system.W.layout
         groups = list(zip(plan.parts, system.W.factors, layout, plan.first_nodes, strict=True))

@@ -9,8 +9,9 @@ are kept only there, as a dense row.
 import numpy as np
 from jaxtyping import Bool
 
+from .._algebra.types import Indices
 from .._runtime.kernel import Operand
-from .symbolic import Indices, Plan, places
+from .symbolic import Plan, places, with_those_below
 
 _LONGEST_THIN = 16
 
@@ -84,8 +85,8 @@ class Supernodes:
         """Of the thin columns' products off the diagonal."""
         entries = np.arange(self.start[self.firsts[0]])
         below = self.start[self.col[entries] + 1] - entries - 1
-        left = np.repeat(entries, below)
-        return self._slot(self.row[left + 1 + places(below)], self.row[left])
+        left, right = with_those_below(entries, below)
+        return self._slot(self.row[right + 1], self.row[left])
 
     def _updates(self) -> tuple[Indices, Indices]:
         """For each supernode and then the top: the earlier ones with rows among its columns.

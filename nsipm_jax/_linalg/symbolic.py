@@ -7,22 +7,21 @@ panel, a dense array whose effect on the top is one matrix product.
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Real
 
+from .._algebra.types import Indices
 from .ordering import Round, elimination_rounds
 
 BYTES_PER_ENTRY = 64
-Indices = Int[np.ndarray, " _"]
 
 # Nanoseconds on one CPU core. Only their proportions matter.
 _SPARSE_PRODUCT, _SPARSE_ENTRY, _DENSE_PRODUCT, _DENSE_ENTRY = 0.6, 10.0, 0.05, 4.0
 
 
-def _column_cost(length: Any) -> Any:
+def _column_cost(length: Real[np.ndarray, " k"]) -> Real[np.ndarray, " k"]:
     return _SPARSE_PRODUCT * length**2 / 2 + _SPARSE_ENTRY * length
 
 
@@ -158,12 +157,18 @@ def places(widths: Int[np.ndarray, " k"]) -> Int[np.ndarray, " total"]:
     return np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
 
 
+def with_those_below(entries: Indices, counts: Indices) -> tuple[Indices, Indices]:
+    """Each entry, paired with that many of its column from itself on."""
+    left = np.repeat(entries, counts)
+    return left, left + places(counts)
+
+
 def _lengths(this: Round) -> Int[np.ndarray, " pivots"]:
     border = np.diff(this.borders.indptr)
     return np.repeat(border + this.widths - 1, this.widths) - places(this.widths)
 
 
-def _columns(rounds: list[Round], has_pivot: Bool[np.ndarray, " n"]) -> tuple[Any, ...]:
+def _columns(rounds: list[Round], has_pivot: Bool[np.ndarray, " n"]) -> tuple[Indices, ...]:
     """The order, each sparse pivot's level and clique, and the sorted entries of its column."""
     n = has_pivot.size
     empty = np.zeros(0, np.int64)

@@ -1,12 +1,14 @@
 """A plan as the index arrays that XLA's loops read."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import UInt32
+from jaxtyping import Array
 
-from .symbolic import BYTES_PER_ENTRY, Indices, Plan, places
+from .._algebra.types import Indices
+from .symbolic import BYTES_PER_ENTRY, Plan, with_those_below
 
 _LONGEST_TAPE = 30_000_000
 CHUNK = 4096  # entries that an accelerator handles at once
@@ -16,9 +18,9 @@ UNROLL = 4
 class Tape(NamedTuple):
     """The multiply-adds of a factorisation, listed level by level."""
 
-    cells: Any  # for each product: its target, its two entries and its inverse pivot
-    bounds: Any  # of each level's products, in groups of UNROLL
-    levels: Any  # bounds of each level's pivots
+    cells: Array  # for each product: its target, its two entries and its inverse pivot
+    bounds: Array  # of each level's products, in groups of UNROLL
+    levels: Array  # bounds of each level's pivots
 
 
 class Tables(eqx.Module):
@@ -28,22 +30,22 @@ class Tables(eqx.Module):
     sparse: int = eqx.field(static=True)
     top: int = eqx.field(static=True)
     longest: int = eqx.field(static=True)
-    node: Any
-    position: Any
-    slots: Any
-    row: Any
-    col: Any
-    start: Any
-    stop: Any
-    chunks: Any  # ranges of entries whose columns do not depend on each other
+    node: Array
+    position: Array
+    slots: Array
+    row: Array
+    col: Array
+    start: Array
+    stop: Array
+    chunks: Array  # ranges of entries whose columns do not depend on each other
     tape: Tape | None
-    by_row: Any  # if a tape would be too long: the entries in updates, row by row
-    panel_cols: Any
-    panel: Any  # the entry at each cell
-    walk: Any  # these three are padded to a multiple of UNROLL
-    walk_row: Any
-    walk_col: Any
-    walk_chunks: Any
+    by_row: Array | None  # if a tape would be too long: the entries in updates, row by row
+    panel_cols: Array
+    panel: Array  # the entry at each cell
+    walk: Array  # these three are padded to a multiple of UNROLL
+    walk_row: Array
+    walk_col: Array
+    walk_chunks: Array
 
     @property
     def offsets(self) -> tuple[int, int, int]:
@@ -74,7 +76,7 @@ def tabulate(plan: Plan) -> Tables:
         tape=tape,
         by_row=None if tape else _by_row(plan),
         panel_cols=_index(plan.panel_cols),
-        panel=panel,
+        panel=_index(panel),
         walk=_index(np.pad(walk, padding, constant_values=row.size)),
         walk_row=_index(np.pad(node[row[walk]], padding)),
         walk_col=_index(np.pad(node[col[walk]], padding)),
@@ -82,8 +84,8 @@ def tabulate(plan: Plan) -> Tables:
     )
 
 
-def _index(array: Indices) -> UInt32[np.ndarray, " _"]:
-    return np.asarray(array, np.uint32)
+def _index(array: Indices) -> Array:
+    return jnp.asarray(np.asarray(array, np.uint32))
 
 
 def _slot(plan: Plan, i: Indices, j: Indices) -> Indices:
@@ -99,8 +101,7 @@ def _tape(plan: Plan) -> Tape | None:
     first = np.append(0, np.cumsum(plan.start[col[walk] + 1] - walk))
     if first[-1] > min(_LONGEST_TAPE, plan.memory_limit / BYTES_PER_ENTRY):
         return None
-    left = np.repeat(walk, np.diff(first))
-    right = left + places(np.diff(first))
+    left, right = with_those_below(walk, np.diff(first))
     diagonal = row.size + plan.top**2
     inverse = diagonal + node.size + 2 * col[left]
     inverse[first[:-1]] += plan.signs[node[row[walk]]] == plan.signs[node[col[walk]]]
@@ -111,12 +112,14 @@ def _tape(plan: Plan) -> Tape | None:
     # Each level is padded with products of a cell that is zero.
     extra, zero = -np.diff(bounds) % UNROLL, diagonal + node.size + 2 * plan.sparse
     where = np.repeat(bounds[1:], extra)
-    cells = [np.insert(_index(each), where, zero) for each in (target, left, right, inverse)]
+    cells = [
+        np.insert(each.astype(np.uint32), where, zero) for each in (target, left, right, inverse)
+    ]
     bounds = (bounds + np.append(0, np.cumsum(extra))) // UNROLL
-    return Tape(np.stack(cells, 1).ravel(), _index(bounds), _index(levels))
+    return Tape(_index(np.stack(cells, 1).ravel()), _index(bounds), _index(levels))
 
 
-def _by_row(plan: Plan) -> UInt32[np.ndarray, " _"]:
+def _by_row(plan: Plan) -> Array:
     # An entry is updated exactly if a child in the elimination tree has its row too.
     row, col, start = plan.row, plan.col, plan.start
     parent, active = row[start[col]], (plan.stop > start[:-1])[col]
@@ -125,6 +128,6 @@ def _by_row(plan: Plan) -> UInt32[np.ndarray, " _"]:
     return _index(np.flatnonzero(active)[np.argsort(row[active], kind="stable")])
 
 
-def _chunks(level: Indices) -> UInt32[np.ndarray, " bounds"]:
+def _chunks(level: Indices) -> Array:
     place = np.arange(level.size) - np.searchsorted(level, level)
     return _index(np.append(np.flatnonzero(place % CHUNK == 0), level.size))

@@ -1,15 +1,15 @@
 """Dahl and Andersen's primal-dual method for nonsymmetric cones."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
+from .._algebra.factors import Factor
+from .._algebra.types import Count, Flag, Scalar, Truth
+from .._algebra.vectors import Vector, select
 from .._cones.base import Cone
-from .._factors import Factor
-from .._vectors import Scalar, Vector, select
 from .base import Method, Step
 from .embedding import Embedding, Point, Residuals
 from .optimal_scaling import optimal_scaling
@@ -22,7 +22,7 @@ _FRACTION, _CENTRING_FRACTION = 0.99, 0.8  # of the step to the boundary
 class Centring(NamedTuple):
     """When active, a step aims at a central point with tau fixed, and not at mu = 0."""
 
-    active: Bool[Array, ""]
+    active: Flag
     cut: Scalar  # the share of the residuals to remove
     mu: Scalar  # zero leaves each block at its own mu, less the same share
 
@@ -30,14 +30,16 @@ class Centring(NamedTuple):
 class _Search(NamedTuple):
     """The correctors of one step. The affine direction comes first, and is never taken."""
 
-    passes: Any
+    passes: Count
     alpha: Scalar  # the step to the boundary along the best direction
     cut: Scalar  # the share of the residuals that a full step along it removes
     gamma: Scalar  # for the next pass
     weight: Scalar
-    going: Any
+    going: Flag
 
-    def after(self, reach: Scalar, active: Any, correctors: Any, corrects: bool) -> tuple[Any, Any]:
+    def after(
+        self, reach: Scalar, active: Flag, correctors: Count, corrects: bool
+    ) -> tuple["_Search", Flag]:
         """The search after a direction of that reach, and whether it is the best now."""
         cut = 1 - self.gamma * ~active
         progress, best = reach * cut, self.alpha * self.cut
@@ -95,16 +97,18 @@ class DahlAndersen(Method):
         newton = model.linearise(w, r, cones.factor(self._scaling, w.s, w.z))
         aims = tuple(
             jnp.where(active, jnp.where(goal > 0, goal, (1 - cut) * own), mu)
-            for own in cones.map("_local_mu", w.s, w.z)
+            for own in cones.local_mu(w.s, w.z)
         )
-        deviations = cones.map("_off_centre", newton.W, w.s, w.z, aims)
+        deviations = cones.off_centre(newton.W, w.s, w.z, aims)
         fraction = jnp.where(active, _CENTRING_FRACTION, _FRACTION)
 
         def combined(gamma: Scalar, weight: Scalar, d: Point) -> Point:
             """The direction (57), with `weight` times the corrector of `d`."""
             share = jnp.where(active, 1, gamma)
 
-            def centrality(cone: Cone, W: Factor, v: Any, deviation: Any, *pair: Any) -> Vector:
+            def centrality(
+                cone: Cone, W: Factor, v: Vector, deviation: Vector, *pair: Vector
+            ) -> Vector:
                 rhs = v * (share - 1) - deviation * share
                 return rhs - cone._correction(W, *pair) * weight if self.corrector else rhs
 
@@ -126,23 +130,26 @@ class DahlAndersen(Method):
 
         # A warm start is off centre, where further correctors gain the most.
         usual = jnp.where(model.is_warm, 4, model.affordable_solves())
-        correctors = self.corrector * (self.max_correctors or usual)
-        start = _Search(0, zero, zero, zero, zero, True), jax.tree.map(jnp.zeros_like, w)
+        correctors = jnp.asarray(self.corrector * (self.max_correctors or usual))
+        start = (
+            _Search(jnp.array(0), zero, zero, zero, zero, jnp.array(True)),
+            jax.tree.map(jnp.zeros_like, w),
+        )
         search, d = jax.lax.while_loop(lambda carry: carry[0].going, attempt, start)
 
-        def accepts(alpha: Scalar) -> Bool[Array, ""]:
+        def accepts(alpha: Scalar) -> Flag:
             return in_neighbourhood(model, w.moved(alpha, d), ~active)
 
         alpha = backtrack(accepts, fraction * search.alpha)
         point = select(alpha > 0, w.moved(alpha, d), w)
         if centring is None:
-            return Step(point, alpha)
+            return Step.of(point, alpha)
         squares = cones.max(lambda _, e, aim: e @ e / jnp.where(aim > 0, aim, 1), deviations, aims)
-        return Step(point, alpha, 1, jnp.sqrt(squares))
+        return Step.of(point, alpha, 1, jnp.sqrt(squares))
 
 
-def in_neighbourhood(model: Embedding, w: Point, with_tau: Any = True) -> Bool[Array, ""]:
+def in_neighbourhood(model: Embedding, w: Point, with_tau: Truth = True) -> Flag:
     """The one-sided neighbourhood N(beta) of the paper's (17)."""
-    shadow_mu = model.cones.max("_shadow_mu", w.s, w.z)
+    shadow_mu = model.cones.largest_shadow_mu(w.s, w.z)
     shadow_mu = jnp.maximum(shadow_mu, with_tau / (w.tau * w.kappa))
     return is_interior(model.cones, w) & (_BETA * model.mu(w) * shadow_mu <= 1)

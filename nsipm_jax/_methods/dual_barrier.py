@@ -1,13 +1,13 @@
 """A predictor-corrector method that linearises the dual barrier, s = -mu F*'(z)."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
-from .._vectors import Scalar, select
+from .._algebra.types import Count, Flag, Number, Scalar
+from .._algebra.vectors import select
 from .base import Method, Step
 from .embedding import Embedding, Point, Residuals
 from .search import backtrack, bisect, is_interior, step_to_boundary
@@ -17,7 +17,7 @@ _FRACTION, _MOST_DRIFT = 0.98, 10.0
 
 def _drift(model: Embedding, w: Point) -> Scalar:
     """How far off centre the worst block is. Omega, a sum, would hide one among many."""
-    return model.mu(w) * jnp.maximum(model.cones.max("_shadow_mu", w.s, w.z), 1 / (w.tau * w.kappa))
+    return model.mu(w) * jnp.maximum(model.cones.largest_shadow_mu(w.s, w.z), 1 / (w.tau * w.kappa))
 
 
 class DualBarrier(Method):
@@ -40,19 +40,17 @@ class DualBarrier(Method):
         if self.proximity is not None and not self.proximity > 0:
             raise ValueError(f"proximity must be positive, not {self.proximity}")
 
-    def _admits(self, model: Embedding, w: Point, drift: Any = _MOST_DRIFT) -> Bool[Array, ""]:
+    def _admits(self, model: Embedding, w: Point, drift: Number = _MOST_DRIFT) -> Flag:
         cones, nu, mu = model.cones, model.cones.degree(), model.mu(w)
-        omega = (
-            (nu + 1) * jnp.log(mu) + cones.sum("_potential", w.s, w.z) - jnp.log(w.tau * w.kappa)
-        )
+        omega = (nu + 1) * jnp.log(mu) + cones.potential(w.s, w.z) - jnp.log(w.tau * w.kappa)
         near = (omega <= (self.proximity or 1 + nu / 10)) & (_drift(model, w) <= drift)
         return is_interior(cones, w) & near
 
     def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
         cones, mu = model.cones, model.mu(w)
-        newton = model.linearise(w, r, cones.factor("_conjugate_scaling", w.s, w.z, mu))
+        newton = model.linearise(w, r, cones.conjugate_scaling(w.s, w.z, mu))
         scaled_s = newton.W.mv(w.s)
-        scaled_shadow = newton.W.mv(cones.vector("_shadow", w.s, w.z))
+        scaled_shadow = newton.W.mv(cones.shadow(w.s, w.z))
         # Even a centring step may first move a block outwards, so it must have room to.
         drift = jnp.maximum(_MOST_DRIFT, 2 * _drift(model, w))
 
@@ -62,7 +60,7 @@ class DualBarrier(Method):
         if self.embedding == "full":
             feasibility = newton.direction(1.0, jnp.zeros_like(w.s), jnp.zeros(()))
 
-        def attempt(_: Any, carry: tuple[Point, Scalar, Scalar]) -> tuple[Point, Scalar, Scalar]:
+        def attempt(_: Count, carry: tuple[Point, Scalar, Scalar]) -> tuple[Point, Scalar, Scalar]:
             """The predictor, then the combined direction."""
             d, _, sigma = carry
             centrality = sigma * mu * scaled_shadow - scaled_s
@@ -80,4 +78,4 @@ class DualBarrier(Method):
         start = jax.tree.map(jnp.zeros_like, w), jnp.zeros(()), jnp.zeros(())
         d, alpha, _ = jax.lax.fori_loop(0, 2, attempt, start)
         alpha = backtrack(lambda alpha: is_interior(cones, w.moved(alpha, d)), _FRACTION * alpha)
-        return Step(select(alpha > 0, w.moved(alpha, d), w), alpha)
+        return Step.of(select(alpha > 0, w.moved(alpha, d), w), alpha)

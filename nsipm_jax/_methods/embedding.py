@@ -3,31 +3,32 @@
 Px + A'z + c tau = 0,   Ax + s - b tau = 0,   kappa + c'x + b'z + x'Px / tau = 0
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
+from .._algebra.factors import BlockDiagonal, Form, has_form
+from .._algebra.types import Cols, Flag, Number, Rows, Scalar, Truth
+from .._algebra.vectors import select
 from .._cones.product import Product
-from .._data import Data, Triple
-from .._factors import BlockDiagonal, Form, has_form
-from .._linalg.newton import NewtonSolver, NewtonSystem, Pair
+from .._linalg.newton import NewtonSystem, Pair, Regularisation
 from .._linalg.refinement import Border, Factorisation, inner
-from .._vectors import Scalar, select
+from .._linalg.solver import LinearSolver, NewtonSolver
+from .._model.data import Data, Triple
 
 
 class Point(NamedTuple):
     """An iterate, or a direction."""
 
-    x: Float[Array, " n"]
-    s: Float[Array, " m"]
-    z: Float[Array, " m"]
+    x: Cols
+    s: Rows
+    z: Rows
     tau: Scalar
     kappa: Scalar
 
-    def moved(self, alpha: Scalar | float, direction: "Point") -> "Point":
+    def moved(self, alpha: Number, direction: "Point") -> "Point":
         return jax.tree.map(lambda w, d: w + alpha * d, self, direction)
 
     def gap(self) -> Scalar:
@@ -40,17 +41,17 @@ class Point(NamedTuple):
 class Residuals(NamedTuple):
     """The first two equations of the model, which with the gap fix the third."""
 
-    dual: Float[Array, " n"]
-    primal: Float[Array, " m"]
-    Px: Float[Array, " n"]
+    dual: Cols
+    primal: Rows
+    Px: Cols
 
 
 class Embedding(NamedTuple):
     data: Data
-    solver: lx.AbstractLinearSolver[Any]
-    plan: Any
-    caution: Any = 1.0  # multiplies the regularisation
-    is_warm: Any = False
+    solver: LinearSolver
+    plan: PyTree
+    caution: Number = 1.0  # multiplies the regularisation
+    is_warm: Truth = False
 
     @property
     def cones(self) -> Product:
@@ -69,9 +70,8 @@ class Embedding(NamedTuple):
         Px = self.data.Px(w.x)
         return Residuals(Px + A.rmv(w.z) + c * w.tau, A.mv(w.x) + w.s - b * w.tau, Px)
 
-    def system(self, W: BlockDiagonal) -> NewtonSystem:
-        shape = len(self.data.b), len(self.data.c)
-        return NewtonSystem(self.data.P, self.data.A, W, self.plan, shape)
+    def system(self, W: BlockDiagonal, shifts: Regularisation | None = None) -> NewtonSystem:
+        return NewtonSystem(self.data.P, self.data.A, W, shifts or Regularisation(), self.plan)
 
     def linearise(
         self, w: Point, r: Residuals, W: BlockDiagonal, slope: Scalar | None = None
@@ -90,9 +90,8 @@ class Embedding(NamedTuple):
             W.mv(r.primal),
         )
         ss, zz, sz = w.s @ w.s, w.z @ w.z, w.s @ w.z
-        options = {"balance": jnp.sqrt((ss + w.tau**2) / (zz + w.tau**2)), "caution": self.caution}
-        system = self.system(W)
-        factorisation = Factorisation(system, self.solver, self.solver.init(system, options))
+        shifts = Regularisation(jnp.sqrt((ss + w.tau**2) / (zz + w.tau**2)), self.caution)
+        factorisation = Factorisation(self.system(W, shifts), self.solver)
 
         shifted = w.tau >= w.kappa
         dual, primal = select(shifted, r[:2], (c * w.tau, -b * w.tau))
@@ -121,8 +120,9 @@ class Embedding(NamedTuple):
 
     def affordable_solves(self) -> int:
         """How many correctors are worth trying to save a factorisation."""
-        known = isinstance(self.solver, NewtonSolver)
-        return self.solver.affordable_solves(self.plan) if known else 1
+        return (
+            self.solver.affordable_solves(self.plan) if isinstance(self.solver, NewtonSolver) else 1
+        )
 
 
 class Newton(NamedTuple):
@@ -139,10 +139,10 @@ class Newton(NamedTuple):
     factorisation: Factorisation
     border: Border  # for a direction that removes all of the residuals
     allowed: Pair
-    scaled_z: Float[Array, " m"]  # W^-T z
-    scaled_primal: Float[Array, " m"]  # W times the primal residual
-    primal_column: Float[Array, " m"]
-    shifted: Any
+    scaled_z: Rows  # W^-T z
+    scaled_primal: Rows  # W times the primal residual
+    primal_column: Rows
+    shifted: Flag
     slope: Scalar
     pivot: Scalar
 
@@ -153,9 +153,9 @@ class Newton(NamedTuple):
     def direction(
         self,
         cut: Scalar | float,
-        centrality: Float[Array, " m"],
+        centrality: Rows,
         product: Scalar,
-        free_tau: Any = True,
+        free_tau: Truth = True,
     ) -> Point:
         """Remove the share `cut` of the residuals, with W ds + W^-T dz = centrality and
         tau dkappa + slope dtau / tau = product."""

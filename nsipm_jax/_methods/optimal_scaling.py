@@ -1,26 +1,26 @@
 """Tuncel's bound xi on a scaling, and the three-dimensional scaling that minimises it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._algebra.factors import Dense, Factor
+from .._algebra.types import Count, Scalar
+from .._algebra.vectors import Short, Square, Vector
 from .._cones.base import Cone
 from .._cones.dual import Dual
 from .._cones.three_dimensional import ThreeDimensional
-from .._factors import Factor
-from .._vectors import Scalar, Short, Vector
 
 Matrix = Float[Array, "3 3"]
 
 
-def _bounds(cone: Cone, W: Any, s: Vector, z: Vector) -> tuple[Matrix, Matrix]:
+def _bounds(cone: Cone, W: Factor, s: Vector, z: Vector) -> tuple[Matrix, Matrix]:
     """Two matrices whose largest eigenvalue is the least xi in the paper's (28)."""
+    assert isinstance(W, Dense)
     mu = cone._local_mu(s, z)
     spread = (cone.degree * (mu * cone._shadow_mu(s, z) - 1) + 1) / mu
 
-    def gram(rows: Short, factor: Factor) -> Matrix:
+    def gram(rows: Square, factor: Factor) -> Matrix:
         images = jnp.array([list(factor.mv(row)) for row in rows])
         return images @ images.T
 
@@ -59,7 +59,7 @@ def optimal_scaling(cone: Cone, s: Vector, z: Vector) -> Factor:
         stretch = jnp.eye(3) + (length - 1) * jnp.outer(normal, normal)
         return _largest(stretch @ matrix @ stretch)
 
-    def halve(_: Any, carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    def halve(_: Count, carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         log, width = carry
         longer = stretched(lower, jnp.exp(-log)) > stretched(upper, jnp.exp(log))
         return log + jnp.where(longer, width, -width), width / 2

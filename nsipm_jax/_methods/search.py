@@ -3,38 +3,37 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
+from .._algebra.types import Flag, Number, Scalar
+from .._algebra.vectors import Short, Vector
 from .._cones.base import Cone
 from .._cones.product import Product
-from .._vectors import Scalar, Short
 from .embedding import Point
 
 _RATIOS = [math.exp(9 / 2**k) for k in range(7)]  # a bisection of the log-odds in [-9, 9]
 
 
-def is_interior(cones: Product, w: Point) -> Bool[Array, ""]:
-    return cones.all("_is_interior", w.s, w.z) & (w.tau > 0) & (w.kappa > 0)
+def is_interior(cones: Product, w: Point) -> Flag:
+    return cones.is_interior(w.s, w.z) & (w.tau > 0) & (w.kappa > 0)
 
 
-def is_reachable(cones: Product, start: Point, w: Point) -> Bool[Array, ""]:
+def is_reachable(cones: Product, start: Point, w: Point) -> Flag:
     """`is_interior` for a point that no search has led to, where a barrier may mislead."""
-    rate = cones.max("_boundary_rate", start.s, start.z, w.s - start.s, w.z - start.z)
+    rate = cones.boundary_rate(start.s, start.z, w.s - start.s, w.z - start.z)
     return (rate < 1) & is_interior(cones, w)
 
 
-def bisect(accepts: Callable[[Scalar], Any], longest: Scalar, unrolled: bool = False) -> Scalar:
+def bisect(accepts: Callable[[Scalar], Flag], longest: Scalar, unrolled: bool = False) -> Scalar:
     """Nearly the largest accepted step, as precise near `longest` as near zero."""
 
-    def halve(odds: Any, ratio: Any) -> Any:
+    def halve(odds: Scalar, ratio: Number) -> Scalar:
         trial = odds * ratio
         return jnp.where(accepts(longest * trial / (1 + trial)), trial, odds)
 
-    odds: Any = jnp.full((), 1 / _RATIOS[0], float)
+    odds = jnp.full((), 1 / _RATIOS[0], float)
     if unrolled:
         odds = functools.reduce(halve, _RATIOS, odds)
     else:
@@ -44,15 +43,12 @@ def bisect(accepts: Callable[[Scalar], Any], longest: Scalar, unrolled: bool = F
 
 def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float) -> Scalar:
     """Exact for cones that have a formula, and by bisection for the rest."""
-    rates = cones.map("_boundary_rate", w.s, w.z, d.s, d.z)
-    known = [jnp.max(rate) for rate in rates if rate is not None]
-    longest = 1 / functools.reduce(
-        jnp.maximum, [1 / jnp.asarray(at_most), -d.tau / w.tau, -d.kappa / w.kappa, *known]
-    )
+    rates = 1 / jnp.asarray(at_most), -d.tau / w.tau, -d.kappa / w.kappa
+    longest = 1 / functools.reduce(jnp.maximum, rates, cones.boundary_rate(w.s, w.z, d.s, d.z))
     others = cones.subset([cone._needs_search for cone in cones.groups])
 
-    def shortfall(cone: Cone, s: Any, z: Any, ds: Any, dz: Any) -> Scalar:
-        def accepts(alpha: Scalar) -> Bool[Array, ""]:
+    def shortfall(cone: Cone, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Scalar:
+        def accepts(alpha: Scalar) -> Flag:
             return cone._is_interior(s + ds * alpha, z + dz * alpha)
 
         return longest - bisect(accepts, longest, unrolled=isinstance(s, Short))
@@ -60,10 +56,10 @@ def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float
     return longest - others.max(shortfall, w.s, w.z, d.s, d.z)
 
 
-def backtrack(accepts: Callable[[Scalar], Any], alpha: Scalar) -> Scalar:
+def backtrack(accepts: Callable[[Scalar], Flag], alpha: Scalar) -> Scalar:
     """The first accepted of ever faster shrinking steps, or zero."""
 
-    def shrink(carry: Any) -> Any:
+    def shrink(carry: tuple[Scalar, Scalar, Flag]) -> tuple[Scalar, Scalar, Flag]:
         alpha, ratio, _ = carry
         accepted = accepts(alpha)
         return jnp.where(accepted, alpha, alpha * ratio), ratio**1.5, accepted

@@ -1,40 +1,45 @@
 """Skajaa and Ye's predictor-corrector method, which needs only the primal barrier."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._vectors import Scalar, select
+from .._algebra.types import Count, Flag, Scalar
+from .._algebra.vectors import Vector, select
+from .._cones.base import Cone
 from .base import Method, Step
 from .embedding import Embedding, Newton, Point, Residuals
 from .search import bisect, is_reachable, step_to_boundary
 
 _MOST_FACTORISATIONS = 12  # in one iteration
 _LONGEST = 0.9999  # of the predictor's steps
-Scaled = Float[Array, " m+1"]  # the rows and then tau, where the factored Hessian is I
+Scaled = Float[Array, " places"]  # the rows and then tau, where the factored Hessian is I
 
 
 class _QuasiNewton(NamedTuple):
     """The Hessian as I + U' diag(signs) U, solved by Woodbury's formula (section 5.1)."""
 
-    U: Float[Array, "updates m+1"]
+    U: Float[Array, "updates places"]
     signs: Float[Array, " updates"]
     responses: Point  # the direction that each row of U gives as a right-hand side
-    images: Float[Array, "updates m+1"]  # of their s and tau, scaled
+    images: Float[Array, "updates places"]  # of their s and tau, scaled
 
     def correct(self, d: Point, image: Scaled) -> Point:
         capacitance = jnp.diag(self.signs) + self.U @ self.images.T
         weights = jnp.linalg.solve(capacitance, self.U @ image)
         return jax.tree.map(lambda d, rows: d - jnp.tensordot(weights, rows, 1), d, self.responses)
 
-    def bfgs_pair(self, step: Scaled, change: Scaled) -> Float[Array, "2 m+1"]:
+    def bfgs_pair(self, step: Scaled, change: Scaled) -> Float[Array, "2 places"]:
         product = step + (self.signs * (self.U @ step)) @ self.U
         curvatures = jnp.array([step @ change, step @ product])
         pair = jnp.stack([change, product]) / jnp.sqrt(curvatures)[:, None]
         return jnp.where(jnp.all(curvatures > 0), pair, 0)
+
+
+_Corrections = tuple[Count, Point, Point, _QuasiNewton, Scalar]
 
 
 class _Round(NamedTuple):
@@ -44,7 +49,7 @@ class _Round(NamedTuple):
     euler: Point  # the predictor's direction
     length: Scalar  # of its step
     distance: Scalar  # from the central path
-    factorisations: Any
+    factorisations: Count
 
 
 class _Frame(NamedTuple):
@@ -59,7 +64,7 @@ class _Frame(NamedTuple):
 
     def off_centre(self, w: Point, mu: Scalar) -> Scaled:
         """psi = (z + mu F'(s), kappa - mu / tau)."""
-        rows = self.model.cones.vector("_off_centre", self.newton.W, w.s, w.z, mu)
+        rows = self.model.cones.off_centre(self.newton.W, w.s, w.z, mu)
         return jnp.append(rows, (w.kappa - mu / w.tau) * self.newton.w.tau / self.root)
 
     def barrier_term(self, w: Point, mu: Scalar) -> Scaled:
@@ -107,7 +112,7 @@ class SkajaaYe(Method):
         """The local norm of psi over mu. Below 1, z is inside the dual cone too."""
         mu = model.mu(w)
 
-        def square(cone: Any, s: Any, z: Any, mu: Scalar) -> Scalar:
+        def square(cone: Cone, s: Vector, z: Vector, mu: Scalar) -> Scalar:
             psi = cone._off_centre(cone._barrier_scaling(s, z, mu), s, z, mu)
             return jnp.where(psi @ psi >= 0, psi @ psi / mu, jnp.inf)
 
@@ -125,7 +130,7 @@ class SkajaaYe(Method):
         alpha = trials[jnp.argmin(distances)]
         return select(alpha > 0, w.moved(alpha, d), w)
 
-    def _admits(self, model: Embedding, w: Point) -> Bool[Array, ""]:
+    def _admits(self, model: Embedding, w: Point) -> Flag:
         return self._proximity(model, w) <= self.eta
 
     def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
@@ -143,7 +148,7 @@ class SkajaaYe(Method):
             def along(alpha: Scalar) -> Point:
                 return w.moved(alpha, euler.moved(alpha, bend))
 
-            def accepts(alpha: Scalar) -> Any:
+            def accepts(alpha: Scalar) -> Flag:
                 near = self._proximity(model, along(alpha)) <= self.beta
                 return near & is_reachable(model.cones, w, along(alpha))
 
@@ -159,7 +164,7 @@ class SkajaaYe(Method):
             predicting = last.factorisations < stages
             at = select(predicting, w.moved(self.theta * last.length, last.euler), last.point)
             mu = model.mu(at)
-            W = model.cones.factor("_barrier_scaling", at.s, at.z, mu)
+            W = model.cones.barrier_scaling(at.s, at.z, mu)
             frame = _Frame(model, model.linearise(at, model.residuals(at), W, mu), jnp.sqrt(mu))
             new = jax.lax.cond(
                 predicting, lambda: predict(frame, last), lambda: correct(frame, last)
@@ -168,22 +173,22 @@ class SkajaaYe(Method):
             point, distance = self._quasi_newton(frame, new.point, count >= stages)
             return new._replace(point=point, distance=distance, factorisations=count)
 
-        def unfinished(last: _Round) -> Any:
+        def unfinished(last: _Round) -> Flag:
             off_centre = (last.distance > self.eta) & (last.factorisations < _MOST_FACTORISATIONS)
             return (last.factorisations < stages) | off_centre
 
         zero = jnp.zeros(())
         start = _Round(w, jax.tree.map(jnp.zeros_like, w), zero, zero, jnp.zeros((), jnp.int32))
         end = jax.lax.while_loop(unfinished, factor_and_move, start)
-        return Step(end.point, end.length, end.factorisations)
+        return Step.of(end.point, end.length, end.factorisations)
 
-    def _quasi_newton(self, frame: _Frame, w: Point, wanted: Any) -> tuple[Point, Scalar]:
+    def _quasi_newton(self, frame: _Frame, w: Point, wanted: Flag) -> tuple[Point, Scalar]:
         """Up to J corrections on the frame's factorisation, and the proximity they reach."""
         model, J = frame.model, int(self.quasi_newton)
         if J == 0:
             return w, self._proximity(model, w)
 
-        def correct(carry: Any) -> Any:
+        def correct(carry: _Corrections) -> _Corrections:
             count, old, new, hessian, _ = carry
             mu = model.mu(new)
             change = frame.barrier_term(new, mu) - frame.barrier_term(old, mu)
@@ -204,7 +209,7 @@ class SkajaaYe(Method):
         blank = jnp.zeros((2 * J, len(w.s) + 1))
         responses = jax.tree.map(lambda v: jnp.zeros((2 * J, *v.shape)), w)
         hessian = _QuasiNewton(blank, jnp.tile(jnp.array([1.0, -1.0]), J), responses, blank)
-        start = 0, frame.newton.w, w, hessian, self._proximity(model, w)
+        start = jnp.array(0), frame.newton.w, w, hessian, self._proximity(model, w)
         # They go on well past eta: they are cheap, and a predictor's step of alpha
         # magnifies what distance is left by 1 / (1 - alpha).
         _, _, w, _, distance = jax.lax.while_loop(

@@ -1,19 +1,51 @@
-"""Starts other than the central point, and what must come before any start."""
-
-from typing import Any
+"""Where the loop starts."""
 
 import jax
 import jax.numpy as jnp
 
-from .._data import Triple
-from .._factors import Form, has_form
+from .._algebra.factors import Form, has_form
+from .._algebra.types import Count, Flag
+from .._algebra.vectors import max_norm, select
 from .._linalg.refinement import Factorisation
-from .._vectors import max_norm
+from .._model.data import Triple
+from .._model.status import Status
 from .embedding import Embedding, Point
 from .search import is_reachable
+from .state import RUNNING, Outcome, Progress, State, Task
+from .stopping import MARGIN, Measures, measure
 
 
-def warm_start(model: Embedding, guess: Triple) -> tuple[Point, Any]:
+def first_state(task: Task, guess: Triple | None, status: Count) -> State:
+    model, w, is_warm = task.model, task.model.start(), jnp.array(False)
+    if guess is not None:
+        warm, is_warm = _warm_start(model, guess)
+        is_warm &= task.options.method._admits(model, warm)
+        w = select(is_warm, warm, w)
+    status = jnp.where((status == RUNNING) & (task.goal.max_steps < 1), Status.max_steps, status)
+    only_equations = all(blocks.form is Form.equality for blocks in model.cones.layout)
+    if only_equations:
+        direct = _newton_point(model)
+        error = measure(model.data, direct, model.residuals(direct), task.units).both().optimal
+        solved = (status == RUNNING) & (error <= MARGIN * task.goal.tol)
+        w, status = select(solved, direct, w), jnp.where(solved, int(Status.optimal), status)
+    zero, no, infinity = jnp.zeros((), jnp.int32), jnp.array(False), jnp.full((), jnp.inf, float)
+    progress = Progress(
+        tol=task.goal.tol,
+        measures=Measures.unknown(),
+        length=jnp.zeros(()),
+        best_measures=Measures.unknown(),
+        lowest_mu=infinity,
+        idle=zero,
+        caution=jnp.ones(()),
+        centring=no,
+        off_centre=infinity,
+        outcome=Outcome(status.astype(jnp.int32), zero, zero + only_equations, zero, no),
+    )
+    anchor = None if task.goal.smoothing is None else w
+    return State(w, model.residuals(w), w, anchor, is_warm, progress)
+
+
+def _warm_start(model: Embedding, guess: Triple) -> tuple[Point, Flag]:
     """Skajaa, Andersen and Ye's mix of a solution and the central point.
 
     The more the guess misses the new equations, the less of it is used. One that is
@@ -40,8 +72,9 @@ def reconciled(model: Embedding, rounding: float) -> Embedding:
     (_, c, A, b, cones, _), w = model.data, model.start()
     if sum(blocks.count for blocks in cones.layout if blocks.form is Form.equality) < 2:
         return model
-    system = model.system(cones.factor("_hessian_factor", w.s))
-    factorisation = Factorisation(system, model.solver, model.solver.init(system, {}))
+    factorisation = Factorisation(
+        model.system(cones.barrier_scaling(w.s, w.z, w.tau)), model.solver
+    )
     equality, x = has_form(cones.layout, Form.equality), jnp.zeros_like(c)
     for _ in range(2):
         x += factorisation.once((jnp.zeros_like(c), jnp.where(equality, b - A.mv(x), 0)))[0]
@@ -50,11 +83,11 @@ def reconciled(model: Embedding, rounding: float) -> Embedding:
     return model._replace(data=model.data._replace(b=b + jnp.where(is_explained, move, 0)))
 
 
-def newton_point(model: Embedding) -> Point:
+def _newton_point(model: Embedding) -> Point:
     """With no cone but equations, one Newton step at tau = 1 reaches a solution, if any."""
     w = model.start()
     # A small mu asks for an accurate direction.
     w = w._replace(kappa=w.kappa * jnp.finfo(w.kappa.dtype).eps ** 0.6)
-    W = model.cones.factor("_scaling", w.s, w.z)
+    W = model.cones.scaling(w.s, w.z)
     newton = model.linearise(w, model.residuals(w), W)
     return w.moved(1.0, newton.direction(1.0, jnp.zeros_like(w.s), 0 * w.tau, free_tau=False))

@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._progress import History
-from .._vectors import Scalar
+from .._algebra.factors import Form
+from .._algebra.types import Count, Flag, Number, Scalar
+from .._model.solution import History
 from .base import Method
-from .embedding import Point, Residuals
-from .stopping import Measures
+from .embedding import Embedding, Point, Residuals
+from .stopping import Measures, Units
+
+RUNNING = -1  # in place of a status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,21 +35,40 @@ class Goal(NamedTuple):
     """The settings that are only numbers. None leaves the feature out of the program."""
 
     tol: Scalar
-    max_steps: Any
+    max_steps: Count
     smoothing: Scalar | None
     time_limit: Scalar | None
 
 
-class Outcome(NamedTuple):
-    status: Any
-    iterations: Any
-    factorisations: Any
-    centring_steps: Any
-    centred: Any
-    history: History | None
+class Task(NamedTuple):
+    """All that stays the same from step to step, in scaled units."""
+
+    model: Embedding
+    units: Units
+    goal: Goal
+    options: Options
+    fallback_tol: float | None  # will do if the iterates leave before they meet the goal
 
     @property
-    def steps(self) -> Any:
+    def smoothing(self) -> Number:
+        return 0.0 if self.goal.smoothing is None else self.goal.smoothing
+
+    @property
+    def centres(self) -> bool:
+        """A scalar block is central at its own mu, so polishing has nothing to do there."""
+        curved = any(b.form not in (Form.equality, Form.diagonal) for b in self.model.cones.layout)
+        return self.goal.smoothing is not None or (self.options.polish and curved)
+
+
+class Outcome(NamedTuple):
+    status: Count
+    iterations: Count
+    factorisations: Count
+    centring_steps: Count
+    centred: Flag
+
+    @property
+    def steps(self) -> Count:
         return self.iterations + self.centring_steps
 
 
@@ -58,11 +80,11 @@ class Progress(NamedTuple):
     length: Scalar  # of the last step
     best_measures: Measures
     lowest_mu: Scalar
-    idle: Any  # iterations since the last progress
+    idle: Count  # iterations since the last progress
     caution: Scalar
-    centring: Any
+    centring: Flag
     off_centre: Scalar
-    outcome: Outcome  # without its history
+    outcome: Outcome
 
 
 class State(NamedTuple):
@@ -70,6 +92,6 @@ class State(NamedTuple):
     r: Residuals
     best: Point
     anchor: Point | None  # the last iterate above the smoothing level
-    is_warm: Any
+    is_warm: Flag
     progress: Progress
-    history: History | None
+    history: History | None = None

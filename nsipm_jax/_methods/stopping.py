@@ -5,14 +5,17 @@ ones, which keeps the answer the same whatever units the user chose.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._data import Data
+from .._algebra.types import Cols, Number, Rows, Scalar
+from .._algebra.vectors import max_norm
+from .._model.data import Data
 from .._prepare.equilibrate import Scales
-from .._vectors import Scalar, max_norm
 from .embedding import Point, Residuals
+
+MARGIN = 0.999  # of the tolerance, since the final check rounds differently
 
 
 class Units(NamedTuple):
@@ -22,7 +25,10 @@ class Units(NamedTuple):
     b_size: Scalar
     c_size: Scalar
     offset: Scalar
-    sign: Any  # from the objective that is minimised to the one that is shown
+    sign: int  # from the objective that is minimised to the one that is shown
+
+    def of_dual(self) -> "Units":
+        return Units(self.scales, self.c_size, self.b_size, -self.offset, -self.sign)
 
 
 class Distances(NamedTuple):
@@ -61,7 +67,7 @@ class Measures(NamedTuple):
         return jnp.minimum(optimal + 10 * jnp.minimum(self.gap, optimal), jnp.minimum(*infeasible))
 
 
-def _rays(data: Data, w: Point, r: Residuals) -> tuple[Any, Any]:
+def _rays(data: Data, w: Point, r: Residuals) -> tuple[Cols, Rows]:
     """A'z and Ax + s."""
     return r.dual - r.Px - data.c * w.tau, r.primal + data.b * w.tau
 
@@ -77,7 +83,7 @@ def measure(data: Data, w: Point, r: Residuals, units: Units) -> Measures:
     def ratio(error: Scalar, gain: Scalar) -> Scalar:
         return jnp.where(gain > 0, error / gain, jnp.inf)
 
-    def norms(rows: Any, cols: Any) -> list[Scalar]:
+    def norms(rows: Rows | Number, cols: Cols | Number) -> list[Scalar]:
         Atz, Ax_s = _rays(data, w, r)
         by_col, by_row = (r.dual, Atz, r.Px), (r.primal, Ax_s)
         return [*(max_norm(v * cols) for v in by_col), *(max_norm(v * rows) for v in by_row)]

@@ -1,32 +1,33 @@
 """Putting the rows in the order of the groups of cones, and back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike
 
+from .._algebra.factors import Form, has_form
+from .._algebra.matrix import Matrix, Pattern, take, take_or_zero
+from .._algebra.types import Flag, Indices, Scalar
+from .._algebra.vectors import select
 from .._cones.linear import Free
 from .._cones.product import Product
-from .._data import Data, Triple
-from .._factors import Form, has_form
-from .._matrix import Matrix, Pattern, take, take_or_zero
-from .._problem import Problem, Structure
-from .._vectors import Scalar, select
+from .._model.data import Data, Triple
+from .._model.problem import Problem, Structure
 from .stage import Shape, indices, pattern
 
 INFINITE_BOUND = 1e20
 
 
 class Arrangement(NamedTuple):
-    source: Any  # the user's row for each of ours; past the end for padding
-    target: Any  # our row for each of the user's
+    source: Indices  # the user's row for each of ours; past the end for padding
+    target: Indices  # our row for each of the user's
     A: Matrix
     P: Matrix | None
-    transpose: Any  # the mirror image of each entry of a sparse P
+    transpose: Indices | None  # the mirror image of each entry of a sparse P
 
-    def data(self, problem: Problem) -> tuple[Data, Bool[Array, ""]]:
+    def data(self, problem: Problem) -> tuple[Data, Flag]:
         """The data, and whether it is valid. If not, harmless numbers stand in."""
         c, b, A, P, groups = jax.tree.map(
             _to_working_precision,
@@ -72,7 +73,7 @@ def with_free_rows_unbounded(data: Data) -> Data:
     return data
 
 
-def _to_working_precision(leaf: Any) -> Array:
+def _to_working_precision(leaf: ArrayLike) -> Array:
     is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
     return jnp.asarray(leaf, float if is_float else None)
 

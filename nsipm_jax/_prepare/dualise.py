@@ -4,41 +4,39 @@ A block whose rows each hold one variable, d x_j + s = b, has z = -(c + G'y)_j /
 G the other rows and y their multipliers. So the dual has only y as its variables.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._algebra.factors import Blocks, Form
+from .._algebra.matrix import Matrix, take, take_or_zero
+from .._algebra.types import Cols, Indices, Scalar
 from .._cones.dual import Dual
 from .._cones.linear import Zero
 from .._cones.product import Product
-from .._data import Data, Triple
-from .._factors import Blocks, Form
-from .._matrix import Matrix, take, take_or_zero
-from .._vectors import Scalar
+from .._model.data import Data, Triple
 from .stage import Shape, Stage, indices, pattern, restart
 
 
 class Dualisation(Stage):
     """The dual's rows are the cones' rows, then an equation for each other variable."""
 
-    general: Any  # the rows of G
-    row: Any  # the rest, with the column and the entry d of each
-    col: Any
-    pivot: Any
-    entries: Any  # of G
-    cone_rows: Any  # the row behind each of the dual's cones' rows
-    place: Any  # the other way; past the end for an equation
-    column_row: Any  # the dual's row for each variable
+    general: Indices  # the rows of G
+    row: Indices  # the rest, with the column and the entry d of each
+    col: Indices
+    pivot: Indices
+    entries: Indices  # of G
+    cone_rows: Indices  # the row behind each of the dual's cones' rows
+    place: Indices  # the other way; past the end for an equation
+    column_row: Indices  # the dual's row for each variable
     A: Matrix
     layout: tuple[Blocks, ...] = eqx.field(static=True)
 
-    def _divisors(self, data: Data) -> Any:
+    def _divisors(self, data: Data) -> Cols:
         pivots = take(data.A.values, self.pivot)
         return jnp.ones_like(data.c).at[self.col].set(jnp.where(pivots == 0, 1, pivots))
 
-    def _origin(self, data: Data) -> Any:
+    def _origin(self, data: Data) -> Cols:
         """The x at which the variables' own slacks are zero."""
         return jnp.zeros_like(data.c).at[self.col].set(take(data.b, self.row)) / self._divisors(
             data

@@ -1,19 +1,17 @@
 """Scaling the data by powers of two, so that no digit is lost either way."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._data import Data, Triple
-from .._factors import Blocks, Form, has_form, join
-from .._matrix import Matrix, diagonal, scaled
-from .._vectors import Scalar, max_norm
-
-Rows = Float[Array, " m"]
-Cols = Float[Array, " n"]
+from .._algebra.factors import Blocks, Form, has_form, join
+from .._algebra.matrix import Matrix, diagonal, scaled
+from .._algebra.types import Cols, Count, Floats, Number, Rows, Scalar
+from .._algebra.vectors import max_norm
+from .._model.data import Data, Triple
 
 
 class Scales(NamedTuple):
@@ -38,7 +36,7 @@ class Scales(NamedTuple):
         return Scales(*(1 / scale for scale in self)).enter(point)
 
 
-def _by_block(layout: tuple[Blocks, ...], v: Rows, reduce: Callable[..., Any]) -> Rows:
+def _by_block(layout: tuple[Blocks, ...], v: Rows, reduce: Callable[..., Floats]) -> Rows:
     """One value for all rows of a block, since only that keeps every cone as it is."""
     parts = []
     for blocks in layout:
@@ -48,17 +46,17 @@ def _by_block(layout: tuple[Blocks, ...], v: Rows, reduce: Callable[..., Any]) -
     return join(parts)
 
 
-def _power_of_two(value: Any) -> Any:
+def _power_of_two(value: Floats) -> Floats:
     """The nearest, or the lower of two."""
     info = jnp.finfo(value.dtype)
     return jax.lax.reduce_precision(value * (1 - info.epsneg), info.nexp, mantissa_bits=0)
 
 
-def _or_one(value: Any) -> Any:
+def _or_one(value: Floats) -> Floats:
     return jnp.where(value > 0, value, 1)
 
 
-def _typical(v: Array, otherwise: Any = 1.0) -> Scalar:
+def _typical(v: Array, otherwise: Number = 1.0) -> Scalar:
     """The root mean square of the nonzero entries, or one."""
     v, top = jnp.abs(v), _or_one(max_norm(v))
     total, count = (v / top) @ (v / top), jnp.sum(jnp.sign(v))
@@ -78,7 +76,7 @@ def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
     )
     row_count = _or_one(_by_block(layout, row_count, jnp.sum))
 
-    def sweep(_: Any, logs: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
+    def sweep(_: Count, logs: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
         rows = -_by_block(layout, row_sum + present.mv(logs[1]), jnp.sum) / row_count
         return rows, -(col_sum + present.rmv(rows)) / _or_one(col_count)
 
@@ -89,7 +87,7 @@ def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
 
 
 def _ruiz(A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
-    def sweep(_: Any, scales: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
+    def sweep(_: Count, scales: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
         rows, cols = scales
         entries = scaled(A, rows, cols).values
         row_size, col_size = (

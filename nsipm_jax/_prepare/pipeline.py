@@ -1,13 +1,13 @@
 """The stages from the user's problem to the one that is iterated on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Data, Triple
-from .._factors import Form
-from .._problem import Structure
-from .._vectors import Scalar
+from .._algebra.factors import Form
+from .._algebra.types import Floats, Scalar
+from .._model.data import Data, Triple
+from .._model.problem import Structure
 from .arrange import Arrangement, arrange
 from .dualise import Dualisation, find_dualisation
 from .equilibrate import Scales, equilibrate
@@ -26,7 +26,7 @@ class Pipeline(NamedTuple):
     def is_dualised(self) -> bool:
         return any(isinstance(stage, Dualisation) for stage in self.stages)
 
-    def suits(self, A: Any) -> bool:
+    def suits(self, A: Floats | np.ndarray) -> bool:
         """Whether the entries that the stages divide by are all nonzero."""
         for stage in self.stages:
             if isinstance(stage, Slacks | Dualisation):

@@ -4,18 +4,16 @@ Whether a row is needless depends on its numbers, which may be traced. So nothin
 removed here: entries are set to zero, and the structure stays as it was.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 
-from .._data import Data, Triple
-from .._factors import Form, has_form
-from .._matrix import add_at, scaled, take
-from .._vectors import Scalar
+from .._algebra.factors import Form, has_form
+from .._algebra.matrix import add_at, scaled, take
+from .._algebra.types import Cols, Floats, Indices, Rows, Scalar
+from .._model.data import Data, Triple
 from .arrange import INFINITE_BOUND
 from .stage import Shape, Stage, indices
 
@@ -23,11 +21,11 @@ from .stage import Shape, Stage, indices
 class FixedVariables(Stage):
     """An equation with one entry fixes its variable, which then leaves all other rows."""
 
-    row: Any
-    col: Any
-    entry: Any
+    row: Indices
+    col: Indices
+    entry: Indices
 
-    def _fixed(self, data: Data) -> tuple[Any, Any, Any]:
+    def _fixed(self, data: Data) -> tuple[Cols, Cols, Floats]:
         """Whether each variable is free, its value if not, and one over each entry."""
         pivot = take(data.A.values, self.entry)
         inverse = jnp.where(pivot == 0, 0, 1 / jnp.where(pivot == 0, 1, pivot))
@@ -77,9 +75,9 @@ class NeedlessRows(Stage):
     Of parallel inequalities, such as bounds on one variable, the tightest is kept.
     """
 
-    pairs: Any  # rows that share their pattern with one other, side by side
-    crowd: Any  # rows that share it with several
-    probes: Any  # two random vectors, whose products tell rows apart
+    pairs: Indices  # rows that share their pattern with one other, side by side
+    crowd: Indices  # rows that share it with several
+    probes: Float[np.ndarray, "2 n"]  # two random vectors, whose products tell rows apart
 
     def _needless(self, data: Data) -> Bool[Array, " m"]:
         A, b = jax.lax.stop_gradient((data.A, data.b))
@@ -90,10 +88,11 @@ class NeedlessRows(Stage):
             if len(rows) == 0:
                 continue
             bound, first, second, rhs, unit = (
-                take(v, rows) for v in (is_bound, *map(A.mv, self.probes.astype(b.dtype)), b, size)
+                take(v, rows)
+                for v in (is_bound, *map(A.mv, jnp.asarray(self.probes, b.dtype)), b, size)
             )
             unit = jnp.where(unit > 0, jnp.where(bound | (first > 0), unit, -unit), jnp.nan)
-            keys = bound, first / unit, second / unit, rhs / unit, rows
+            keys = bound, first / unit, second / unit, rhs / unit, jnp.asarray(rows)
             *keys, rhs, rows = jax.lax.sort(keys, num_keys=4) if rows is self.crowd else keys  # type: ignore[assignment]
             parallel = keys[0][1:] | (rhs[1:] == rhs[:-1])
             for key in keys:
@@ -114,7 +113,7 @@ class NeedlessRows(Stage):
     def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
         return self._with_slack(data, point, data.b * tau - data.A.mv(point.x))
 
-    def _with_slack(self, data: Data, point: Triple, slack: Float[Array, " m"] | float) -> Triple:
+    def _with_slack(self, data: Data, point: Triple, slack: Rows | float) -> Triple:
         needless = self._needless(data)
         slack = jnp.where(has_form(data.cones.layout, Form.diagonal) & (slack > 0), slack, 0)
         return Triple(point.x, jnp.where(needless, slack, point.s), jnp.where(needless, 0, point.z))

@@ -5,39 +5,38 @@ its equation halves the Newton system, and adds no entry to it.
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._algebra.factors import Blocks, Form
+from .._algebra.matrix import Matrix, take, take_or_zero
+from .._algebra.types import Floats, Indices, Scalar
 from .._cones.product import Product
-from .._data import Data, Triple
-from .._factors import Blocks, Form
-from .._matrix import Matrix, take, take_or_zero
-from .._vectors import Scalar
+from .._model.data import Data, Triple
 from .stage import Shape, Stage, indices, pattern, restart
 
 
 class Slacks(Stage):
     # For each slack: its column, its two rows, and its entry in each.
-    col: Any
-    equation: Any
-    cone_row: Any
-    pivot: Any
-    cone_entry: Any
+    col: Indices
+    equation: Indices
+    cone_row: Indices
+    pivot: Indices
+    cone_entry: Indices
     # What is kept, and where it goes back.
-    rows: Any
-    cols: Any
-    row_place: Any
-    col_place: Any
-    entries: Any
-    moved: Any  # the slack whose equation each kept entry came from, if any
+    rows: Indices
+    cols: Indices
+    row_place: Indices
+    col_place: Indices
+    entries: Indices
+    moved: Indices  # the slack whose equation each kept entry came from, if any
     A: Matrix
     P: Matrix | None
     layout: tuple[Blocks, ...] = eqx.field(static=True)
 
-    def _over_pivots(self, data: Data, values: Any) -> Any:
+    def _over_pivots(self, data: Data, values: Floats) -> Floats:
         pivots = take(data.A.values, self.pivot)
         return values / jnp.where(pivots == 0, 1, pivots)
 
@@ -124,7 +123,7 @@ def find_slacks(shape: Shape) -> tuple[Slacks, Shape] | None:
     return stage, Shape(P, A, tuple(blocks for blocks in layout if blocks.count))
 
 
-def _without(size: int, removed: Any) -> tuple[Any, Any]:
+def _without(size: int, removed: Indices) -> tuple[Indices, Indices]:
     """The indices that are left, and each one's new place; past the end if removed."""
     kept = np.delete(np.arange(size), removed)
     place = np.full(size, kept.size)

@@ -1,15 +1,15 @@
 """One reversible change of a problem."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from .._data import Data, Triple
-from .._factors import Blocks, Form
-from .._matrix import Pattern
-from .._vectors import Scalar
+from .._algebra.factors import Blocks, Form
+from .._algebra.matrix import Pattern
+from .._algebra.types import Indices, Mask, Scalar
+from .._model.data import Data, Triple
 
 
 class Shape(NamedTuple):
@@ -19,7 +19,7 @@ class Shape(NamedTuple):
     A: Pattern
     layout: tuple[Blocks, ...]
 
-    def rows_of(self, *forms: Form) -> Any:
+    def rows_of(self, *forms: Form) -> Mask:
         sizes = [blocks.count * blocks.dim for blocks in self.layout]
         return np.repeat([blocks.form in forms for blocks in self.layout], sizes)
 
@@ -40,11 +40,11 @@ class Stage(eqx.Module):
         """The way back, for a solution (tau = 1) or a certificate (tau = 0)."""
 
 
-def indices(array: Any) -> Any:
+def indices(array: Indices) -> Indices:
     return np.asarray(array, np.uint32)
 
 
-def pattern(shape: tuple[int, int], rows: Any, cols: Any) -> Pattern:
+def pattern(shape: tuple[int, int], rows: Indices, cols: Indices) -> Pattern:
     return Pattern(shape, np.stack([rows, cols], 1).astype(np.int32))
 
 

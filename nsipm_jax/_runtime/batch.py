@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
+from jax.core import ShapedArray
 from jaxtyping import Array
+
+T = TypeVar("T")
 
 
 class Batch(NamedTuple):
@@ -21,15 +24,15 @@ class Batch(NamedTuple):
         """The levels that map an argument."""
         return [axis for axis, level in enumerate(self.levels) if level[k]]
 
-    def along(self, sequences: Sequence[Sequence[Any]]) -> list[list[Any]]:
+    def along(self, sequences: Sequence[Sequence[T]]) -> list[list[T]]:
         """For each level, what the arguments' sequences, such as their shapes, hold for it."""
-        found: list[list[Any]] = [[] for _ in self.levels]
+        found: list[list[T]] = [[] for _ in self.levels]
         for k, sequence in enumerate(sequences):
             for axis, entry in zip(self.axes(k), sequence, strict=False):
                 found[axis].append(entry)
         return found
 
-    def shape(self, args: Sequence[Any]) -> tuple[int, ...]:
+    def shape(self, args: Sequence[Array | ShapedArray]) -> tuple[int, ...]:
         return tuple(lengths[0] for lengths in self.along([arg.shape for arg in args]))
 
     def summed(self, result: Array, k: int) -> Array:

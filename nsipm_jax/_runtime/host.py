@@ -2,7 +2,7 @@
 
 import functools
 import time
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ _print.multiple_results = True
 _STARTED = time.monotonic()  # so that 32 bits resolve short times
 
 
-def print_line(template: str, *values: ArrayLike) -> None:
+def print_line(template: str, *values: ArrayLike, when: ArrayLike = True) -> None:
     """Prints `template.format(*values)`, with each value as a float."""
-    _print.bind(*(jnp.asarray(value, float) for value in values), template=template)
+    _print.bind(*(jnp.asarray(value, float) for value in (when, *values)), template=template)
 
 
 def seconds(*after: Array) -> Float[Array, ""]:
@@ -33,8 +33,9 @@ def printing() -> frozenset[Effect]:
 
 
 def _print_on_host(*values: Array, template: str) -> list[Array]:
-    def show(*values: Any) -> None:
-        print(template.format(*map(float, values)), flush=True)
+    def show(when: Array, *values: Array) -> None:
+        if when:
+            print(template.format(*map(float, values)), flush=True)
 
     jax.debug.callback(show, *values)
     return []
@@ -47,7 +48,9 @@ def _read_on_host(*after: Array) -> Float[Array, ""]:
     )
 
 
-def _print_each(values: Any, axes: Any, template: str) -> tuple[list[Array], list[int]]:
+def _print_each(
+    values: Sequence[Array], axes: Sequence[int | None], template: str
+) -> tuple[list[Array], list[int]]:
     return jax.vmap(functools.partial(_print_on_host, template=template), axes)(*values), []
 
 

@@ -10,7 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Integer
 
-Operand = int | Integer[np.ndarray, " _"]
+Operand = int | Integer[np.ndarray, "..."]
 _kernel = Primitive("nsipm_kernel")
 _kernel.multiple_results = True
 
@@ -29,18 +29,22 @@ class Kernel:
     operands: Callable[[], Sequence[Operand]] = dataclasses.field(repr=False)
     in_jax: Callable[..., Sequence[Array]] = dataclasses.field(repr=False)
 
-    def __call__(self, results: Sequence[jax.ShapeDtypeStruct], *args: Sequence[Array]) -> Any:
+    def __call__(
+        self, results: Sequence[jax.ShapeDtypeStruct], *args: Sequence[Array]
+    ) -> list[Array]:
         leaves = [array for arrays in args for array in arrays]
         lengths = tuple(map(len, args))
         return _kernel.bind(*leaves, kernel=self, lengths=lengths, results=tuple(results))
 
 
-def _in_jax(*leaves: Array, kernel: Kernel, lengths: Sequence[int], **_: Any) -> list[Array]:
+def _in_jax(*leaves: Array, kernel: Kernel, lengths: Sequence[int], **_: object) -> list[Array]:
     arrays = iter(leaves)
     return list(kernel.in_jax(*([next(arrays) for _ in range(n)] for n in lengths)))
 
 
-def _batch(args: Any, axes: Any, **params: Any) -> tuple[list[Array], list[int]]:
+def _batch(
+    args: Sequence[Array], axes: Sequence[int | None], **params: Any
+) -> tuple[list[Array], list[int]]:
     results = jax.vmap(lambda *leaves: _in_jax(*leaves, **params), axes)(*args)
     return results, [0] * len(results)
 

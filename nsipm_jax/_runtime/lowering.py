@@ -3,11 +3,12 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.interpreters import mlir
 from jaxtyping import Array
 
@@ -24,8 +25,14 @@ _FEWEST_IN_LANES = 3  # fewer items are quicker one by one
 _NATIVE_TYPES = np.float64, np.float32, np.int64, np.int32, np.uint32, np.bool_
 
 
-def lower(ctx: Any, args: Sequence[Any], function: Function, batch: Batch, is_cpu: bool) -> Any:
-    x64 = function.x64
+def lower(
+    ctx: mlir.LoweringRuleContext,
+    args: Sequence[Any],
+    function: Function,
+    batch: Batch,
+    is_cpu: bool,
+) -> Any:
+    x64, types = function.x64, cast(Sequence[ShapedArray], ctx.avals_in)
     try:
         if ctx.module_context.lowering_parameters.for_export:
             raise Unsupported("the program is exported")
@@ -34,7 +41,7 @@ def lower(ctx: Any, args: Sequence[Any], function: Function, batch: Batch, is_cp
         library()
         # From here XLA too takes 64 bits, since it may have to go on from the engine's results.
         x64 = True
-        shape = batch.shape(ctx.avals_in)
+        shape = batch.shape(types)
         program = _program(function, batch, math.prod(shape) >= _FEWEST_IN_LANES)
         ctx.module_context.add_keepalive(program)
         run = _on_engine(program, function, batch, shape)
@@ -43,7 +50,7 @@ def lower(ctx: Any, args: Sequence[Any], function: Function, batch: Batch, is_cp
         logging.getLogger("nsipm_jax").info(line)
         run = xla.runner(function, batch, x64, is_cpu, line)
     with on_one_device(x64):
-        local = [jax.core.ShapedArray(each.shape, each.dtype) for each in ctx.avals_in]
+        local = [ShapedArray(each.shape, each.dtype) for each in types]
         return mlir.lower_fun(run)(ctx.replace(avals_in=local), *args)
 
 
@@ -75,8 +82,8 @@ def _on_engine(program: Handle, function: Function, batch: Batch, shape: tuple[i
     return run
 
 
-def _native(dtype: np.dtype[Any]) -> Any:
+def _native(dtype: np.dtype[np.generic]) -> np.dtype[np.generic]:
     """A type that the engine reads and writes, and that holds every value of this one."""
     if dtype in _NATIVE_TYPES:
         return dtype
-    return np.float32 if jnp.issubdtype(dtype, jnp.floating) else np.int64
+    return np.dtype(np.float32 if jnp.issubdtype(dtype, jnp.floating) else np.int64)

@@ -6,13 +6,15 @@ for the same primitive. So nothing is traced, and nothing chosen, until lowering
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
+from jax.extend.core import Effect, Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from . import host, lowering, sharding
@@ -36,9 +38,9 @@ class Routine:
         self, f: Callable[..., PyTree], result: Callable[..., PyTree], is_verbose: bool = False
     ) -> None:
         self._f, self._result, self._is_verbose = f, result, is_verbose
-        self._functions: dict[Hashable, tuple[Function, Any]] = {}
+        self._functions: dict[Hashable, tuple[Function, PyTreeDef]] = {}
 
-    def _flattened(self, args: PyTree) -> tuple[Function, list[Array], Any]:
+    def _flattened(self, args: PyTree) -> tuple[Function, list[Array], PyTreeDef]:
         leaves, tree = jax.tree.flatten(args)
         types = tuple(Type(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
         key = tree, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -55,13 +57,13 @@ class Routine:
 
     def __call__(self, *args: PyTree) -> PyTree:
         function, leaves, result = self._flattened(args)
-        return result.unflatten(_bind(function, Batch(), leaves))
+        return jax.tree.unflatten(result, _bind(function, Batch(), leaves))
 
     def tangent(self, args: tuple[PyTree, ...], changes: tuple[PyTree, ...]) -> PyTree:
         """The change in the result. Some of the `changes` may be symbolic zeros."""
         function, leaves, result = self._flattened(args)
         moving = [None if type(t) is SymbolicZero else t for t in jax.tree.leaves(changes)]
-        return result.unflatten(_tangents(function, Batch(), leaves, moving))
+        return jax.tree.unflatten(result, _tangents(function, Batch(), leaves, moving))
 
 
 def _bind(function: Function, batch: Batch, args: Sequence[Array]) -> list[Array]:
@@ -76,8 +78,10 @@ def _tangents(
     return _bind(function.tangent(places), batch.of([*range(len(args)), *places]), given)
 
 
-def _differentiate(args: Any, changes: Any, *, function: Function, batch: Batch) -> Any:
-    moving = [None if type(change) is ad.Zero else change for change in changes]
+def _differentiate(
+    args: Sequence[Array], changes: Sequence[Array | ad.Zero], *, function: Function, batch: Batch
+) -> tuple[list[Array], list[Array]]:
+    moving = [None if isinstance(change, ad.Zero) else change for change in changes]
     return _bind(function, batch, args), _tangents(function, batch, args, moving)
 
 
@@ -98,7 +102,9 @@ def _transpose(weights: Any, *args: Any, function: Function, batch: Batch) -> li
     ]
 
 
-def _vectorise(args: Any, axes: Any, *, function: Function, batch: Batch) -> Any:
+def _vectorise(
+    args: Sequence[Array], axes: Sequence[int | None], *, function: Function, batch: Batch
+) -> tuple[list[Array], list[int]]:
     args = [
         a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)
     ]
@@ -106,14 +112,19 @@ def _vectorise(args: Any, axes: Any, *, function: Function, batch: Batch) -> Any
     return _bind(function, batch, args), [0] * len(function.outputs)
 
 
-def _types(*args: Any, function: Function, batch: Batch) -> Any:
+def _types(
+    *args: ShapedArray, function: Function, batch: Batch
+) -> tuple[list[ShapedArray], frozenset[Effect]]:
     effects = host.printing() if function.is_verbose else frozenset()
     return sharding.result_types(args, function.outputs, batch), effects
 
 
-def _lower(is_cpu: bool, ctx: Any, *args: Any, function: Function, batch: Batch) -> Any:
+def _lower(
+    is_cpu: bool, ctx: mlir.LoweringRuleContext, *args: Any, function: Function, batch: Batch
+) -> Any:
     run = functools.partial(_run.bind, function=function, batch=batch)
-    if spread := sharding.on_each_device(run, ctx.avals_in, ctx.avals_out, batch):
+    types = cast(Sequence[ShapedArray], ctx.avals_in)
+    if spread := sharding.on_each_device(run, types, ctx.avals_out, batch):
         return mlir.lower_fun(spread)(ctx, *args)
     return lowering.lower(ctx, args, function, batch, is_cpu)
 
@@ -123,12 +134,12 @@ def _compiled(*args: Array, function: Function, batch: Batch) -> list[Array]:
     return _run.bind(*args, function=function, batch=batch)
 
 
-@_run.def_impl
 def _call(*args: Array, function: Function, batch: Batch) -> list[Array]:
     with jax.disable_jit(False):
         return _compiled(*args, function=function, batch=batch)
 
 
+_run.def_impl(_call)
 _run.def_effectful_abstract_eval(_types)
 ad.primitive_jvps[_run] = _differentiate
 ad.primitive_transposes[_run] = _transpose

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
+from jax.core import ShapedArray
 from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array
 
@@ -12,7 +12,7 @@ from .batch import Batch
 from .function import Type
 
 
-def _mesh(types: Sequence[Any]) -> AbstractMesh:
+def _mesh(types: Sequence[ShapedArray]) -> AbstractMesh:
     return max((each.sharding.mesh for each in types), key=lambda mesh: (not mesh.empty, mesh.size))
 
 
@@ -29,7 +29,9 @@ def varying_alike(args: Sequence[Array]) -> list[Array]:
     ]
 
 
-def result_types(args: Sequence[Any], outputs: Sequence[Type], batch: Batch) -> list[Any]:
+def result_types(
+    args: Sequence[ShapedArray], outputs: Sequence[Type], batch: Batch
+) -> list[ShapedArray]:
     specs = batch.along([arg.sharding.spec for arg in args])
     spec = PartitionSpec(*(next(filter(None, entries), None) for entries in specs))
     sharding, shape = jax.NamedSharding(_mesh(args), spec), batch.shape(args)
@@ -39,14 +41,17 @@ def result_types(args: Sequence[Any], outputs: Sequence[Type], batch: Batch) -> 
     ]
 
 
-def placed_like(array: Array, wanted: Any) -> Array:
+def placed_like(array: Array, wanted: ShapedArray) -> Array:
     if jax.typeof(array).sharding.spec == wanted.sharding.spec:
         return array
     return jax.sharding.reshard(array, wanted.sharding)
 
 
 def on_each_device(
-    run: Callable[..., list[Array]], args: Sequence[Any], results: Sequence[Any], batch: Batch
+    run: Callable[..., list[Array]],
+    args: Sequence[ShapedArray],
+    results: Sequence[ShapedArray],
+    batch: Batch,
 ) -> Callable[..., list[Array]] | None:
     """`run` for each device's share, or None if it has only that already."""
     mesh = _mesh(args)
@@ -64,7 +69,7 @@ def on_each_device(
                 spec[axis] += (name,)
                 break
 
-    def specs(entries: Sequence[Any]) -> tuple[PartitionSpec, ...]:
+    def specs(entries: Sequence[str | tuple[str, ...] | None]) -> tuple[PartitionSpec, ...]:
         return tuple(PartitionSpec(*(entries[i] for i in batch.axes(k))) for k in range(len(args)))
 
     def spread(*arrays: Array) -> list[Array]:

@@ -2,21 +2,22 @@
 
 import contextvars
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array, PyTree
 
 from .batch import Batch
 from .function import Function
 from .host import print_line
 
+T = TypeVar("T")
 _is_for_a_cpu = contextvars.ContextVar("is_for_a_cpu", default=False)
 
 
-def vmap_with_lapack(f: Callable[..., PyTree], count: int, *args: PyTree) -> PyTree:
+def vmap_with_lapack(f: Callable[..., T], count: int, *args: PyTree) -> T:
     """`vmap(f)` over `count` items, for an `f` that calls LAPACK.
 
     On a CPU, jaxlib spreads a batch of such calls over XLA's threads and waits for them.
@@ -30,7 +31,7 @@ def vmap_with_lapack(f: Callable[..., PyTree], count: int, *args: PyTree) -> PyT
 def runner(
     function: Function, batch: Batch, x64: bool, is_cpu: bool, first_line: str
 ) -> Callable[..., list[Array]]:
-    def trace() -> Any:
+    def trace() -> ClosedJaxpr:
         _is_for_a_cpu.set(is_cpu)
         return function.traced(x64)
 
@@ -52,7 +53,7 @@ def runner(
 
 def _mapped(
     jaxpr: Jaxpr, args: Sequence[Array], levels: Sequence[Sequence[bool]], is_cpu: bool
-) -> Any:
+) -> list[Array]:
     if not levels:
         return jax.core.eval_jaxpr(jaxpr, [], *args)
     if not is_cpu:
@@ -71,7 +72,7 @@ def _mapped(
         for level in levels
     )
 
-    def one(item: dict[int, Array]) -> Any:
+    def one(item: dict[int, Array]) -> list[Array]:
         return _mapped(own, [item.get(k, arg) for k, arg in enumerate(args)], inner, True)
 
     return jax.lax.map(one, {k: arg for k, arg in enumerate(args) if outer[k]})

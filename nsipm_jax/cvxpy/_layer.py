@@ -1,7 +1,7 @@
 """A parametrised CVXPY problem as a JAX function."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpy.reductions import Dgp2Dcp
 from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution as CvxpySolution
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from cvxpy.utilities import scopes
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from .. import Problem, Solution, Status, solve
-from .._inputs import is_traced, numbers
-from .._program import program_for
+from .._algebra.types import Indices
+from .._model.inputs import is_traced, numbers
+from .._program.compiled import program_for
 from ._solver import NSIPM, checked_options
 from ._tensors import cones_of, tensors_of
 
@@ -32,7 +35,7 @@ class _Input(NamedTuple):
     """How one of the user's parameters fills a range of CVXPY's stacked ones."""
 
     argument: int
-    entries: Any  # into the argument, flattened by rows
+    entries: Indices  # into the argument, flattened by rows
     logarithm: bool
 
 
@@ -40,8 +43,8 @@ class _Output(NamedTuple):
     """A variable as weighted entries of x, or of z for a dual variable."""
 
     vector: str
-    entries: Any
-    weights: Any
+    entries: Indices
+    weights: Shaped[np.ndarray, "..."]
     exponential: bool
 
 
@@ -157,14 +160,16 @@ class Layer:
         template, A = self._template(), self._maps["A"]
         fixed = A.constant.copy()
         fixed[A.target] = 0
-        return program_for(template, None, True, False, check=False).pipeline.suits(fixed)
+        return program_for(template, None, True, False, check=False).analysis.pipeline.suits(fixed)
 
-    def _solve(self, static: Any, traced: dict[str, Any], arrays: list[Array]) -> Any:
+    def _solve(
+        self, static: tuple[tuple[str, Hashable], ...], traced: dict[str, Any], arrays: list[Array]
+    ) -> tuple[tuple[Array, ...], Solution]:
         options: dict[str, Any] = {"presolve": self._presolve_is_safe()} | dict(static) | traced
         floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
         dtype = min(floats, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
 
-        def one(start: Solution | None, *arrays: Array) -> Any:
+        def one(start: Solution | None, *arrays: Array) -> tuple[tuple[Array, ...], Solution]:
             pieces = [arrays[i.argument].astype(float).ravel()[i.entries] for i in self._inputs]
             pieces = [
                 _log(v) if i.logarithm else v for v, i in zip(pieces, self._inputs, strict=True)
@@ -231,7 +236,9 @@ def _check(problem: cp.Problem, parameters: list[cp.Parameter], gp: bool) -> Non
     raise ValueError("the problem is not DPP")
 
 
-def _inputs(parameters: list[cp.Parameter], chain: Any, program: Any) -> list[_Input]:
+def _inputs(
+    parameters: list[cp.Parameter], chain: SolvingChain, program: ParamConeProg
+) -> list[_Input]:
     """Follow each parameter through CVXPY's reductions."""
     found = {
         p.id: _Input(k, np.arange(p.size).reshape(p.shape), False) for k, p in enumerate(parameters)
@@ -250,7 +257,11 @@ def _inputs(parameters: list[cp.Parameter], chain: Any, program: Any) -> list[_I
 
 
 def _primal(
-    variable: cp.Variable, problem: cp.Problem, chain: Any, program: Any, gp: bool
+    variable: cp.Variable,
+    problem: cp.Problem,
+    chain: SolvingChain,
+    program: ParamConeProg,
+    gp: bool,
 ) -> _Output:
     if all(variable is not known for known in problem.variables()):
         raise ValueError(f"{variable} is neither a variable of the problem nor a dual variable")
@@ -266,14 +277,14 @@ def _primal(
 
 
 def _duals(
-    problem: cp.Problem, chain: Any, inverse: Any, m: int, wanted: set[int]
+    problem: cp.Problem, chain: SolvingChain, inverse: list[object], m: int, wanted: set[int]
 ) -> dict[int, _Output]:
     """Each entry of a dual variable is a multiple of one of z's: two probes find which."""
     constraints = [c for c in problem.constraints if wanted & {v.id for v in c.dual_variables}]
     if not constraints:
         return {}
 
-    def probe(z: Any) -> dict[int, Any]:
+    def probe(z: Float[np.ndarray, " m"]) -> dict[int, Float[np.ndarray, "..."]]:
         solution = CvxpySolution(cp.INFEASIBLE, None, {}, chain.solver.duals(z, inverse[-1]), {})
         for reduction, data in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
             solution = reduction.invert(solution, data)

@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy.settings as keys
 import jax
@@ -10,15 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import SOC, ExpCone, PowCone3D, PowConeND, SvecPSD
 from cvxpy.error import SolverError
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
+from jaxtyping import Float
 
 from .. import Nonnegative, Problem, Status, solve
-from .._data import Triple
+from .. import Solution as Answer
+from .._model.data import Triple
 from ._tensors import cones_of, tensors_of
 
+Record: TypeAlias = Any  # CVXPY's dictionaries and the like, of many types of value
+Result: TypeAlias = tuple[Answer, float]  # and the seconds that it took
 OPTIONS = set(inspect.signature(solve).parameters) - {"problem"}
 _STATUSES = {
     Status.optimal: keys.OPTIMAL,
@@ -38,7 +43,7 @@ def checked_options(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-class NSIPM(ConicSolver):
+class NSIPM(ConicSolver):  # type: ignore[misc]
     """A CVXPY solver: `problem.solve(solver=NSIPM(), tol=1e-9)`.
 
     The keywords of `nsipm_jax.solve` may be given here or to `problem.solve`, except
@@ -79,21 +84,26 @@ class NSIPM(ConicSolver):
     def supports_quad_obj(self) -> bool:
         return True
 
-    def cite(self, data: Any) -> str:
+    def cite(self, data: Record) -> str:
         return (
             "@article{dahl2021, author = {Joachim Dahl and Erling D. Andersen}, title = "
             "{A primal-dual interior-point algorithm for nonsymmetric exponential-cone "
             "optimization}, journal = {Mathematical Programming}, year = {2021}}"
         )
 
-    def apply(self, problem: Any) -> Any:
+    def apply(self, problem: ParamConeProg) -> tuple[Record, Record]:
         data, inverse_data = super().apply(problem)
         dims = data[self.DIMS]
         return data | {"n_eq": dims.zero, "n_ineq": dims.nonneg}, inverse_data
 
     def solve_via_data(
-        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
-    ) -> Any:
+        self,
+        data: Record,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: Record,
+        solver_cache: dict[str, Triple] | None = None,
+    ) -> Result:
         given = {key: value for key, value in (solver_opts or {}).items() if key != "use_quad_obj"}
         options = checked_options(self.options | given)
         options["verbose"] = verbose or options.get("verbose", False)
@@ -116,9 +126,9 @@ class NSIPM(ConicSolver):
             cache[self.name()] = Triple(solution.x, solution.s, solution.z)
         return solution, time.perf_counter() - start
 
-    def invert(self, result: Any, inverse_data: Any) -> Solution:
+    def invert(self, result: Result, inverse_data: Record) -> Solution:
         solution, seconds = result
-        ours = Status(solution.status)
+        ours = Status(int(solution.status))
         if ours not in _STATUSES:
             raise SolverError(f"NSIPM ended as {ours.name}. {ours.message}")
         stats = {
@@ -136,12 +146,12 @@ class NSIPM(ConicSolver):
             _STATUSES[ours], value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, stats
         )
 
-    def duals(self, z: Any, inverse_data: Any) -> dict[int, Any]:
+    def duals(self, z: Float[np.ndarray, " m"], inverse_data: Record) -> dict[int, object]:
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         return utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
 
 
-def _problem(data: Any) -> Problem:
+def _problem(data: Record) -> Problem:
     """The problem, on a pattern that no value of the parameters can change."""
     program = data[keys.PARAM_PROB]
     tensors, n = tensors_of(program), program.x.size
@@ -158,7 +168,7 @@ def _problem(data: Any) -> Problem:
             b.append(sign * bounds[bounded])
     cones = [*cones_of(data[ConicSolver.DIMS]), Nonnegative(sum(row.shape[0] for row in rows))]
 
-    def on_pattern(pattern: Any, matrix: Any) -> Any:
+    def on_pattern(pattern: sp.coo_array, matrix: sp.sparray) -> sp.coo_array:
         matrix = sp.coo_array(matrix)
         where = np.append(pattern.row, matrix.row), np.append(pattern.col, matrix.col)
         return sp.coo_array((np.append(pattern.data, matrix.data), where), pattern.shape)

@@ -1,18 +1,20 @@
 """CVXPY's affine maps from parameters to conic data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims, ParamConeProg
 from jaxtyping import Array, Float
 
 from .. import PSD, Exponential, GeneralizedPower, Nonnegative, Power, SecondOrder, Zero
+from .._algebra.matrix import add_at, take
+from .._algebra.types import Indices
 from .._cones.base import Cone
-from .._matrix import add_at, take
 
 
-def cones_of(dims: Any) -> list[Cone]:
+def cones_of(dims: ConeDims) -> list[Cone]:
     return [
         Zero(dims.zero),
         Nonnegative(dims.nonneg),
@@ -28,12 +30,19 @@ class AffineMap(NamedTuple):
     """Values as a function of the stacked parameters."""
 
     constant: Float[np.ndarray, " size"]
-    target: Any
-    source: Any
-    weights: Any
+    target: Indices
+    source: Indices
+    weights: Float[np.ndarray, " entries"]
 
     @classmethod
-    def of(cls, target: Any, source: Any, weights: Any, size: int, parameters: int) -> "AffineMap":
+    def of(
+        cls,
+        target: Indices,
+        source: Indices,
+        weights: Float[np.ndarray, " entries"],
+        size: int,
+        parameters: int,
+    ) -> "AffineMap":
         fixed = source == parameters  # CVXPY's last parameter is the constant 1
         constant = np.bincount(target[fixed], weights[fixed], minlength=size).astype(float)
         return cls(
@@ -56,17 +65,25 @@ class Tensors(NamedTuple):
     P: sp.coo_array | None
 
 
-def tensors_of(program: Any) -> Tensors:
+def tensors_of(program: ParamConeProg) -> Tensors:
     m, n, count = program.constr_size, program.x.size, program.total_param_size
 
-    def entries(tensor: Any, height: int) -> tuple[Any, ...]:
+    def entries(
+        tensor: sp.sparray, height: int
+    ) -> tuple[Indices, Indices, Indices, Float[np.ndarray, " entries"]]:
         """Rows, columns, parameters and weights. CVXPY flattens a matrix by columns."""
         tensor = sp.coo_array(tensor)
         real = tensor.data != 0
         col, row = np.divmod(tensor.row[real].astype(np.int64), max(height, 1))
         return row, col, tensor.col[real], tensor.data[real].astype(float)
 
-    def matrix(row: Any, col: Any, source: Any, weights: Any, height: int) -> tuple[AffineMap, Any]:
+    def matrix(
+        row: Indices,
+        col: Indices,
+        source: Indices,
+        weights: Float[np.ndarray, " entries"],
+        height: int,
+    ) -> tuple[AffineMap, sp.coo_array]:
         keys, target = np.unique(row * n + col, return_inverse=True)
         pattern = sp.coo_array((np.zeros(len(keys), np.float32), np.divmod(keys, n)), (height, n))
         return AffineMap.of(target, source, weights, len(keys), count), pattern

@@ -40,7 +40,7 @@ def elementwise(graph: Graph, op: str, *args: Node) -> Node:
         size = max(size, arg.size)
         is_constant = is_constant and arg.op == "constant"
     if is_constant:
-        return graph.remembered((op, args), lambda: _folded(graph, op, args))
+        return graph.remembered(("folded", op, args), lambda: _folded(graph, op, args))
     if op in _COMMUTATIVE:
         a, b = args
         if a.op == "constant" or (b.op != "constant" and b.number < a.number):

@@ -29,12 +29,12 @@ def compile_jaxpr(
     graph = Graph()
     shared = graph.scopes[0]
     if first_line:
-        rules.control.log(graph, first_line)
+        rules.control.log(graph, first_line, View.of(graph, 1.0))
     with graph.scope() if any(batched) else contextlib.nullcontext() as own:
         args = []
         for k, (aval, is_own) in enumerate(zip(jaxpr.in_avals, batched, strict=True)):
-            check_type(aval.dtype)  # type: ignore[attr-defined]
-            shape = aval.shape  # type: ignore[attr-defined]
+            check_type(aval.dtype)
+            shape = aval.shape
             size = math.prod(shape)
             node = graph.new("argument", (), size, (k, size), own if is_own else shared)
             args.append(View(graph, node if size else graph.filled(graph.scalar(0), 0), shape))

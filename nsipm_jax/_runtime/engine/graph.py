@@ -108,7 +108,8 @@ class Graph:
         scope.effects.append(self.new(op, [*args, *scope.effects[-1:]], 0, params, scope))
         return scope.effects[-1]
 
-    def remembered(self, key: Hashable, make: Callable[[], T]) -> T:
+    def remembered(self, key: tuple[str, *tuple[Hashable, ...]], make: Callable[[], T]) -> T:
+        """The key starts with a name, so that no two uses share one."""
         if key not in self._remembered:
             self._remembered[key] = make()
         return self._remembered[key]
@@ -153,7 +154,8 @@ class Graph:
             return node
         if node.op == "constant":
             return self.remembered(
-                (node, offset, size), lambda: self.constant(node.params[offset : offset + size])
+                ("slice", node, offset, size),
+                lambda: self.constant(node.params[offset : offset + size]),
             )
         if node.op == "slice":
             return self.slice(node.args[0], node.params + offset, size)
@@ -192,12 +194,14 @@ class Graph:
         values = known_values(node)
         # Spreading numbers over a long table when the program runs takes less room.
         if values is not None and (values.dtype != float or indices.size <= max(node.size, 999)):
-            return self.remembered((node, table), lambda: self.constant(values[indices]))
+            return self.remembered(("gather", node, table), lambda: self.constant(values[indices]))
         if self.remembered(("is a range", table), lambda: _is_range(indices)):
             return self.slice(node, int(indices[0]), indices.size)
         if node.op == "gather":
             first = node.params[0]
-            both = self.remembered((first, table), lambda: self.table(first.words[indices]))
+            both = self.remembered(
+                ("gather", first, table), lambda: self.table(first.words[indices])
+            )
             return self.gather(node.args[0], both)
         return self.node("gather", (node,), indices.size, (table, indices.size))
 

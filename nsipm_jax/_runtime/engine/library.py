@@ -10,7 +10,7 @@ import threading
 import warnings
 import weakref
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -77,7 +77,7 @@ def _load(threads: int) -> Library:
     builds = _names(native, "builds")
     build = next(name for name in builds if (FOLDER / f"engine-{name}.so").exists())
     native = ctypes.CDLL(str(FOLDER / f"engine-{build}.so"))
-    host: list[object] = [
+    host: list[Any] = [
         *_lapack(),
         *(ctypes.cast(f, ctypes.c_void_p) for f in (_print, _handler)),
     ]
@@ -121,7 +121,7 @@ def _lapack() -> list[ctypes.c_void_p | None]:
     return [*(address(get(routine, get_name(routine))) for routine in routines), *controls]
 
 
-@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.POINTER(ctypes.c_double), ctypes.c_int)
+@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.POINTER(ctypes.c_double), ctypes.c_int)  # type: ignore[untyped-decorator]
 def _print(template: bytes, values: "ctypes._Pointer[ctypes.c_double]", count: int) -> bool:
     try:
         print(template.decode().format(*values[:count]), flush=True)

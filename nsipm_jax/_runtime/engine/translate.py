@@ -33,7 +33,7 @@ class Site:
         return self.eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype[np.generic]:
         return self.eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
 
     def lacks(self, what: str) -> Unsupported:
@@ -41,7 +41,8 @@ class Site:
 
     def like(self, f: Callable[..., Any], *args: View) -> list[View]:
         """The results of a JAX function that does the same with other primitives."""
-        jaxpr = jax.make_jaxpr(f)(*(variable.aval for variable in self.eqn.invars))
+        types = [variable.aval for variable in self.eqn.invars]
+        jaxpr = self.graph.remembered(("like", self.eqn), lambda: jax.make_jaxpr(f)(*types))
         return translate(self.graph, jaxpr, args)
 
 
@@ -70,7 +71,7 @@ def _constant(graph: Graph, value: Any) -> View:
         array = np.asarray(array)
         return value, View.of(graph, array if array.dtype.kind in "biuf" else array.astype(float))
 
-    return graph.remembered(("constant", id(value)), converted)[1]
+    return graph.remembered(("literal", id(value)), converted)[1]
 
 
 def translate(graph: Graph, closed: ClosedJaxpr | Jaxpr, args: Sequence[View]) -> list[View]:

@@ -86,7 +86,7 @@ class View:
         is_index = node.op == "constant" and node.params.dtype != float
         if len(axes) > 3 or self.size <= _LONGEST_TABLE or is_index:
             table = graph.remembered(
-                (self.shape, self.layout),
+                ("view", self.shape, self.layout),
                 lambda: graph.table(offset + offsets(self.shape, strides)),
             )
             return graph.gather(node, table)

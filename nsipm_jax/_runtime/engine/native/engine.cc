@@ -48,6 +48,7 @@ void read_clock(Operands o) {
   *o.array<T>() = std::chrono::duration<double>(Clock::now().time_since_epoch()).count();
 }
 
+// The first value says whether to.
 template <class T>
 void print(Operands o) {
   const T* given = o.array<T>();
@@ -55,9 +56,9 @@ void print(Operands o) {
   std::vector<double> values(o.number());
   for (Size k = 0; k < o.machine.items && !o.machine.is_silent; ++k) {
     for (std::size_t i = 0; i < values.size(); ++i) values[i] = lane(given[i], k);
-    if (!(o.machine.active >> k & 1) || o.machine.visit.is_interrupted()) continue;
+    if (!values[0] || !(o.machine.active >> k & 1) || o.machine.visit.is_interrupted()) continue;
     // Python has used up a signal that reaches it there, so it is sent again.
-    if (host.print(format, values.data(), values.size())) raise(SIGINT);
+    if (host.print(format, values.data() + 1, values.size() - 1)) raise(SIGINT);
   }
 }
 

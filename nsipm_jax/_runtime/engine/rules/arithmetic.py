@@ -5,7 +5,6 @@ integer is exact only up to 2^53, which is ample for counters and indices.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,14 +16,14 @@ from ..views import View, apply
 _DOUBLE = np.dtype(np.float64)
 
 
-def narrowed(x: View, dtype: np.dtype[Any]) -> View:
+def narrowed(x: View, dtype: np.dtype[np.generic]) -> View:
     """An exact result, as that type would hold it."""
     if dtype == _DOUBLE or dtype.kind == "b":
         return x
     if dtype.kind in "iu":
         if dtype == np.int64:
             return x
-        info = np.iinfo(dtype)
+        info = jnp.iinfo(dtype)
         period = 2.0**info.bits
         turns = apply("floor", apply("div", apply("sub", x, info.min), period))
         return apply("sub", x, apply("mul", turns, period))
@@ -51,7 +50,7 @@ def _exact(site: Site, *args: View) -> View:
 @rule("neg", "add", "sub", "pow", "atan2", "sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p")
 @rule("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh")
 @rule("atanh", "erf", "erfc", "lgamma")
-def _rounded(site: Site, *args: View, **_: Any) -> View:
+def _rounded(site: Site, *args: View, **_: object) -> View:
     return narrowed(apply(site.name, *args), site.dtype)
 
 
@@ -66,7 +65,7 @@ def _add(site: Site, a: View, b: View) -> View:
 
 
 @rule("mul")
-def _multiply(site: Site, a: View, b: View, **_: Any) -> View:
+def _multiply(site: Site, a: View, b: View, **_: object) -> View:
     overflows = site.dtype.itemsize == 4 and site.dtype.kind in "iu"
     is_known = a.node.op == b.node.op == "constant"
     is_known = is_known and all(np.abs(v.node.params).max() < 2**26 for v in (a, b))
@@ -100,12 +99,12 @@ def _power(site: Site, x: View, y: int = 2) -> View:
 
 
 @rule("rsqrt")
-def _inverse_root(site: Site, x: View, **_: Any) -> View:
+def _inverse_root(site: Site, x: View, **_: object) -> View:
     return narrowed(apply("div", 1, apply("sqrt", x)), site.dtype)
 
 
 @rule("logistic")
-def _logistic(site: Site, x: View, **_: Any) -> View:
+def _logistic(site: Site, x: View, **_: object) -> View:
     return narrowed(apply("div", 1, apply("add", 1, apply("exp", apply("neg", x)))), site.dtype)
 
 
@@ -151,13 +150,13 @@ def _select(site: Site, which: View, *cases: View) -> View:
 
 
 @rule("convert_element_type")
-def _convert(site: Site, x: View, **_: Any) -> View:
+def _convert(site: Site, x: View, **_: object) -> View:
     old, new = site.eqn.invars[0].aval.dtype, site.dtype  # type: ignore[attr-defined]
     if new in (_DOUBLE, old) or (old.kind == "b" and new.kind in "iuf"):
         return x
     if new.kind == "b":
         return apply("ne", x, 0)
     if new.kind in "iu" and old.kind not in "iu":
-        x = clamped(apply("trunc", x), np.iinfo(new).min, np.iinfo(new).max)
+        x = clamped(apply("trunc", x), jnp.iinfo(new).min, jnp.iinfo(new).max)
         return apply("select", apply("eq", x, x), x, 0)
     return narrowed(x, new)

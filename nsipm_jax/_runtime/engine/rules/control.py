@@ -1,5 +1,6 @@
 """Calls, loops, branches, the log and the clock."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -72,7 +73,7 @@ def _while(
     body_nconsts: int,
 ) -> list[View]:
     graph, split = site.graph, cond_nconsts + body_nconsts
-    if cond_jaxpr.out_avals[0].shape:  # type: ignore[attr-defined]
+    if cond_jaxpr.out_avals[0].shape:
         return site.like(
             lambda *a: _batched_loop(cond_jaxpr, body_jaxpr, cond_nconsts, split, a), *args
         )
@@ -107,10 +108,12 @@ def _batched_loop(
 
 
 @rule("scan")
-def _scan(site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: bool, **_: Any) -> Any:
+def _scan(
+    site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: bool, **_: object
+) -> list[View]:
     # The scanned arrays are those with one more axis than the body sees.
     ranks = zip(args, jaxpr.in_avals, strict=True)
-    split = sum(len(view.shape) == aval.ndim for view, aval in ranks)  # type: ignore[attr-defined]
+    split = sum(len(view.shape) == aval.ndim for view, aval in ranks)
     results = zip(site.eqn.outvars, jaxpr.out_avals, strict=True)
     stacked = [v.aval for v, aval in results if v.aval.ndim > aval.ndim]  # type: ignore[attr-defined]
     carried = len(jaxpr.out_avals) - len(stacked)
@@ -134,7 +137,9 @@ def _scan(site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: boo
 
 
 @rule("cond")
-def _cond(site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr], **_: Any) -> Any:
+def _cond(
+    site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr], **_: object
+) -> list[View]:
     graph, index = site.graph, clamped(index, 0, len(branches) - 1)
     if (known := index.node.scalar) is not None:
         return translate(graph, branches[int(known)], args)
@@ -167,16 +172,23 @@ def _linear_solve(site: Site, *args: View, const_lengths: Any, jaxprs: Any) -> l
     return translate(site.graph, jaxprs.solve, given)
 
 
+@rule("linear_solve")
+def _lineax_solve(site: Site, *args: View, **params: Any) -> list[View]:
+    return site.like(functools.partial(site.eqn.primitive.impl, **params), *args)
+
+
 @rule("nsipm_print")
 def print_line(site: Site, *args: View, template: str) -> list[View]:
-    log(site.graph, template, args)
+    log(site.graph, template, *args)
     return []
 
 
-def log(graph: Graph, template: str, values: Sequence[View] = ()) -> None:
+def log(graph: Graph, template: str, when: View, *values: View) -> None:
     text = template.encode()
     table = graph.table(np.frombuffer(text + bytes(4 - len(text) % 4), np.uint32))
-    graph.effect("print", [graph.concatenate([v.flat() for v in values])], (table, len(values)))
+    graph.effect(
+        "print", [graph.concatenate([v.flat() for v in (when, *values)])], (table, 1 + len(values))
+    )
 
 
 @rule("nsipm_clock")

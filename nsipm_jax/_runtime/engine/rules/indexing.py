@@ -38,7 +38,7 @@ class Windows(NamedTuple):
             return graph.table(indices) if starts.min() >= 0 else indices.astype(int)
 
         graph = self.starts.graph
-        return graph.remembered((self.starts.flat(), *self.shape, *self.strides), make)
+        return graph.remembered(("windows", self.starts.flat(), *self.shape, *self.strides), make)
 
     def runs(self) -> tuple[Node, int]:
         """The starts of their contiguous runs, and the length of those."""
@@ -140,7 +140,7 @@ def _sparse_product(graph: Graph, rows: Table, terms: Node, size: int) -> Node |
         return None
     segments, order = _segments(graph, rows, size, with_empty=True)
     cols = gathered.params[0]
-    cols = graph.remembered((cols, order), lambda: graph.table(cols.words[order.words]))
+    cols = graph.remembered(("gather", cols, order), lambda: graph.table(cols.words[order.words]))
     args = graph.gather(values, order), gathered.args[0]
     return graph.node("sparse_product", args, size, (*segments, cols))
 
@@ -167,11 +167,11 @@ def _segments(
         order = graph.table(np.argsort(rank[targets.words], kind="stable"))
         return (bounds.size - 1, *map(graph.table, (bounds, groups, ranked))), order
 
-    return graph.remembered((targets, size, with_empty), make)
+    return graph.remembered(("segments", targets, size, with_empty), make)
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(site: Site, x: View, *corner: View, **_: Any) -> View:
+def _dynamic_slice(site: Site, x: View, *corner: View, **_: object) -> View:
     windows = _windows(x, _moving(x, corner, site.shape), site.shape, clips=True)
     return View(site.graph, _read(x, windows), site.shape)
 
@@ -205,7 +205,7 @@ def _gather(
     slice_sizes: Sequence[int],
     mode: lax.GatherScatterMode,
     fill_value: Any,
-    **_: Any,
+    **_: object,
 ) -> View:
     within, _collapsed, axes, *batching = dimension_numbers
     fills, batch = mode == lax.GatherScatterMode.FILL_OR_DROP, indices.shape[:-1]
@@ -227,7 +227,7 @@ def _scatter(
     dimension_numbers: lax.ScatterDimensionNumbers,
     mode: lax.GatherScatterMode,
     update_jaxpr: Any,
-    **_: Any,
+    **_: object,
 ) -> View:
     kind = site.name.removeprefix("scatter").lstrip("-")
     if not kind and update_jaxpr is not None and update_jaxpr.eqns:

@@ -31,7 +31,7 @@ def _strides(x: View) -> tuple[int, ...]:
 
 
 @rule("dot_general")
-def _product(site: Site, a: View, b: View, dimension_numbers: Any, **_: Any) -> View:
+def _product(site: Site, a: View, b: View, dimension_numbers: Any, **_: object) -> View:
     if site.dtype.kind == "b":
         raise site.lacks("for truth values")
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
@@ -137,7 +137,7 @@ def _triangular_solve(
     lower: bool,
     transpose_a: bool,
     unit_diagonal: bool,
-    **_: Any,
+    **_: object,
 ) -> View:
     # X A = B is A' X' = B'.
     if transpose_a == left_side:
@@ -152,7 +152,7 @@ def _triangular_solve(
 
 
 @rule("eigh")
-def _eigh(site: Site, x: View, lower: bool, subset_by_index: Any, **_: Any) -> list[View]:
+def _eigh(site: Site, x: View, lower: bool, subset_by_index: Any, **_: object) -> list[View]:
     x, n = x if lower else _by_columns(x), x.shape[-1]
     if subset_by_index not in (None, (0, n)):
         raise site.lacks("for some of the eigenvalues")
@@ -171,7 +171,7 @@ def _eigh(site: Site, x: View, lower: bool, subset_by_index: Any, **_: Any) -> l
 
 @rule("svd")
 def _svd(
-    site: Site, x: View, full_matrices: bool, compute_uv: bool, subset_by_index: Any, **_: Any
+    site: Site, x: View, full_matrices: bool, compute_uv: bool, subset_by_index: Any, **_: object
 ) -> list[View]:
     m, n = x.shape[-2:]
     rank = min(m, n)
@@ -184,7 +184,7 @@ def _svd(
 
 
 @rule("qr")
-def _qr(site: Site, x: View, pivoting: bool, full_matrices: bool, **_: Any) -> list[View]:
+def _qr(site: Site, x: View, pivoting: bool, full_matrices: bool, **_: object) -> list[View]:
     if pivoting:
         raise site.lacks("with pivoting")
     m, n = x.shape[-2:]
@@ -193,11 +193,13 @@ def _qr(site: Site, x: View, pivoting: bool, full_matrices: bool, **_: Any) -> l
 
 
 @rule("nsipm_kernel")
-def _kernel(site: Site, *args: View, kernel: Any, lengths: Sequence[int], **_: Any) -> list[View]:
+def _kernel(
+    site: Site, *args: View, kernel: Any, lengths: Sequence[int], **_: object
+) -> list[View]:
     graph, arrays = site.graph, iter(args)
     nodes = tuple(graph.concatenate([next(arrays).flat() for _ in range(n)]) for n in lengths)
     params = graph.remembered(
-        kernel,
+        ("kernel", kernel),
         lambda: tuple(
             graph.table(x) if isinstance(x, np.ndarray) else x for x in kernel.operands()
         ),

@@ -45,12 +45,12 @@ def reduced(x: View, axes: Sequence[int], combiner: str) -> View:
 
 
 @rule("reduce_sum", "reduce_prod")
-def _total(site: Site, x: View, axes: Sequence[int], **_: Any) -> View:
+def _total(site: Site, x: View, axes: Sequence[int], **_: object) -> View:
     return narrowed(reduced(x, axes, site.name.removeprefix("reduce_")), site.dtype)
 
 
 @rule("reduce_max", "reduce_min", "reduce_or", "reduce_and")
-def _extreme(site: Site, x: View, axes: Sequence[int], **_: Any) -> View:
+def _extreme(site: Site, x: View, axes: Sequence[int], **_: object) -> View:
     if site.name in ("reduce_or", "reduce_and") and site.dtype.kind != "b":
         raise site.lacks("for integers")
     result = reduced(x, axes, "max" if site.name in ("reduce_max", "reduce_or") else "min")
@@ -58,7 +58,7 @@ def _extreme(site: Site, x: View, axes: Sequence[int], **_: Any) -> View:
 
 
 @rule("argmax", "argmin")
-def _place_of_extreme(site: Site, x: View, axes: Sequence[int], **_: Any) -> View:
+def _place_of_extreme(site: Site, x: View, axes: Sequence[int], **_: object) -> View:
     kept = [axis for axis in range(len(x.shape)) if axis not in axes]
     best = reduced(x, axes, site.name.removeprefix("arg")).broadcast(x.shape, kept)
     places = View.of(site.graph, np.arange(x.shape[axes[0]])).broadcast(x.shape, axes)
@@ -78,7 +78,7 @@ def _running(site: Site, x: View, axis: int, reverse: bool) -> list[View]:
 
 
 @rule("sort")
-def _sort(site: Site, *args: View, dimension: int, num_keys: int, **_: Any) -> list[View]:
+def _sort(site: Site, *args: View, dimension: int, num_keys: int, **_: object) -> list[View]:
     graph, rows = site.graph, [x.moved(dimension, -1) for x in args]
     size, shape = rows[0].size, rows[0].shape
     keys = graph.concatenate([x.flat() for x in rows[:num_keys]])

@@ -1,7 +1,6 @@
 """Primitives that rearrange arrays in a way that is known when tracing."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,23 +9,24 @@ from ..views import View, concatenate
 
 
 @rule("stop_gradient", "copy", "copy_p", "optimization_barrier", "device_put", "name", "real")
+@rule("nondifferentiable", "nondifferentiable_backward", "nonbatchable", "nontraceable")
 @rule("conj", "sharding_constraint", "reshard", "pvary")
-def _identity(site: Site, *args: View, **_: Any) -> Sequence[View]:
+def _identity(site: Site, *args: View, **_: object) -> Sequence[View]:
     return args
 
 
 @rule("broadcast_in_dim")
-def _broadcast(site: Site, x: View, broadcast_dimensions: Sequence[int], **_: Any) -> View:
+def _broadcast(site: Site, x: View, broadcast_dimensions: Sequence[int], **_: object) -> View:
     return x.broadcast(site.shape, broadcast_dimensions)
 
 
 @rule("reshape")
-def _reshape(site: Site, x: View, dimensions: Sequence[int] | None, **_: Any) -> View:
+def _reshape(site: Site, x: View, dimensions: Sequence[int] | None, **_: object) -> View:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(site.shape)
 
 
 @rule("squeeze")
-def _squeeze(site: Site, x: View, **_: Any) -> View:
+def _squeeze(site: Site, x: View, **_: object) -> View:
     return x.reshape(site.shape)
 
 
@@ -45,7 +45,7 @@ def _reverse(site: Site, x: View, dimensions: Sequence[int]) -> View:
 
 @rule("slice")
 def _slice(
-    site: Site, x: View, start_indices: Sequence[int], strides: Sequence[int] | None, **_: Any
+    site: Site, x: View, start_indices: Sequence[int], strides: Sequence[int] | None, **_: object
 ) -> View:
     own = x.strides
     shift = sum(start * stride for start, stride in zip(start_indices, own, strict=True))
@@ -95,7 +95,7 @@ def _pad(site: Site, x: View, value: View, padding_config: Sequence[tuple[int, i
 
 
 @rule("iota")
-def _iota(site: Site, dimension: int, **_: Any) -> View:
+def _iota(site: Site, dimension: int, **_: object) -> View:
     check_type(site.dtype)
     length = site.shape[dimension]
     counts = site.graph.remembered(("iota", length), lambda: View.of(site.graph, np.arange(length)))
@@ -103,5 +103,5 @@ def _iota(site: Site, dimension: int, **_: Any) -> View:
 
 
 @rule("empty", "empty2")
-def _empty(site: Site, **_: Any) -> View:
+def _empty(site: Site, **_: object) -> View:
     return View(site.graph, site.graph.scalar(0), site.shape)

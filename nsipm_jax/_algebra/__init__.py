@@ -1,0 +1,1 @@
+"""Factored blocks, matrices and short vectors."""

@@ -1,0 +1,221 @@
+"""Square factors W of positive definite blocks W'W, and block diagonals of them.
+
+A scaling's condition number grows as 1/mu^2, so W'W is never formed: that would lose
+its small eigenvalues.
+"""
+
+import abc
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .types import Scalar
+from .vectors import Short, Square, Vector, matvec, outer
+
+
+class Factor(eqx.Module):
+    """An invertible linear map W on one block."""
+
+    @abc.abstractmethod
+    def mv(self, v: Vector) -> Vector:
+        """W v."""
+
+    @abc.abstractmethod
+    def rmv(self, v: Vector) -> Vector:
+        """W' v."""
+
+    @abc.abstractmethod
+    def dual(self) -> "Factor":
+        """The inverse transpose of W."""
+
+    @abc.abstractmethod
+    def times(self, scalar: Scalar) -> "Factor":
+        """A positive multiple of W."""
+
+    def updated(self, u: Vector, v: Vector, determinant: Scalar | float) -> "Factor":
+        """(I + u v') W, given 1 + v'u, which the caller knows without cancellation."""
+        raise NotImplementedError
+
+
+class Diagonal(Factor):
+    diagonal: Float[Array, " dim"]
+
+    def mv(self, v: Vector) -> Vector:
+        return self.diagonal * v
+
+    rmv = mv
+
+    def dual(self) -> "Diagonal":
+        return Diagonal(1 / self.diagonal)
+
+    def times(self, scalar: Scalar) -> "Diagonal":
+        return Diagonal(self.diagonal * scalar)
+
+
+class Dense(Factor):
+    matrix: Square
+    inverse_transpose: Square
+
+    def mv(self, v: Vector) -> Vector:
+        return matvec(self.matrix, v)
+
+    def rmv(self, v: Vector) -> Vector:
+        return v @ self.matrix
+
+    def dual(self) -> "Dense":
+        return Dense(self.inverse_transpose, self.matrix)
+
+    def times(self, scalar: Scalar) -> "Dense":
+        return Dense(self.matrix * scalar, self.inverse_transpose / scalar)
+
+    def updated(self, u: Vector, v: Vector, determinant: Scalar | float) -> "Dense":
+        return Dense(
+            self.matrix + outer(u, self.rmv(v)),
+            self.inverse_transpose + outer(v / -determinant, self.dual().rmv(u)),
+        )
+
+
+class LowRank(Factor):
+    """(I + u_r v_r') ... (I + u_1 v_1') D, with D diagonal."""
+
+    diagonal: Float[Array, " dim"]
+    updates: tuple[tuple[Vector, Vector, Scalar], ...] = ()
+
+    def mv(self, v: Vector) -> Vector:
+        v = self.diagonal * v
+        for left, right, _ in self.updates:
+            v = v + left * (right @ v)
+        return v
+
+    def rmv(self, v: Vector) -> Vector:
+        for left, right, _ in reversed(self.updates):
+            v = v + right * (left @ v)
+        return self.diagonal * v
+
+    def dual(self) -> "LowRank":
+        updates = tuple((v / -det, u, 1 / det) for u, v, det in self.updates)
+        return LowRank(1 / self.diagonal, updates)
+
+    def times(self, scalar: Scalar) -> "LowRank":
+        return LowRank(self.diagonal * scalar, self.updates)
+
+    def updated(self, u: Vector, v: Vector, determinant: Scalar | float) -> "LowRank":
+        update = (u, v, jnp.asarray(determinant, self.diagonal.dtype))
+        return LowRank(self.diagonal, (*self.updates, update))
+
+    def without_diagonal(self) -> "LowRank":
+        return LowRank(jnp.ones_like(self.diagonal), self.updates)
+
+
+class Congruence(Factor):
+    """X -> R X R' on packed symmetric matrices."""
+
+    matrix: Float[Array, "order order"]
+    inverse_transpose: Float[Array, "order order"]
+
+    def mv(self, v: Vector) -> Vector:
+        return pack(self.matrix @ unpack(v) @ self.matrix.T)
+
+    def rmv(self, v: Vector) -> Vector:
+        return pack(self.matrix.T @ unpack(v) @ self.matrix)
+
+    def dual(self) -> "Congruence":
+        return Congruence(self.inverse_transpose, self.matrix)
+
+    def times(self, scalar: Scalar) -> "Congruence":
+        root = jnp.sqrt(scalar)
+        return Congruence(self.matrix * root, self.inverse_transpose / root)
+
+
+def triangle(dim: int) -> tuple[Int[np.ndarray, " dim"], Int[np.ndarray, " dim"]]:
+    """The matrix indices of each entry of a packed triangle."""
+    return np.tril_indices(int(np.sqrt(2 * dim)))
+
+
+def pack(matrix: Float[Array, "order order"]) -> Float[Array, " dim"]:
+    i, j = np.tril_indices(len(matrix))
+    return matrix[i, j] * np.where(i == j, 1, np.sqrt(2)).astype(matrix.dtype)
+
+
+def unpack(vector: Float[Array, " dim"]) -> Float[Array, "order order"]:
+    i, j = triangle(len(vector))
+    position = np.empty((i[-1] + 1,) * 2, np.int32)
+    position[i, j] = position[j, i] = np.arange(len(vector))
+    return (vector * np.where(i == j, 1, np.sqrt(0.5)).astype(vector.dtype))[position]
+
+
+class Form(enum.Enum):
+    """What the linear algebra must know of a block before it has numbers."""
+
+    equality = enum.auto()  # no scaling: the row holds exactly
+    diagonal = enum.auto()
+    short = enum.auto()  # dense, on `Short` vectors
+    dense = enum.auto()
+    low_rank = enum.auto()
+    congruence = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """Where `count` like blocks of `dim` entries lie in a flat vector."""
+
+    start: int
+    count: int
+    dim: int
+    form: Form
+    rank: int = 0  # the most updates that a low-rank factor has
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.count * self.dim)
+
+    def indices(self) -> Int[np.ndarray, "count dim"]:
+        flat = np.arange(self.span.start, self.span.stop)
+        if self.form is Form.short:
+            return flat.reshape(self.dim, self.count).T
+        return flat.reshape(self.count, self.dim)
+
+    def split(self, flat: Float[Array, " m"]) -> Short | Float[Array, "count dim"]:
+        if self.form is Form.short:
+            starts = range(self.span.start, self.span.stop, self.count)
+            return Short(flat[start : start + self.count] for start in starts)
+        return flat[self.span].reshape(self.count, self.dim)
+
+
+def join(groups: Sequence[PyTree] | Vector) -> Float[Array, " m"]:
+    """The inverse of `Blocks.split`, over all groups."""
+    pieces = [piece.ravel() for piece in jax.tree.leaves(groups)]
+    return jnp.concatenate(pieces) if pieces else jnp.zeros(0)
+
+
+def has_form(layout: Sequence[Blocks], form: Form) -> Bool[Array, " m"]:
+    """Which rows lie in blocks of that form."""
+    row = jnp.arange(layout[-1].span.stop)
+    spans = [(row >= b.start) & (row < b.span.stop) for b in layout if b.form is form]
+    return functools.reduce(jnp.logical_or, spans, jnp.zeros(len(row), bool))
+
+
+class BlockDiagonal(eqx.Module):
+    """A factor for each block, stacked group by group."""
+
+    factors: tuple[Factor, ...]
+    layout: tuple[Blocks, ...] = eqx.field(static=True)
+
+    def map(
+        self, f: Callable[[Factor, Vector], Vector], v: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
+        groups = zip(self.factors, self.layout, strict=True)
+        return join([jax.vmap(f)(W, blocks.split(v)) for W, blocks in groups])
+
+    def mv(self, v: Float[Array, " m"]) -> Float[Array, " m"]:
+        return self.map(lambda W, block: W.mv(block), v)
+
+    def rmv(self, v: Float[Array, " m"]) -> Float[Array, " m"]:
+        return self.map(lambda W, block: W.rmv(block), v)

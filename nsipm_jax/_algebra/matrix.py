@@ -1,0 +1,169 @@
+"""Dense and sparse matrices behind one small interface, and their patterns."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Shaped
+
+from .types import Floats, Index
+
+_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where a matrix has entries, in the order of its values. None means everywhere."""
+
+    shape: tuple[int, int]
+    indices: Int[np.ndarray, "entries 2"] | None = None
+
+    @functools.cached_property
+    def _key(self) -> tuple[tuple[int, int], bytes | None]:
+        if self.indices is None:
+            return self.shape, None
+        indices = np.ascontiguousarray(self.indices, np.int32)
+        return self.shape, hashlib.sha256(indices.data).digest()
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.shape}, {self.size} entries, dense={self.is_dense})"
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    @property
+    def is_dense(self) -> bool:
+        return self.indices is None
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1] if self.indices is None else len(self.indices)
+
+    def coordinates(self) -> Int[np.ndarray, "2 entries"]:
+        if self.indices is None:
+            return np.indices(self.shape).reshape(2, -1)
+        return self.indices.T.astype(np.int64)
+
+    def empty(self) -> "Matrix":
+        """A matrix of this pattern that awaits its values."""
+        if self.indices is None:
+            return DenseMatrix(_no_values())
+        rows, cols = self.coordinates().astype(np.uint32)
+        return SparseMatrix(_no_values(), rows, cols, self.shape)
+
+
+def _no_values() -> Floats:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.zeros(0, np.float32))
+
+
+class DenseMatrix(eqx.Module):
+    values: Floats
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.values.shape
+        return m, n
+
+    def with_values(self, values: Float[Array, "m n"]) -> "DenseMatrix":
+        return DenseMatrix(values)
+
+    def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.values @ x
+
+    def rmv(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return y @ self.values
+
+    def spread(self, vector: Shaped[Array, " k"], axis: int) -> Shaped[Array, "..."]:
+        """A value for each row (axis 0) or column (axis 1), at every entry."""
+        return jnp.expand_dims(vector, 1 - axis)
+
+    def largest(self, entries: Float[Array, "m n"], axis: int) -> Float[Array, " k"]:
+        """The largest of some nonnegative entries in each row or column."""
+        return jnp.max(entries, axis=1 - axis, initial=0.0)
+
+    def to_dense(self) -> Float[Array, "m n"]:
+        return self.values
+
+
+class SparseMatrix(eqx.Module):
+    values: Floats
+    rows: Index
+    cols: Index
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def with_values(self, values: Float[Array, " entries"]) -> "SparseMatrix":
+        return SparseMatrix(values, self.rows, self.cols, self.shape)
+
+    def transpose(self) -> "SparseMatrix":
+        return SparseMatrix(self.values, self.cols, self.rows, self.shape[::-1])
+
+    def _zeros(self, axis: int) -> Float[Array, " k"]:
+        return jnp.zeros(self.shape[axis], self.values.dtype)
+
+    def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return add_at(self._zeros(0), self.rows, self.values * take(x, self.cols))
+
+    def rmv(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self.transpose().mv(y)
+
+    def spread(self, vector: Shaped[Array, " k"], axis: int) -> Shaped[Array, " entries"]:
+        return take(vector, (self.rows, self.cols)[axis])
+
+    def largest(self, entries: Float[Array, " entries"], axis: int) -> Float[Array, " k"]:
+        return add_at(self._zeros(axis), (self.rows, self.cols)[axis], entries, lax.scatter_max)
+
+    def to_dense(self) -> Float[Array, "m n"]:
+        zeros = jnp.zeros(self.shape, self.values.dtype)
+        return zeros.at[self.rows, self.cols].add(self.values)
+
+
+Matrix = DenseMatrix | SparseMatrix
+
+
+def take(array: Shaped[Array, "n ..."], indices: Index) -> Shaped[Array, "..."]:
+    """`array[indices]`, with no check of bounds."""
+    if indices.size == 0:
+        return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
+    trailing = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
+    axes = lax.GatherDimensionNumbers(trailing, (0,), (0,))
+    return lax.gather(array, indices[..., None], axes, (1, *array.shape[1:]), mode=_IN_BOUNDS)
+
+
+def take_or_zero(array: Float[Array, "n ..."], indices: Index) -> Floats:
+    """`array[indices]`, where an index past the end gives zero."""
+    if len(array) == 0:
+        return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
+    inside = (indices < len(array)).reshape(indices.shape + (1,) * (array.ndim - 1))
+    return jnp.where(inside, take(array, jnp.minimum(indices, len(array) - 1)), 0)
+
+
+def add_at(
+    vector: Shaped[Array, " n"],
+    indices: Index,
+    values: Shaped[Array, " k"],
+    scatter: Callable[..., Array] = lax.scatter_add,
+) -> Shaped[Array, " n"]:
+    """`vector.at[indices].add(values)`, with no check of bounds."""
+    axes = lax.ScatterDimensionNumbers((), (0,), (0,))
+    return scatter(vector, indices[:, None], values, axes, mode=_IN_BOUNDS)
+
+
+def scaled(matrix: Matrix, rows: Float[Array, " m"], cols: Float[Array, " n"]) -> Matrix:
+    return matrix.with_values(matrix.values * matrix.spread(rows, 0) * matrix.spread(cols, 1))
+
+
+def diagonal(matrix: Matrix) -> Float[Array, " n"]:
+    if isinstance(matrix, DenseMatrix):
+        return jnp.diag(matrix.values)
+    on_diagonal = jnp.where(matrix.rows == matrix.cols, matrix.values, 0)
+    return add_at(jnp.zeros(matrix.shape[0], on_diagonal.dtype), matrix.rows, on_diagonal)

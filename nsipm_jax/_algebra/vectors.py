@@ -1,0 +1,127 @@
+"""Short vectors held as tuples of scalars.
+
+Under `vmap` each entry becomes one contiguous array, which suits vector instructions.
+The same arithmetic on an array of shape (cones, 3) is several times slower.
+"""
+
+import functools
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .types import Scalar, Truth
+
+T = TypeVar("T")
+# An entry of a `Short` is a number known when tracing, a traced one, or a row. Its arithmetic
+# goes by what it meets, which no static type expresses.
+Entry: TypeAlias = Any
+# A `Short` has an array's operators, so that one formula serves both. A checker sees one type.
+if TYPE_CHECKING:
+    from jax import Array as _ArrayLike
+else:
+    _ArrayLike = object
+
+
+def _is(value: Entry, constant: int) -> bool:
+    return type(value) in (int, float) and value == constant
+
+
+def _times(a: Entry, b: Entry) -> Entry:
+    # A compiler must keep a product with zero, in case the other factor is NaN.
+    if isinstance(a, Short) or isinstance(b, Short):
+        return a * b if isinstance(a, Short) else b * a
+    if _is(a, 0) or _is(b, 0):
+        return 0.0
+    return b if _is(a, 1) else a if _is(b, 1) else a * b
+
+
+def _plus(a: Entry, b: Entry) -> Entry:
+    return b if _is(a, 0) else a if _is(b, 0) else a + b
+
+
+@jax.tree_util.register_pytree_node_class
+class Short(_ArrayLike):
+    """A vector of scalars, or a matrix of such rows, with an array's operators."""
+
+    def __init__(self, entries: Iterable[Entry]) -> None:
+        self.entries = tuple(entries)
+
+    def tree_flatten(self) -> tuple[tuple[Entry, ...], None]:
+        return self.entries, None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, entries: Iterable[Entry]) -> "Short":
+        return cls(entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(self.entries)
+
+    def __getitem__(self, index: int) -> Entry:
+        return self.entries[index]
+
+    def __add__(self, other: Entry) -> "Short":
+        return Short(map(_plus, self, other))
+
+    def __neg__(self) -> "Short":
+        return Short(-a for a in self)
+
+    def __sub__(self, other: Entry) -> "Short":
+        return self + -other
+
+    def __rsub__(self, other: Entry) -> "Short":
+        return -self + other
+
+    def __mul__(self, scalar: Entry) -> "Short":
+        return Short(_times(a, scalar) for a in self)
+
+    def __truediv__(self, scalar: Entry) -> "Short":
+        return self * (1 / scalar)
+
+    def __matmul__(self, other: Entry) -> Entry:
+        """The inner product; with a matrix on the right, the mix of its rows."""
+        return functools.reduce(_plus, map(_times, self, other))
+
+    __radd__, __rmul__, __rmatmul__ = __add__, __mul__, __matmul__
+
+
+if TYPE_CHECKING:
+    Vector: TypeAlias = Array
+    Square: TypeAlias = Array
+else:
+    # The axes are not named, since `vmap` stacks the vectors of a group of blocks.
+    Vector = Square = Float[Array | np.ndarray, "..."] | Short
+
+
+def like(model: Vector, entries: Iterable[Entry]) -> Vector:
+    """The entries, as the same kind of vector as `model`."""
+    if isinstance(model, Short):
+        return Short(entries)
+    return jnp.array(list(entries), model.dtype)
+
+
+def matvec(matrix: Square, vector: Vector) -> Vector:
+    if isinstance(matrix, Short):
+        return Short(row @ vector for row in matrix)
+    return matrix @ vector
+
+
+def outer(left: Vector, right: Vector) -> Square:
+    if isinstance(left, Short) or isinstance(right, Short):
+        return Short(right * entry for entry in left)
+    return jnp.outer(left, right)
+
+
+def select(condition: Truth, chosen: T, other: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def max_norm(vector: Float[Array, " n"]) -> Scalar:
+    return jax.lax.reduce_max(jnp.abs(vector), [0]) if len(vector) else jnp.zeros(())

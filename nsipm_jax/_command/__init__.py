@@ -1,0 +1,1 @@
+"""The `nsipm` command."""

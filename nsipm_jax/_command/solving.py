@@ -1,0 +1,110 @@
+"""`nsipm solve`: reading a file, solving it and reporting."""
+
+import argparse
+import contextlib
+import json
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from .. import DahlAndersen, DenseSolver, DualBarrier, Limits, SkajaaYe, SparseSolver, Status, read
+from .._formats.atomic import write_text
+from .._methods.state import Goal, Options
+from .._program.compiled import program_for
+from .._runtime.store import keeping
+from .arguments import EXIT_CODES
+
+_CERTIFICATES = Status.primal_infeasible, Status.dual_infeasible
+
+
+@contextlib.contextmanager
+def _sign_of_life(label: str, shown: bool) -> Iterator[None]:
+    done, start = threading.Event(), time.perf_counter()
+
+    def tick() -> None:
+        print(label, end="", file=sys.stderr, flush=True)
+        while not done.wait(0.5):
+            print(".", end="", file=sys.stderr, flush=True)
+        print(f" {time.perf_counter() - start:.1f} s", file=sys.stderr, flush=True)
+
+    ticker = threading.Thread(target=tick if shown else None, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        done.set()
+        ticker.join()
+
+
+def solve_file(args: argparse.Namespace) -> int:
+    talkative = not (args.json or args.quiet)
+    if args.output is not None:
+        if args.output.is_dir() or not args.output.parent.is_dir():
+            raise ValueError(
+                f"cannot write {args.output}: it must be a file in a folder that exists"
+            )
+        if args.output.resolve() == args.file.resolve():
+            raise ValueError(f"--output would overwrite the problem, {args.file}")
+    with warnings.catch_warnings(record=True, action="always") as notices:
+        problem = read(args.file, limits=Limits(args.max_size, args.max_text))
+    for notice in notices:
+        print(f"nsipm: note: {notice.message}", file=sys.stderr)
+    if talkative:
+        sense = "maximise" if problem.negated else "minimise"
+        print(
+            f"{args.file.name}: {sense}; {problem._summary()}",
+            flush=True,
+        )
+
+    method = {
+        "dahl-andersen": DahlAndersen(corrector=not args.no_corrector),
+        "skajaa-ye": SkajaaYe(),
+        "dual-barrier": DualBarrier(),
+    }[args.method]
+    solver = (SparseSolver if args.linear_solver == "sparse" else DenseSolver)(
+        args.memory_limit * 2**30
+    )
+    steps = np.int32(min(args.max_steps, 2**31 - 1))
+    goal = Goal(np.float64(args.tol), steps, None, np.float64(args.time_limit))  # type: ignore[arg-type]
+    options = Options(method, not args.no_polish, talkative, 0)
+    start = time.perf_counter()
+    with _sign_of_life("Compiling", talkative):
+        program = program_for(problem, solver, not args.no_presolve, False)
+        structure, stages = problem._structure, list(map(type, program.analysis.pipeline.stages))
+        kinds = structure.A._key, structure.cones._key, structure.negated, stages
+        description = repr((kinds, solver, options)).encode() + structure.cones.rows.tobytes()
+        with contextlib.nullcontext() if args.no_cache else keeping(description):
+            solve = program.run.lower(options, problem, goal, None).compile()
+    compiled = time.perf_counter()
+    solution = jax.block_until_ready(solve(problem, goal, None))
+
+    status = Status(int(solution.status))
+    result = {
+        "status": status.name,
+        "message": status.message,
+        "objective": None if status in _CERTIFICATES else float(solution.objective),
+        "iterations": int(solution.iterations),
+        "factorisations": int(solution.factorisations),
+        "centring_steps": int(solution.centring_steps),
+        "errors": None
+        if status in _CERTIFICATES
+        else {k: float(v) for k, v in solution.errors._asdict().items()},
+        "compile_seconds": compiled - start,
+        "solve_seconds": time.perf_counter() - compiled,
+    }
+    if args.json:
+        print(json.dumps(result))
+    else:
+        print(f"Status:     {status.name}. {status.message}")
+        if result["objective"] is not None:
+            print(f"Objective:  {result['objective']:.10g}")
+        print(f"Iterations: {result['iterations']}, in {result['solve_seconds']:.3f} s")
+    if args.output is not None:
+        vectors = {name: getattr(solution, name).tolist() for name in "xsz"}
+        write_text(args.output, json.dumps({"format": 1, **result, **vectors}) + "\n")
+    return EXIT_CODES[status]

@@ -1,0 +1,114 @@
+"""Sorting a list of cones into groups of like blocks, and back."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, Int
+
+from .._algebra.factors import Blocks, Form
+from .base import Cone
+from .linear import Zero
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grouping:
+    """How a list of cones maps to a `Product`. It holds no numbers."""
+
+    kinds: tuple[PyTreeDef, ...]  # the pytree structure of each distinct cone of the list
+    kind: Int[np.ndarray, " cones"]
+    group: Int[np.ndarray, " cones"]
+    layout: tuple[Blocks, ...]
+    rows: Int[np.ndarray, " padded"]  # the user's row for each of ours; -1 pads
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        return self.kinds, self.kind.tobytes(), self.layout
+
+    def __repr__(self) -> str:
+        return f"Grouping({self.layout})"
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grouping) and self._key == other._key
+
+    def cones(self, groups: Sequence[Cone]) -> tuple[Cone, ...]:
+        """The list again, with the parameters that `groups` holds."""
+        leaves = [[_to_host(x) for x in jax.tree.leaves(group)] for group in groups]
+        taken = [0] * len(groups)
+        cones = []
+        for kind, group in zip(self.kind.tolist(), self.group.tolist(), strict=True):
+            own = [leaf[taken[group]] for leaf in leaves[group]]
+            cones.append(jax.tree.unflatten(self.kinds[kind], own))
+            taken[group] += 1
+        return tuple(cones)
+
+
+def _to_host(leaf: Array) -> Array | np.ndarray:
+    return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+
+
+def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
+    """Group like cones. The work in Python is done once for each distinct object."""
+    position: dict[int, int] = {}
+    which = np.array([position.setdefault(id(c), len(position)) for c in cones], int)
+    distinct = [cones[i] for i in np.unique(which, return_index=True)[1]]
+    for cone in distinct:
+        if not isinstance(cone, Cone):
+            raise TypeError(f"cones must hold cones, such as Zero(1), not {cone!r}")
+    distinct.append(Zero(0))  # so that no array below is empty
+    units, copies = zip(*(cone._as_blocks() for cone in distinct), strict=True)
+    kinds, kind = _number([jax.tree.structure(cone) for cone in distinct[:-1]])
+    _, group = _number([unit._group() for unit in units])
+    counts, dims = np.array(copies)[which], np.array([u.dim for u in units])[which]
+    starts = np.cumsum(counts * dims) - counts * dims
+
+    groups: list[Cone] = []
+    layout, rows, start = [], [np.zeros(0, int)], 0
+    index = np.zeros(len(which), int)
+    for g in range(group.max() + 1):
+        members = np.flatnonzero((group[which] == g) & (counts > 0))
+        if members.size == 0:
+            continue
+        owner = np.repeat(members, counts[members])
+        unit = units[which[members[dims[members].argmax()]]]
+        blocks = Blocks(start, owner.size, unit.dim, unit._form, unit._rank)
+        copy = np.arange(owner.size) - np.searchsorted(owner, owner)
+        entry = np.arange(unit.dim)
+        source = (starts[owner] + copy * dims[owner])[:, None] + entry
+        source[entry >= dims[owner, None]] = -1
+        index[members] = len(groups)
+        groups.append(_stack(unit, units, which[owner]))
+        layout.append(blocks)
+        rows.append((source.T if blocks.form is Form.short else source).ravel())
+        start = blocks.span.stop
+    if not groups:
+        # A problem with no rows gets one row of padding.
+        groups, rows = [Zero(1)], [np.array([-1])]
+        layout = [Blocks(0, 1, 1, Form.equality)]
+    grouping = Grouping(kinds, kind[which], index, tuple(layout), np.concatenate(rows))
+    return grouping, tuple(groups)
+
+
+def _number(keys: Sequence[Key]) -> tuple[tuple[Key, ...], Int[np.ndarray, " n"]]:
+    numbers: dict[Key, int] = {}
+    indices = [numbers.setdefault(key, len(numbers)) for key in keys]
+    return tuple(numbers), np.array(indices, int)
+
+
+def _stack(model: Cone, units: Sequence[Cone], which: Int[np.ndarray, " k"]) -> Cone:
+    used, inverse = np.unique(which, return_inverse=True)
+    stacked = []
+    for leaves in zip(*(jax.tree.leaves(units[i]) for i in used), strict=True):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        stacked.append(jnp.asarray((jnp if traced else np).array(leaves)[inverse]))
+    return jax.tree.unflatten(jax.tree.structure(model), stacked)

@@ -1,0 +1,48 @@
+"""The sparse LDL' of any quasi-definite operator whose pattern is known."""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from .._algebra.matrix import Pattern
+from .elimination import Factors
+from .ldl import LDL
+from .solver import SUCCESSFUL, Answer, Settings, SymmetricSolver
+from .symbolic import analyse
+
+
+@functools.lru_cache(16)
+def _analysed(pattern: Pattern, memory_limit: float) -> LDL:
+    rows, cols = pattern.coordinates()
+    every = np.ones(pattern.shape[0], bool)
+    return LDL(analyse(rows[rows > cols], cols[rows > cols], every, 1 * every, memory_limit))
+
+
+class PatternedSolver(SymmetricSolver):
+    pattern: Pattern = eqx.field(static=True)
+    memory_limit: float = eqx.field(static=True)
+
+    def init(self, operator: lx.AbstractLinearOperator, options: Settings) -> Factors:
+        matrix, ldl = operator.as_matrix(), _analysed(self.pattern, self.memory_limit)
+        if matrix.shape != self.pattern.shape:
+            raise ValueError(
+                f"pattern has shape {self.pattern.shape}, but the operator {matrix.shape}"
+            )
+        diagonal, entries = jnp.diag(matrix), matrix[ldl.plan.ends]
+        # An entry outside the pattern cannot raise here, but lineax reports a NaN.
+        is_covered = jnp.count_nonzero(jnp.tril(matrix, -1)) == jnp.count_nonzero(entries)
+        floor = jnp.finfo(matrix.dtype).eps * diagonal
+        return ldl.factor([entries], jnp.where(is_covered, diagonal, jnp.nan), floor)
+
+    def compute(self, state: Factors, vector: PyTree[Array], options: Settings) -> Answer:
+        flat, restore = ravel_pytree(vector)
+        return (
+            restore(_analysed(self.pattern, self.memory_limit).solve(state, flat)),
+            SUCCESSFUL,
+            {},
+        )

@@ -1,0 +1,76 @@
+"""What our lineax solvers share."""
+
+import abc
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import equinox as eqx
+import lineax as lx
+from jaxtyping import Array, PyTree
+
+from .._algebra.factors import Blocks
+from .._algebra.matrix import Pattern
+from .newton import NewtonSystem, Pair
+
+DEFAULT_MEMORY_LIMIT = 16.0 * 2**30
+LinearSolver: TypeAlias = lx.AbstractLinearSolver[Any]
+Settings: TypeAlias = dict[str, Any]  # lineax's options, of which ours need none
+Answer: TypeAlias = tuple[PyTree[Array], lx.RESULTS, Settings]
+SUCCESSFUL = cast(lx.RESULTS, lx.RESULTS.successful)
+
+
+class SymmetricSolver(lx.AbstractLinearSolver[Any]):
+    """The operator is real and symmetric, so one state serves its transpose too."""
+
+    def transpose(self, state: PyTree, options: Settings) -> tuple[PyTree, Settings]:
+        return state, options
+
+    def conj(self, state: PyTree, options: Settings) -> tuple[PyTree, Settings]:
+        return state, options
+
+    def assume_full_rank(self) -> bool:
+        return True
+
+
+class _Factored(NamedTuple):
+    system: NewtonSystem
+    factors: PyTree
+
+
+class NewtonSolver(SymmetricSolver):
+    """Solves any symmetric quasi-definite operator, and a `NewtonSystem` by its blocks."""
+
+    memory_limit: float = eqx.field(static=True, default=DEFAULT_MEMORY_LIMIT)
+
+    @abc.abstractmethod
+    def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> PyTree:
+        """Host work, done once for a structure. It becomes the system's `plan`."""
+
+    @abc.abstractmethod
+    def factor(self, system: NewtonSystem) -> PyTree:
+        """The factors of the regularised system."""
+
+    @abc.abstractmethod
+    def substitute(self, system: NewtonSystem, factors: PyTree, rhs: Pair) -> Pair:
+        """Solve with those factors."""
+
+    def affordable_solves(self, plan: PyTree) -> int:
+        """Roughly how many solves cost as much as one factorisation, up to a few."""
+        return 1
+
+    def _general(self) -> LinearSolver:
+        """For any other operator."""
+        return lx.LU()
+
+    def init(self, operator: lx.AbstractLinearOperator, options: Settings) -> PyTree:
+        if isinstance(operator, NewtonSystem):
+            return _Factored(operator, self.factor(operator))
+        return self._general().init(operator, options)
+
+    def compute(self, state: PyTree, vector: PyTree[Array], options: Settings) -> Answer:
+        if isinstance(state, _Factored):
+            return self.substitute(*state, vector), SUCCESSFUL, {}
+        return self._general().compute(state, vector, options)
+
+    def transpose(self, state: PyTree, options: Settings) -> tuple[PyTree, Settings]:
+        is_ours = isinstance(state, _Factored)
+        return (state, options) if is_ours else self._general().transpose(state, options)

@@ -1,0 +1,1 @@
+"""The problem, its solution and status, and the checks of their inputs."""

@@ -1,0 +1,33 @@
+"""A problem as the solver works on it: rows grouped by cone, in the working precision."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._algebra.matrix import Matrix
+from .._algebra.types import Cols, Rows, Scalar
+from .._cones.product import Product
+
+
+class Triple(NamedTuple):
+    x: Cols
+    s: Rows
+    z: Rows
+
+
+class Data(NamedTuple):
+    P: Matrix | None
+    c: Cols
+    A: Matrix
+    b: Rows
+    cones: Product
+    constant: Scalar  # what presolve moved out of the objective
+
+    def Px(self, x: Cols) -> Cols:
+        return jnp.zeros_like(x) if self.P is None else self.P.mv(x)
+
+    def objective(self, x: Cols) -> Scalar:
+        return x @ (self.c + self.Px(x) / 2) + self.constant
+
+    def dual_residual(self, point: Triple, tau: Scalar) -> Cols:
+        return self.Px(point.x) + self.A.rmv(point.z) + self.c * tau

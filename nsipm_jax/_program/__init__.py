@@ -1,0 +1,1 @@
+"""One structure's whole solve: prepare, iterate, verify, differentiate."""

@@ -1,0 +1,158 @@
+"""One structure's solve, and the same result as a differentiable function, in plain JAX."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._algebra.types import Cols, Count, Flag, Floats, Rows, Scalar
+from .._algebra.vectors import max_norm, select
+from .._linalg.blocked import find_dense_block
+from .._linalg.convexity import plan_convexity_test
+from .._linalg.dense import DenseSolver
+from .._linalg.solver import DEFAULT_MEMORY_LIMIT, LinearSolver, NewtonSolver
+from .._linalg.sparse import SparseSolver
+from .._methods.embedding import Embedding
+from .._methods.loop import iterate
+from .._methods.start import reconciled
+from .._methods.state import RUNNING, Goal, Options, Task
+from .._methods.stopping import Units
+from .._model.data import Data, Triple
+from .._model.problem import Problem, Structure
+from .._model.solution import Solution
+from .._model.status import Status, is_certificate
+from .._prepare.arrange import with_free_rows_unbounded
+from .._prepare.equilibrate import Scales
+from .._prepare.pipeline import plan_pipeline
+from .sensitivity import central_point
+from .verify import finite_part, normalised, verified
+
+FLOAT32_TOLERANCE = 1e-4
+
+
+class Values(NamedTuple):
+    """The part of a solution that has a derivative."""
+
+    objective: Scalar
+    x: Cols
+    s: Rows
+    z: Rows
+
+
+class Analysis:
+    """All that follows from a structure without its numbers."""
+
+    def __init__(
+        self, structure: Structure, solver: LinearSolver | None, presolve: bool, smoothed: bool
+    ) -> None:
+        self.pipeline, shape = plan_pipeline(structure, presolve, smoothed)
+        self._solver = solver or (DenseSolver() if shape.A.is_dense else SparseSolver())
+        self.plan = self._solver.analyse(*shape) if isinstance(self._solver, NewtonSolver) else None
+        self._block = find_dense_block(shape.A)
+        limit = getattr(solver, "memory_limit", DEFAULT_MEMORY_LIMIT)
+        self._convexity = structure.P and plan_convexity_test(structure.P, limit)
+        m, n = shape.A.shape
+        # What `search` finds is the scaled problem's x, s and z, then its scales.
+        self.found_sizes = n, m, m, m, n, 1, 1
+
+    def search(
+        self, options: Options, problem: Problem, goal: Goal, guess: Triple | None
+    ) -> tuple[Solution, Floats]:
+        """The solution, and what spares `values` the search for it."""
+        pipeline, (goal, fallback_tol) = self.pipeline, _in_working_precision(goal)
+        data, valid = pipeline.arrangement.data(problem)
+        status = self._status_of_data(problem, data, valid, goal)
+        valid, bounded = status != Status.invalid_data, with_free_rows_unbounded(data)
+        offset = jnp.where(valid, problem.offset, 0).astype(float)
+        sizes = max_norm(finite_part(bounded.b)), max_norm(data.c)
+        units = Units(Scales(), *sizes, offset, -1 if problem.negated else 1)
+
+        prepared = pipeline.run(bounded)
+        model, rounding = self._model(prepared.data), _rounding(problem._A, problem.b)
+        task = Task(
+            reconciled(model, rounding) if rounding > _rounding() else model,
+            (units.of_dual() if pipeline.is_dualised else units)._replace(scales=prepared.scales),
+            goal._replace(smoothing=_scaled(goal.smoothing, valid, prepared.scales)),
+            options,
+            fallback_tol,
+        )
+        guess = guess and prepared.enter(pipeline.arrangement.enter(guess))
+        point, outcome, history = iterate(task, guess, status)
+        found = jnp.concatenate([jnp.ravel(part) for part in (*point, *prepared.scales)])
+
+        status, tau = outcome.status, 1.0 - is_certificate(outcome.status)
+        if pipeline.is_dualised:
+            exchanged = Status.primal_infeasible + Status.dual_infeasible - status
+            status = jnp.where(is_certificate(status), exchanged, status)
+        point = normalised(bounded, prepared.leave(point, tau), status)
+        tol = jnp.maximum(goal.tol, fallback_tol or 0)
+        status, errors = verified(bounded, point, status, units, tol, task.smoothing > 0, rounding)
+        largest = float(jnp.finfo(problem._dtype).max)
+        values, errors = jax.tree.map(
+            lambda v: jnp.where(v == v, jnp.clip(v, -largest, largest), 0),
+            (self._for_user(problem, data, offset, point, tau), errors),
+        )
+        fields = outcome._replace(status=status)._asdict() | values._asdict()
+        return Solution(errors=errors, history=history, **fields), found
+
+    def values(
+        self, problem: Problem, smoothing: Scalar | None, found: Floats, status: Count
+    ) -> Values:
+        """What `search` gives if it ends as optimal. Otherwise the derivative is zero."""
+        solved, one = status == Status.optimal, jnp.ones(())
+        # Harmless numbers stand in for a failure, so that no NaN reaches a shared gradient.
+        parts = jnp.split(jnp.where(solved, found, 1), np.cumsum(self.found_sizes[:-1]))
+        point, scales = Triple(*parts[:3]), Scales(parts[3], parts[4], parts[5][0], parts[6][0])
+        data, _ = self.pipeline.arrangement.data(problem)
+        prepared = self.pipeline.run(with_free_rows_unbounded(data), scales)
+        smoothing = _scaled(smoothing, solved, scales)
+        point = prepared.leave(
+            central_point(self._model, prepared.data, smoothing, point, solved), one
+        )
+        values = self._for_user(problem, data, problem.offset.astype(float), point, one)
+        return select(solved, values, jax.lax.stop_gradient(values))
+
+    def _status_of_data(self, problem: Problem, data: Data, valid: Flag, goal: Goal) -> Count:
+        status = jnp.array(RUNNING)
+        if self._convexity and data.P and problem._P is not None:
+            is_convex = self._convexity.passes(data.P, _rounding(problem._P))
+            status = jnp.where(is_convex, status, Status.nonconvex)
+        if goal.smoothing is not None:
+            valid &= (goal.smoothing >= 0) & (goal.smoothing < jnp.inf)
+        return jnp.where(valid, status, Status.invalid_data)
+
+    def _model(self, data: Data) -> Embedding:
+        A = self._block.split(data.A) if self._block else data.A
+        return Embedding(data._replace(A=A), self._solver, self.plan)
+
+    def _for_user(
+        self, problem: Problem, data: Data, offset: Scalar, point: Triple, tau: Scalar
+    ) -> Values:
+        objective = data.objective(point.x) + offset
+        vectors = self.pipeline.arrangement.leave(data, point, tau)
+        return Values(-objective if problem.negated else objective, *vectors)
+
+
+def _in_working_precision(goal: Goal) -> tuple[Goal, float | None]:
+    """Also the tolerance to fall back on: data of 32 bits may have no solution to 64."""
+    is_widened = goal.tol.dtype != jnp.result_type(float)
+    tol, smoothing, time_limit = jax.tree.map(
+        lambda v: v.astype(float), (goal.tol, goal.smoothing, goal.time_limit)
+    )
+    tol = jnp.maximum(tol, FLOAT32_TOLERANCE) if tol.dtype == jnp.float32 else tol
+    return Goal(
+        tol, goal.max_steps, smoothing, time_limit
+    ), FLOAT32_TOLERANCE if is_widened else None
+
+
+def _rounding(*arrays: Floats) -> float:
+    """The relative precision of the coarsest of these and of the working type."""
+    dtypes = jnp.result_type(float), *(array.dtype for array in arrays)
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+
+
+def _scaled(smoothing: Scalar | None, valid: Flag, scales: Scales) -> Scalar | None:
+    if smoothing is None:
+        return None
+    return jnp.where(valid, smoothing.astype(float), 0) * scales.primal * scales.dual

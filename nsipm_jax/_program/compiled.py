@@ -1,0 +1,129 @@
+"""An analysis as a compiled, differentiable function, and the cache of those."""
+
+import dataclasses
+import functools
+import threading
+import weakref
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array, Float, PyTree
+
+from .._algebra.types import Count, Floats, Scalar
+from .._linalg.solver import LinearSolver
+from .._methods.state import Goal, Options
+from .._methods.watch import blank_history
+from .._model.data import Triple
+from .._model.inputs import is_traced
+from .._model.problem import Problem, Structure
+from .._model.solution import Errors, Solution
+from .._runtime import precision
+from .._runtime.routine import Routine
+from .analysis import Analysis, Values
+
+_STRUCTURES_KEPT = 16
+Type = jax.ShapeDtypeStruct
+Found: TypeAlias = Float[Array, "pieces numbers"]  # see `Analysis.search`
+Arguments: TypeAlias = tuple[Problem, Goal, Triple | None]
+Results: TypeAlias = tuple[Solution, Found]
+
+
+class Program:
+    """Dropping a program frees its analysis and all that was compiled for it."""
+
+    def __init__(
+        self, structure: Structure, solver: LinearSolver | None, presolve: bool, smoothed: bool
+    ) -> None:
+        self.analysis = Analysis(structure, solver, presolve, smoothed)
+        self._suitable: Callable[[], Array | None] = lambda: None
+        self._searches: dict[tuple[Options, Type], Routine] = {}
+        self._values = Routine(self._values_at, lambda problem, *_: _types_of_values(problem))
+        self._solve = jax.custom_jvp(self._search, nondiff_argnums=(0,))
+        self._solve.defjvp(self._differentiate, symbolic_zeros=True)
+        self.run = jax.jit(lambda *args: self._solve(*args)[0], static_argnums=0)
+
+    def suits(self, A: Floats) -> bool:
+        """Whether presolve can divide by these entries, as far as they are known."""
+        if A is self._suitable() or is_traced(A):
+            return True
+        if (suits := self.analysis.pipeline.suits(A)) and isinstance(A, Array):
+            self._suitable = weakref.ref(A)
+        return suits
+
+    def _search(
+        self, options: Options, problem: Problem, goal: Goal, guess: Triple | None
+    ) -> Results:
+        carrier = precision.carrier(sum(self.analysis.found_sizes))
+
+        def search(problem: Problem, goal: Goal, guess: Triple | None) -> Results:
+            solution, found = self.analysis.search(options, problem, goal, guess)
+            return solution, precision.in_pieces(found, carrier)
+
+        def types(problem: Problem, *_: PyTree) -> tuple[PyTree[Type], Type]:
+            return _types_of_solution(problem, options), carrier
+
+        routine = self._searches.setdefault(
+            (options, carrier), Routine(search, types, options.verbose)
+        )
+        results: Results = routine(problem, goal, guess)
+        return results
+
+    def _values_at(
+        self, problem: Problem, smoothing: Scalar | None, found: Found, status: Count
+    ) -> Values:
+        return self.analysis.values(problem, smoothing, precision.whole(found), status)
+
+    def _differentiate(
+        self, options: Options, given: Arguments, changes: PyTree
+    ) -> tuple[Results, PyTree]:
+        results = solution, found = self._solve(dataclasses.replace(options, polish=True), *given)
+        zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
+        moving = changes[0], changes[1].smoothing
+        if all(type(change) is SymbolicZero for change in jax.tree.leaves(moving)):
+            return results, (zero, no_change)
+        at = given[0], given[1].smoothing, found, solution.status
+        change = self._values.tangent(at, (*moving, no_change, zero.status))
+        return results, (_with_fields(zero, change._asdict()), no_change)
+
+
+def _with_fields(solution: Solution | None, fields: dict[str, PyTree]) -> Solution:
+    """A solution as a mere pytree, whose leaves need not be arrays."""
+    new = object.__new__(Solution)
+    vars(new).update({} if solution is None else vars(solution), **fields)
+    return new
+
+
+def _types_of_values(problem: Problem) -> PyTree[Type]:
+    shapes = (), problem.c.shape, problem.b.shape, problem.b.shape
+    return Values._make(Type(shape, problem._dtype) for shape in shapes)
+
+
+def _types_of_solution(problem: Problem, options: Options) -> PyTree[Type]:
+    types = _types_of_values(problem)._asdict()
+    types |= dict.fromkeys(
+        ("status", "iterations", "factorisations", "centring_steps"), Type((), jnp.int32)
+    )
+    types |= {"centred": Type((), bool), "errors": Errors._make([types["objective"]] * 3)}
+    history = jax.eval_shape(lambda: blank_history(options.history)) if options.history else None
+    return _with_fields(None, types | {"history": history})
+
+
+_program = functools.lru_cache(_STRUCTURES_KEPT)(Program)
+_analysing = threading.RLock()  # so that threads with one structure share its program
+
+
+def program_for(
+    problem: Problem,
+    solver: LinearSolver | None,
+    presolve: bool,
+    smoothed: bool,
+    check: bool = True,
+) -> Program:
+    with _analysing:
+        program = _program(problem._structure, solver, presolve, smoothed)
+        if not check or program.suits(problem._A):
+            return program
+        return _program(problem._structure, solver, False, smoothed)
