@@ -1,7 +1,9 @@
 """The Newton system, as a lineax operator."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -39,7 +41,9 @@ class NewtonSystem(lx.AbstractLinearOperator):
     A: Matrix
     W: BlockDiagonal
     regularisation: Regularisation
-    plan: PyTree  # what the solver's `analyse` made of the structure
+    # Gives what the solver's `analyse` made. It is a weak reference, since JAX's caches keep
+    # the static parts of an operator for ever.
+    plan: Callable[[], PyTree] = eqx.field(static=True)
 
     def mv(self, vector: Pair) -> Pair:
         x, y = vector

@@ -1,5 +1,7 @@
 """The sparse solver of the Newton system."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -32,13 +34,14 @@ class Triangle(eqx.Module):
         self.lower, self.diagonal = np.flatnonzero(rows > cols).astype(np.uint32), diagonal
 
 
-class SparsePlan(eqx.Module):
-    ldl: LDL = eqx.field(static=True)
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparsePlan:
+    ldl: LDL
     P: Triangle | None
     parts: tuple[Part, ...]
     signs: Indices
     has_unit_pivot: Mask
-    first_nodes: tuple[int, ...] = eqx.field(static=True)
+    first_nodes: tuple[int, ...]
 
 
 class SparseSolver(NewtonSolver):
@@ -108,7 +111,7 @@ class SparseSolver(NewtonSolver):
         return plan.ldl.plan.affordable_solves
 
     def factor(self, system: NewtonSystem) -> Factors:
-        plan, A = system.plan, system.A.values.ravel()
+        plan, A = system.plan(), system.A.values.ravel()
         entries, curvature = [], jnp.zeros(system.A.shape[1], A.dtype)
         if system.P is not None:
             entries.append(take(system.P.values.ravel(), plan.P.lower))
@@ -135,7 +138,7 @@ class SparseSolver(NewtonSolver):
 
     def substitute(self, system: NewtonSystem, factors: Factors, rhs: Pair) -> Pair:
         r_x, r_y = rhs
-        plan, layout = system.plan, system.W.layout
+        plan, layout = system.plan(), system.W.layout
         groups = list(zip(plan.parts, system.W.factors, layout, plan.first_nodes, strict=True))
         condensed = any(isinstance(part, Condensed) for part in plan.parts)
         if condensed:

@@ -3,6 +3,7 @@
 Px + A'z + c tau = 0,   Ax + s - b tau = 0,   kappa + c'x + b'z + x'Px / tau = 0
 """
 
+import weakref
 from typing import NamedTuple
 
 import jax
@@ -71,7 +72,8 @@ class Embedding(NamedTuple):
         return Residuals(Px + A.rmv(w.z) + c * w.tau, A.mv(w.x) + w.s - b * w.tau, Px)
 
     def system(self, W: BlockDiagonal, shifts: Regularisation | None = None) -> NewtonSystem:
-        return NewtonSystem(self.data.P, self.data.A, W, shifts or Regularisation(), self.plan)
+        plan = type(None) if self.plan is None else weakref.ref(self.plan)
+        return NewtonSystem(self.data.P, self.data.A, W, shifts or Regularisation(), plan)
 
     def linearise(
         self, w: Point, r: Residuals, W: BlockDiagonal, slope: Scalar | None = None

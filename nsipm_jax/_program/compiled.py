@@ -31,27 +31,15 @@ Arguments: TypeAlias = tuple[Problem, Goal, Triple | None]
 Results: TypeAlias = tuple[Solution, Found]
 
 
-class Program:
-    """Dropping a program frees its analysis and all that was compiled for it."""
+class _Solver:
+    """`solve` runs the search as one routine, and its derivative as another."""
 
-    def __init__(
-        self, structure: Structure, solver: LinearSolver | None, presolve: bool, smoothed: bool
-    ) -> None:
-        self.analysis = Analysis(structure, solver, presolve, smoothed)
-        self._suitable: Callable[[], Array | None] = lambda: None
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
         self._searches: dict[tuple[Options, Type], Routine] = {}
         self._values = Routine(self._values_at, lambda problem, *_: _types_of_values(problem))
-        self._solve = jax.custom_jvp(self._search, nondiff_argnums=(0,))
-        self._solve.defjvp(self._differentiate, symbolic_zeros=True)
-        self.run = jax.jit(lambda *args: self._solve(*args)[0], static_argnums=0)
-
-    def suits(self, A: Floats) -> bool:
-        """Whether presolve can divide by these entries, as far as they are known."""
-        if A is self._suitable() or is_traced(A):
-            return True
-        if (suits := self.analysis.pipeline.suits(A)) and isinstance(A, Array):
-            self._suitable = weakref.ref(A)
-        return suits
+        self.solve = jax.custom_jvp(self._search, nondiff_argnums=(0,))
+        self.solve.defjvp(self._differentiate, symbolic_zeros=True)
 
     def _search(
         self, options: Options, problem: Problem, goal: Goal, guess: Triple | None
@@ -79,7 +67,7 @@ class Program:
     def _differentiate(
         self, options: Options, given: Arguments, changes: PyTree
     ) -> tuple[Results, PyTree]:
-        results = solution, found = self._solve(dataclasses.replace(options, polish=True), *given)
+        results = solution, found = self.solve(dataclasses.replace(options, polish=True), *given)
         zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
         moving = changes[0], changes[1].smoothing
         if all(type(change) is SymbolicZero for change in jax.tree.leaves(moving)):
@@ -87,6 +75,27 @@ class Program:
         at = given[0], given[1].smoothing, found, solution.status
         change = self._values.tangent(at, (*moving, no_change, zero.status))
         return results, (_with_fields(zero, change._asdict()), no_change)
+
+
+class Program:
+    """Dropping a program frees its analysis and all that was compiled for it."""
+
+    def __init__(
+        self, structure: Structure, solver: LinearSolver | None, presolve: bool, smoothed: bool
+    ) -> None:
+        self.analysis = Analysis(structure, solver, presolve, smoothed)
+        self._suitable: Callable[[], Array | None] = lambda: None
+        # JAX's caches keep a trace while its function lives, so the trace must not lead here.
+        solve = _Solver(self.analysis).solve
+        self.run = jax.jit(lambda *args: solve(*args)[0], static_argnums=0)
+
+    def suits(self, A: Floats) -> bool:
+        """Whether presolve can divide by these entries, as far as they are known."""
+        if A is self._suitable() or is_traced(A):
+            return True
+        if (suits := self.analysis.pipeline.suits(A)) and isinstance(A, Array):
+            self._suitable = weakref.ref(A)
+        return suits
 
 
 def _with_fields(solution: Solution | None, fields: dict[str, PyTree]) -> Solution:

@@ -1,8 +1,10 @@
 """Choosing who runs a function on one device: the engine if it can, and otherwise XLA."""
 
+import contextlib
+import gc
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
 import jax
@@ -61,10 +63,22 @@ def _program(function: Function, batch: Batch, has_many: bool) -> Handle:
         engine, line = library(), None
         if function.is_verbose:
             line = "Running on the CPU engine, the default on a CPU."
-        with on_one_device(True):
+        with on_one_device(True), _no_collection():
             return compile_jaxpr(engine, function.traced(True), batched, has_many, line)
 
     return function.once((batched, has_many), lambda: Handle(library(), store.stored(make)))
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes many objects and frees few, so looking for cycles only adds to the wait."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _on_engine(program: Handle, function: Function, batch: Batch, shape: tuple[int, ...]) -> Run:

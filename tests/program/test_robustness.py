@@ -1,5 +1,8 @@
 """Models that trouble interior-point solvers, changes of units, and presolve."""
 
+import gc
+import weakref
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -142,12 +145,17 @@ def test_blocks_reach_lapack_one_at_a_time(xla):
     assert not any("tensor<7x" in call for call in calls)
 
 
-def test_only_a_few_programs_are_kept():
-    for n in range(1, 40):
-        compiled.program_for(
-            ns.Problem(np.ones(n), np.ones((1, n)), [1], [ns.Zero(1)]), None, True, False
-        )
-    assert compiled._program.cache_info().currsize == 16
+def test_only_a_few_programs_are_kept_and_the_rest_are_freed():
+    problem = ns.Problem(np.ones(30), -sp.eye_array(30), np.ones(30), [ns.Nonnegative(30)])
+    jax.grad(lambda c: ns.solve(problem.replace(c=c)).objective)(problem.c)
+    plan = weakref.ref(compiled.program_for(problem, None, True, False).analysis.plan.ldl)
+    for n in range(1, 17):
+        assert plan() is not None
+        other = ns.Problem(np.ones(n), np.ones((1, n)), [1], [ns.Zero(1)])
+        compiled.program_for(other, None, False, True)
+    for _ in range(3):
+        gc.collect()
+    assert plan() is None
 
 
 @pytest.mark.parametrize(

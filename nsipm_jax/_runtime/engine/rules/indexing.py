@@ -38,7 +38,9 @@ class Windows(NamedTuple):
             return graph.table(indices) if starts.min() >= 0 else indices.astype(int)
 
         graph = self.starts.graph
-        return graph.remembered(("windows", self.starts.flat(), *self.shape, *self.strides), make)
+        return graph.remembered(
+            ("windows", self.starts.flat(), tuple(self.shape), tuple(self.strides)), make
+        )
 
     def runs(self) -> tuple[Node, int]:
         """The starts of their contiguous runs, and the length of those."""
