@@ -14,6 +14,9 @@ from .._algebra.matrix import Matrix
 from .._algebra.types import Cols, Number, Rows, Scalar
 
 Pair: TypeAlias = tuple[Cols, Rows]
+# With less, rounding drives the multipliers of dependent equations so far that their own
+# rounding errors exceed the tolerance.
+_LEAST_DUAL_SHIFT = 1e-10
 
 
 class Regularisation(NamedTuple):
@@ -27,7 +30,7 @@ class Regularisation(NamedTuple):
         so it needs a larger one."""
         usual, least = (1e-13, 1e-8) if jnp.result_type(float) == jnp.float64 else (1e-7, 1e-4)
         shift = jnp.maximum(usual * self.factor, bare * least).astype(float)
-        return shift / self.balance, shift * self.balance
+        return shift / self.balance, jnp.maximum(shift, _LEAST_DUAL_SHIFT) * self.balance
 
     @property
     def factor(self) -> Number:

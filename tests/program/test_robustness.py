@@ -180,3 +180,10 @@ def test_a_program_with_only_equations_takes_one_factorisation():
     np.testing.assert_allclose(solution.x, [1, 2, 1], atol=1e-9)
     conflicting = problem.replace(b=np.array([3.0, 3, 5]))
     assert_status(conflicting, ns.solve(conflicting), "primal_infeasible")
+
+
+def test_dependent_equations_in_the_dense_top_do_not_make_the_count_a_lottery(data):
+    problem = load(data / "mixed/expdesign_E_8_4.cbf.gz")
+    for scale in 1 + 1e-13 * np.arange(30):
+        nudged = problem.replace(c=problem.c * scale, b=problem.b * scale)
+        assert ns.solve(nudged, polish=False).iterations <= 15

@@ -275,7 +275,7 @@ def test_a_bad_cap_on_threads_is_named():
 
 def test_equations_that_agree_only_to_their_own_rounding_are_consistent():
     n, ones = 10, np.ones((1, 10))
-    sums = sp.vstack([sp.kron(np.eye(n), ones), sp.kron(ones, np.eye(n))])
+    sums = sp.vstack([sp.coo_array(np.kron(*pair)) for pair in ((np.eye(n), ones), (ones, np.eye(n)))])
     b = np.concatenate([np.full(n, 0.1), np.arange(1, n + 1) / 55]).astype(np.float32)
     problem = ns.Problem(np.zeros(n * n), sums, b, [ns.Zero(2 * n)], sp.eye_array(n * n))
     solution = ns.solve(problem)

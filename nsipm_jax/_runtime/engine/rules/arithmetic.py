@@ -98,6 +98,11 @@ def _power(site: Site, x: View, y: int = 2) -> View:
     return x if y > 0 else narrowed(apply("div", 1, x), site.dtype)
 
 
+@rule("one_minus_square")
+def _one_minus_square(site: Site, x: View) -> View:
+    return narrowed(apply("mul", apply("add", 1, x), apply("sub", 1, x)), site.dtype)
+
+
 @rule("rsqrt")
 def _inverse_root(site: Site, x: View, **_: object) -> View:
     return narrowed(apply("div", 1, apply("sqrt", x)), site.dtype)
