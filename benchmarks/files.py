@@ -92,7 +92,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     names = "nsipm", *args.peers
     print(
-        "| file | compile, s "
+        "| file | wait, s "
         + "".join(f"| {name} error | iterations | ms " for name in names)
         + "|"
     )

@@ -86,7 +86,7 @@ def main():
         "| family | files | "
         + " | ".join(SOLVERS.values())
         + " | large, over Clarabel | large, over fastest "
-        "| small, over fastest | compile, s: median, most |"
+        "| small, over fastest | wait, s: median, most |"
     )
     print("|---" + "|--:" * 9 + "|")
     for family in dict.fromkeys(r["file"].split("/")[0] for r in results):
