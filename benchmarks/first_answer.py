@@ -36,7 +36,9 @@ def main():
     runs, command = [], ("-m", "nsipm_jax", "solve", DICE)
     for _ in range(5):
         with tempfile.TemporaryDirectory() as cache:
-            runs.append([seconds(cache, *each) for each in (("-c", WITH_CLARABEL), command, command)])
+            runs.append(
+                [seconds(cache, *each) for each in (("-c", WITH_CLARABEL), command, command)]
+            )
     theirs, *ours = map(median, zip(*runs, strict=True))
     print(f"CVXPY with Clarabel: {theirs:.2f} s")
     for name, own in zip(("first", "second"), ours, strict=True):

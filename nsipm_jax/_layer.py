@@ -4,10 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ._linalg.solver import LinearSolver
 from ._methods.base import Method
+from ._model.inputs import is_traced
 from ._model.problem import Problem
 from ._model.solution import Solution
 from ._solve import solve
@@ -87,5 +89,18 @@ class _Constant:
     def __init__(self, value: Problem) -> None:
         self.value = value
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Constant):
+            return False
+        ours, theirs = map(jax.tree.leaves, (self.value, other.value))
+        return self.value._structure == other.value._structure and all(map(_is_same, ours, theirs))
+
+    def __hash__(self) -> int:
+        return hash(self.value._structure)
+
     def __repr__(self) -> str:
         return repr(self.value)
+
+
+def _is_same(a: Array, b: Array) -> bool:
+    return a is b or (not is_traced((a, b)) and a.dtype == b.dtype and np.array_equal(a, b))

@@ -1,5 +1,6 @@
-"""Reading the Conic Benchmark Format, versions 1 to 3."""
+"""Reading the Conic Benchmark Format, versions 1 to 4."""
 
+import math
 import re
 import warnings
 from collections.abc import Callable
@@ -61,6 +62,9 @@ class _Reader:
             keyword = lines.line("a keyword")
             if not self.found and keyword != "VER":
                 raise lines.error(f"a CBF file starts with VER, not {shown(keyword)}")
+            if keyword == "CHANGE":
+                warnings.warn("only the first problem is read, up to CHANGE", stacklevel=4)
+                break
             if keyword in self.found:
                 raise lines.error(f"{keyword} appears twice")
             self.found[keyword] = self._section(keyword)
@@ -75,8 +79,8 @@ class _Reader:
             return lines.table(keyword, lines.count(f"the count of {keyword}"), names)
         match keyword:
             case "VER":
-                if (version := lines.count("the version", 1)) > 3:
-                    raise lines.error(f"CBF version {version} is not read; 1 to 3 are")
+                if (version := lines.count("the version", 1)) > 4:
+                    raise lines.error(f"CBF version {version} is not read; 1 to 4 are")
                 return version
             case "OBJSENSE":
                 if (sense := lines.line("MIN or MAX")) not in ("MIN", "MAX"):
@@ -92,8 +96,6 @@ class _Reader:
                 return self._integers()
             case "OBJBCOORD":
                 return lines.real(lines.fields("the objective's constant", 1)[0])
-            case "CHANGE":
-                raise lines.error("CHANGE starts a second problem; give each its own file")
         if re.match(r"[-+.0-9@]|(F|L[-+=]|QR?|EXP\*?)\s", keyword):
             raise lines.error(
                 f"expected a keyword, found {shown(keyword)}; "
@@ -129,7 +131,10 @@ class _Reader:
                 return None
             if name in _SIZED:
                 return _SIZED[name](size)
-            if name in ("EXP", "EXP*"):
+            if name == "SVECPSD":
+                if (cone := PSD(max(math.isqrt(2 * size), 1))).dim != size:
+                    raise ValueError(f"SVECPSD has size {size}, which is no triangle's")
+            elif name in ("EXP", "EXP*"):
                 if size != 3:
                     raise ValueError(f"{name} has size 3, not {size}")
                 cone = Exponential()
@@ -145,7 +150,7 @@ class _Reader:
                 else:
                     cone = GeneralizedPower(alphas, size - len(alphas))
             else:
-                raise ValueError(f"unknown cone {shown(name)}")
+                raise ValueError(f"unknown cone {shown(name)}, or one that is not read")
         except ValueError as error:
             raise self.lines.error(str(error)) from None
         return Dual(cone) if name.endswith("*") else cone
@@ -222,6 +227,11 @@ class _Reader:
         names, sizes = np.array([d.name for d in domains]), np.array([d.size for d in domains])
         order, ends = np.arange(m + 1 + n), np.cumsum(sizes)[np.char.startswith(names, "EXP")]
         order[ends - 3], order[ends - 1] = ends - 1, ends - 3
+        starts = np.cumsum(sizes) - sizes
+        for k in np.flatnonzero(names == "SVECPSD"):
+            # CBF has the lower triangle by columns, and we have the upper.
+            i, j = np.triu_indices(math.isqrt(2 * sizes[k]))
+            order[starts[k] + j * (j + 1) // 2 + i] = starts[k] + np.arange(sizes[k])
         kept = np.flatnonzero(names != "F")
         matrices = len(found.get("CON", [])) + np.arange(len(found.get("PSDCON", [])))
         if len(places) == len(matrices) and np.all(np.diff([-1, *places, len(kept)]) > 0):

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,8 +12,12 @@ from .._cones.psd import PSD
 from .._model.problem import Problem
 from .text import Lines, shown
 
+_REMARK = re.compile(r"[0-9]+[ -]?[A-Za-z]{2}")
+
 
 def read_sdpa(lines: Lines) -> Problem:
+    if re.search(r"^[ \t]*\*INTEGER", lines.text, re.MULTILINE):
+        warnings.warn("the integer variables are relaxed to continuous ones", stacklevel=3)
     lines.split(comment='"*#', separators="{}(),")
     (n,) = _header(lines, "the number of variables", 1)
     lines.within_limit(variables := lines.integer(n, "the number of variables", 1), "variables")
@@ -53,6 +58,11 @@ def _header(lines: Lines, what: str, count: int) -> list[str]:
         line = lines.line(what)
         words = line.replace("=", " =").split()
         numbers = list(itertools.takewhile(re.compile(r"[-+.0-9]").match, words))
+        # A remark may start with a digit, as "2nd example" and "3 blocks" do.
+        if len(fields) + len(numbers) > count and _REMARK.match(
+            " ".join(words[count - len(fields) :])
+        ):
+            numbers = numbers[: count - len(fields)]
         fields += numbers
         if not numbers or (len(numbers) < len(words) and len(fields) < count):
             raise lines.error(f"expected {what}, found {shown(line)}")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import threading
 import weakref
 from collections.abc import Callable
@@ -124,6 +125,18 @@ _program = functools.lru_cache(_STRUCTURES_KEPT)(Program)
 _analysing = threading.RLock()  # so that threads with one structure share its program
 
 
+_was_forked = threading.Event()
+
+
+def _after_fork() -> None:
+    if _program.cache_info().currsize:
+        _was_forked.set()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 def program_for(
     problem: Problem,
     solver: LinearSolver | None,
@@ -131,6 +144,11 @@ def program_for(
     smoothed: bool,
     check: bool = True,
 ) -> Program:
+    if _was_forked.is_set():
+        raise RuntimeError(
+            "this process was forked after a solve, and would hang without JAX's threads. "
+            'Start it with multiprocessing.get_context("spawn").'
+        )
     with _analysing:
         program = _program(problem._structure, solver, presolve, smoothed)
         if not check or program.suits(problem._A):

@@ -23,6 +23,8 @@ from .._program.compiled import program_for
 from ._solver import NSIPM, checked_options
 from ._tensors import cones_of, tensors_of
 
+_SIGN_TOLERANCE = 1e-10
+
 
 class _Canonical(NSIPM):
     BOUNDED_VARIABLES = False  # bounds become rows, so that they may hold parameters
@@ -102,6 +104,12 @@ class Layer:
         ]
         self._compiled = jax.jit(self._solve, static_argnums=0)
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_compiled": None, "_problems": {}}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _compiled=jax.jit(self._solve, static_argnums=0))
+
     def __call__(self, *values: ArrayLike, **options: Any) -> tuple[Array, ...]:
         """The variables. An item that is not solved has finite values and no derivative."""
         return self.solve(*values, **options)[0]
@@ -135,6 +143,8 @@ class Layer:
             raise ValueError(
                 f"the batch shapes of the parameters do not agree: {batches}"
             ) from None
+        if options.get("warm_start") is False:
+            del options["warm_start"]
         if options.get("warm_start") is True:
             raise ValueError(
                 "a pure function keeps no state: pass warm_start=solution from layer.solve"
@@ -170,6 +180,7 @@ class Layer:
         dtype = min(floats, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
 
         def one(start: Solution | None, *arrays: Array) -> tuple[tuple[Array, ...], Solution]:
+            arrays = tuple(map(_with_its_sign, self._parameters, arrays))
             pieces = [arrays[i.argument].astype(float).ravel()[i.entries] for i in self._inputs]
             pieces = [
                 _log(v) if i.logarithm else v for v, i in zip(pieces, self._inputs, strict=True)
@@ -206,6 +217,12 @@ class Layer:
         return jax.tree.map(
             lambda v: v.reshape(batch + v.shape[1:]), jax.vmap(one, axes)(start, *arrays)
         )
+
+
+def _with_its_sign(parameter: cp.Parameter, value: Array) -> Array:
+    """NaN for a value against the declared sign, on which the model's convexity may rest."""
+    sign = int(parameter.is_nonneg()) - int(parameter.is_nonpos())
+    return jnp.where(sign * value < -_SIGN_TOLERANCE, jnp.nan, value) if sign else value
 
 
 def _log(value: Array) -> Array:

@@ -107,6 +107,8 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
         given = {key: value for key, value in (solver_opts or {}).items() if key != "use_quad_obj"}
         options = checked_options(self.options | given)
         options["verbose"] = verbose or options.get("verbose", False)
+        if isinstance(options.get("warm_start"), bool):
+            warm_start = options.pop("warm_start")
         cache = {} if solver_cache is None else solver_cache
         with jax.enable_x64(True):
             problem = _problem(data)

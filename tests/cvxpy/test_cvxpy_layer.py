@@ -1,5 +1,6 @@
 """`Layer` beside cvxpylayers, or finite differences where that cannot do the model."""
 
+import pickle
 import tracemalloc
 
 import cvxpy as cp
@@ -123,3 +124,12 @@ def test_set_up_takes_memory_in_proportion_to_the_parameter():
         return size
 
     assert peak(300) < min(12 * peak(100), 1000 * 300**2)
+
+
+def test_a_pickled_layer_a_cold_start_and_a_value_against_its_sign():
+    x, weight = cp.Variable(), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.square(x - 1) / 2 + weight * cp.abs(x)))
+    layer = pickle.loads(pickle.dumps(Layer(problem, [weight], [x])))
+    (values,), solution = layer.solve(np.array([0.25, -0.25]), warm_start=False)
+    assert list(solution.status) == [ns.Status.optimal, ns.Status.invalid_data]
+    assert values[0] == pytest.approx(0.75, abs=1e-6)

@@ -50,3 +50,13 @@ def test_a_geometric_program_with_its_table(capsys):
     problem.solve(solver=NSIPM(), gp=True, verbose=True)
     np.testing.assert_allclose(x.value, [2, 1], atol=1e-6)
     assert "dual objective" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("warm_start", [True, False])
+def test_the_solver_takes_warm_start_itself(warm_start):
+    x = cp.Variable(2)
+    problem, counts = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1]), []
+    for _ in range(2):
+        assert problem.solve(solver=NSIPM(warm_start=warm_start)) == pytest.approx(2)
+        counts.append(problem.solver_stats.num_iters)
+    assert (counts[1] < counts[0]) == warm_start

@@ -269,3 +269,24 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"p\.cbf"):
         ns.write(problem, path)
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+def test_cbf_4_with_a_packed_matrix_and_a_later_change(tmp_path):
+    b = "".join(f"{k} {k + 1}\n" for k in range(7))
+    text = f"VER\n4\nOBJSENSE\nMIN\nVAR\n1 1\nF 1\nCON\n7 2\nL+ 1\nSVECPSD 6\nBCOORD\n7\n{b}"
+    (tmp_path / "a.cbf").write_text(text + "CHANGE\nBCOORD\n1\n0 9\n")
+    with pytest.warns(UserWarning, match="first problem"):
+        problem = ns.read(tmp_path / "a.cbf")
+    assert problem.cones == (ns.Nonnegative(1), ns.PSD(3))
+    np.testing.assert_array_equal(problem.b, [1, 2, 3, 5, 4, 6, 7])
+    (tmp_path / "a.cbf").write_text(text.replace("L+ 1\nSVECPSD 6", "L+ 2\nSVECPSD 5"))
+    with pytest.raises(ns.FormatError, match=r"line 11: .* no triangle"):
+        ns.read(tmp_path / "a.cbf")
+
+
+def test_sdpa_with_remarks_that_start_with_digits_and_with_integers(tmp_path):
+    text = "1 1st example\n1 1 block\n-1\n2\n0 1 1 1 3\n1 1 1 1 1\n*INTEGER\n*1\n"
+    (tmp_path / "a.dat-s").write_text(text)
+    with pytest.warns(UserWarning, match="relaxed"):
+        problem = ns.read(tmp_path / "a.dat-s")
+    assert (problem.c[0], problem.b[0], problem.cones) == (2, -3, (ns.Nonnegative(1),))

@@ -261,3 +261,35 @@ def test_a_layers_trainable_arrays_are_its_leaves():
     np.testing.assert_array_equal(jax.tree.map(lambda v: 2 * v, layer).problem.b, 2 * leaf)
     with pytest.raises(ValueError, match="'P' cannot be trainable"):
         ns.ConicLayer(SOFTMAX, trainable=("P",))
+
+
+def test_layers_of_one_problem_are_pytrees_of_one_structure(tmp_path):
+    def make(problem=SOFTMAX):
+        return ns.ConicLayer(problem, trainable=("b",))
+
+    mean = jax.tree.map(lambda a, b: (a + b) / 2, make(), make(softmax_problem(20)))
+    eqx.tree_serialise_leaves(tmp_path / "layer", mean)
+    layer = eqx.tree_deserialise_leaves(tmp_path / "layer", eqx.filter_eval_shape(make))
+    np.testing.assert_allclose(layer(softmax_cost(np.zeros(20)))[:20], 0.05, atol=1e-7)
+    assert jax.tree.structure(make(SOFTMAX.replace(A=2 * SOFTMAX._A))) != jax.tree.structure(layer)
+
+
+def test_a_gradient_passes_jaxs_strict_checks():
+    problem, q = softmax_problem(4), np.arange(4.0)
+    with (
+        jax.checking_leaks(),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        slope = jax.grad(lambda q: ns.solve(problem.replace(c=softmax_cost(q))).x[0])(q)
+    assert relative_error(slope, jax.grad(lambda q: jax.nn.softmax(q)[0])(q)) < 1e-6
+
+
+def test_batches_of_matrix_cones_and_their_gradients_end():
+    sizes = [ns.PSD(30), ns.PSD(20)]
+    A = -sp.block_diag([cone._central_point()[:, None] for cone in sizes]).toarray()
+    problem = ns.Problem(np.ones(2), sp.coo_array(A), np.zeros(len(A)), sizes)
+    b = np.random.default_rng(0).normal(size=(16, len(A)))
+    slopes = jax.vmap(jax.grad(lambda b: ns.solve(problem.replace(b=b), time_limit=1e3).objective))
+    for _ in range(3):
+        np.testing.assert_allclose(slopes(b) @ A, 1, atol=1e-6)

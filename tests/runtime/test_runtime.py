@@ -275,7 +275,9 @@ def test_a_bad_cap_on_threads_is_named():
 
 def test_equations_that_agree_only_to_their_own_rounding_are_consistent():
     n, ones = 10, np.ones((1, 10))
-    sums = sp.vstack([sp.coo_array(np.kron(*pair)) for pair in ((np.eye(n), ones), (ones, np.eye(n)))])
+    sums = sp.vstack(
+        [sp.coo_array(np.kron(*pair)) for pair in ((np.eye(n), ones), (ones, np.eye(n)))]
+    )
     b = np.concatenate([np.full(n, 0.1), np.arange(1, n + 1) / 55]).astype(np.float32)
     problem = ns.Problem(np.zeros(n * n), sums, b, [ns.Zero(2 * n)], sp.eye_array(n * n))
     solution = ns.solve(problem)
@@ -283,3 +285,21 @@ def test_equations_that_agree_only_to_their_own_rounding_are_consistent():
     np.testing.assert_allclose(solution.x, np.tile(b[n:] / n, n), atol=1e-7)
     conflict = problem.replace(b=b + np.float32(1e-4) * np.eye(1, 2 * n, dtype=np.float32)[0])
     assert ns.solve(conflict).status == ns.Status.primal_infeasible
+
+
+FORKED = """
+import os, nsipm_jax as ns
+problem = ns.Problem([1], [[1]], [2], [ns.Zero(1)])
+ns.solve(problem)
+if os.fork() == 0:
+    try:
+        ns.solve(problem, presolve=False)
+    except RuntimeError as error:
+        print(error, flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+def test_a_solve_after_a_fork_names_spawn():
+    assert "spawn" in python("-c", FORKED).stdout
