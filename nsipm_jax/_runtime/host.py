@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Effect, Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int32
 
 _print, _clock = Primitive("nsipm_print"), Primitive("nsipm_clock")
 _print.multiple_results = True
-_STARTED = time.monotonic()  # so that 32 bits resolve short times
+_STARTED = time.monotonic_ns()  # so that 32 bits resolve short times
 
 
 def print_line(template: str, *values: ArrayLike, when: ArrayLike = True) -> None:
@@ -32,20 +32,27 @@ def printing() -> frozenset[Effect]:
     return frozenset(jax.make_jaxpr(lambda: jax.debug.callback(print))().effects)
 
 
-def _print_on_host(*values: Array, template: str) -> list[Array]:
-    def show(when: Array, *values: Array) -> None:
-        if when:
-            print(template.format(*map(float, values)), flush=True)
+# A callback's thread may be in 32-bit mode whatever the caller's, so only 32 bits cross over.
 
-    jax.debug.callback(show, *values)
+
+def _print_on_host(*values: Array, template: str) -> list[Array]:
+    def show(heads: Array, tails: Array) -> None:
+        when, *numbers = np.asarray(heads, float) + np.nan_to_num(tails, posinf=0, neginf=0)
+        if when:
+            print(template.format(*numbers), flush=True)
+
+    whole = jnp.stack(values)
+    heads = jax.lax.reduce_precision(whole, exponent_bits=8, mantissa_bits=23)
+    jax.debug.callback(show, heads.astype(np.float32), (whole - heads).astype(np.float32))
     return []
 
 
 def _read_on_host(*after: Array) -> Float[Array, ""]:
-    result = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    return jax.pure_callback(
-        lambda *_: np.asarray(time.monotonic() - _STARTED, result.dtype), result, *after
-    )
+    def read(*_: Array) -> Int32[np.ndarray, "2"]:
+        return np.array(divmod(time.monotonic_ns() - _STARTED, 10**9), np.int32)
+
+    whole, nanoseconds = jax.pure_callback(read, jax.ShapeDtypeStruct((2,), np.int32), *after)
+    return whole.astype(float) + nanoseconds.astype(float) / 1e9
 
 
 def _print_each(

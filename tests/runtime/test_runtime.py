@@ -255,15 +255,17 @@ import pathlib, sys, jax, numpy as np
 import nsipm_jax as ns
 from nsipm_jax._runtime.engine import library
 library.FOLDER = pathlib.Path(sys.argv[1])
-problem = ns.Problem([1], [[1]], [2], [ns.Zero(1)])
-assert abs(ns.solve(problem).x[0] - 2) < 1e-3
-jax.jit(lambda: ns.solve(problem).x).lower()
+with jax.enable_x64(True):  # as the command does, so that a callback's thread is in another mode
+    problem = ns.Problem([1], [[-1]], [-1.23456789], [ns.Nonnegative(1)])
+    assert ns.solve(problem, time_limit=1e3, verbose=True, tol=1e-11).status == 0
+    jax.jit(lambda: ns.solve(problem).x).lower()
 """
 
 
 def test_without_the_engine_it_runs_on_xla_and_says_so_once(tmp_path):
     result = python("-W", "always", "-c", WITHOUT_ENGINE, tmp_path)
     assert result.returncode == 0 and result.stderr.count("CPU engine was not built") == 1
+    assert "1.23456789e+00" in result.stdout
 
 
 def test_a_bad_cap_on_threads_is_named():
