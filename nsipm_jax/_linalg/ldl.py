@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from .._runtime.kernel import Kernel
 from . import elimination
 from .elimination import Factors
+from .loops import Nodes
 from .supernodes import Supernodes
 from .symbolic import Plan
 from .tables import UNROLL, Tables, tabulate
 
 Entries = Sequence[Float[Array, " _"]]
-Nodes = Float[Array, " n"]
 
 
 class LDL:

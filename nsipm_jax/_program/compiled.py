@@ -22,11 +22,11 @@ from .._model.inputs import is_traced
 from .._model.problem import Problem, Structure
 from .._model.solution import Errors, Solution
 from .._runtime import precision
+from .._runtime.function import Type
 from .._runtime.routine import Routine
 from .analysis import Analysis, Values
 
 _STRUCTURES_KEPT = 16
-Type = jax.ShapeDtypeStruct
 Found: TypeAlias = Float[Array, "pieces numbers"]  # see `Analysis.search`
 Arguments: TypeAlias = tuple[Problem, Goal, Triple | None]
 Results: TypeAlias = tuple[Solution, Found]

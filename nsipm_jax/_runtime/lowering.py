@@ -19,7 +19,7 @@ from .batch import Batch
 from .engine.assemble import Program
 from .engine.compile import compile_jaxpr
 from .engine.graph import Unsupported
-from .engine.library import TARGET, Handle, library
+from .engine.library import TARGET, Handle, Library, library
 from .function import Function, Type, on_one_device
 
 Run = Callable[..., list[Array]]
@@ -40,11 +40,11 @@ def lower(
             raise Unsupported("the program is exported")
         if not is_cpu:
             raise Unsupported("the device is not a CPU")
-        library()
+        engine = library()
         # From here XLA too takes 64 bits, since it may have to go on from the engine's results.
         x64 = True
         shape = batch.shape(types)
-        program = _program(function, batch, math.prod(shape) >= _FEWEST_IN_LANES)
+        program = _program(engine, function, batch, math.prod(shape) >= _FEWEST_IN_LANES)
         ctx.module_context.add_keepalive(program)
         run = _on_engine(program, function, batch, shape)
     except Unsupported as reason:
@@ -56,17 +56,17 @@ def lower(
         return mlir.lower_fun(run)(ctx.replace(avals_in=local), *args)
 
 
-def _program(function: Function, batch: Batch, has_many: bool) -> Handle:
+def _program(engine: Library, function: Function, batch: Batch, has_many: bool) -> Handle:
     batched = tuple(bool(batch.axes(k)) for k in range(len(function.inputs)))
 
     def make() -> Program:
-        engine, line = library(), None
+        line = None
         if function.is_verbose:
             line = "Running on the CPU engine, the default on a CPU."
         with on_one_device(True), _no_collection():
             return compile_jaxpr(engine, function.traced(True), batched, has_many, line)
 
-    return function.once((batched, has_many), lambda: Handle(library(), store.stored(make)))
+    return function.once((batched, has_many), lambda: Handle(engine, store.stored(make)))
 
 
 @contextlib.contextmanager

@@ -27,7 +27,7 @@ class Scope:
         self.depth, self.is_branch, self.is_open = depth, is_branch, True
         self.captured: set[Node] = set()
         self.effects: list[Node] = []
-        self.live: list[Node] = []  # these two are set by `schedule`
+        self.live: list[Node] = []  # filled by `mark_live`
         self.is_wide = False
 
 

@@ -74,15 +74,22 @@ def _by_columns(x: View) -> View:
     return x.moved(-1, -2)
 
 
-def _results(site: Site, node: Node, batch: Sequence[int], *shapes: Sequence[int]) -> list[View]:
-    """The arrays that an instruction gives, one after another, for each matrix of a batch."""
+def _parts(
+    site: Site, node: Node, batch: Sequence[int], shapes: Sequence[Sequence[int]]
+) -> list[View]:
+    """The arrays that an instruction gives, one after another, for each item of a batch."""
     count = math.prod(batch)
-    whole, start, results = View(site.graph, node, (count, node.size // count)), 0, []
+    whole, start, parts = View(site.graph, node, (count, node.size // count)), 0, []
     for shape in shapes:
-        part = whole.part(1, start, math.prod(shape)).reshape([*batch, *shape[::-1]])
-        results.append(_by_columns(part) if len(shape) == 2 else part)
+        parts.append(whole.part(1, start, math.prod(shape)).reshape([*batch, *shape]))
         start += math.prod(shape)
-    return results
+    return parts
+
+
+def _results(site: Site, node: Node, batch: Sequence[int], *shapes: Sequence[int]) -> list[View]:
+    """The parts of a factorisation, whose matrices go by columns."""
+    parts = zip(_parts(site, node, batch, [shape[::-1] for shape in shapes]), shapes, strict=True)
+    return [_by_columns(part) if len(shape) == 2 else part for part, shape in parts]
 
 
 def _lapack_call(site: Site, x: View, params: Sequence[int], shapes: Sequence[Shape]) -> Node:
@@ -205,13 +212,5 @@ def _kernel(
         ),
     )
     shapes = [variable.aval.shape for variable in site.eqn.outvars]  # type: ignore[attr-defined]
-    size = sum(map(math.prod, shapes))
-    whole, start, results = (
-        View(graph, graph.node(kernel.name, nodes, size, params), (size,)),
-        0,
-        [],
-    )
-    for shape in shapes:
-        results.append(whole.part(0, start, math.prod(shape)).reshape(shape))
-        start += math.prod(shape)
-    return results
+    node = graph.node(kernel.name, nodes, sum(map(math.prod, shapes)), params)
+    return _parts(site, node, (), shapes)
