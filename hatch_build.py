@@ -1,8 +1,10 @@
 """Compiles the CPU engine when the package is built, once for each set of vector instructions.
 
-As a script it rebuilds in place, or makes one build with the sanitisers in another folder:
+As a script it rebuilds in place, or makes one build with the sanitisers in another folder.
+Pythran is kept apart, since its requirements clash with PyTorch's:
 
-    python hatch_build.py [FOLDER]
+    pip install --no-deps --target build/headers pythran
+    PYTHONPATH=build/headers python hatch_build.py [FOLDER]
 """
 
 import hashlib

@@ -2,8 +2,8 @@
 
 import copy
 import dataclasses
-from collections.abc import Container, Hashable, Sequence, Sized
-from typing import Any, TypeAlias
+from collections.abc import Container, Hashable, Iterable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import cvxpy as cp
 import jax
@@ -14,17 +14,16 @@ from jaxtyping import Array, ArrayLike
 
 from .. import Problem, Solution, Status, solve
 from .._algebra.types import DType
-from .._model.data import Triple
 from .._model.inputs import is_traced, numbers
 from .._model.unsolved import known, warn_if_unsolved
 from .._program.compiled import program_for
 from .._runtime.notices import OptionWarning, warn
 from ._options import Options, translated
-from ._solver import NSIPM
+from ._solver import NSIPM, Shape, guess_from
 from ._tensors import cones_of, tensors_of
 from ._wiring import Input, Output, check, duals_of, inputs_of, primal_of
 
-Shape: TypeAlias = tuple[int, ...]
+T = TypeVar("T")
 Static: TypeAlias = tuple[tuple[str, Hashable], ...]
 _Input, _Output = Input, Output  # where earlier pickles look for them
 _SIGN_TOLERANCE = 1e-10
@@ -139,7 +138,7 @@ class Layer:
         """
         arrays = [
             v if isinstance(v, Array) else numbers(f"parameter {p.name()}", v, allow_inf=True)
-            for p, v in zip(self._counted(values), values, strict=True)
+            for p, v in self._paired(values)
         ]
         batch = self._batch([array.shape for array in arrays])
         settings = self._settings(options, batch, is_eager=known(arrays) is not None)
@@ -147,18 +146,18 @@ class Layer:
         self._last = known(solution) or self._last
         return variables, solution
 
-    def _counted(self, values: Sized) -> list[cp.Parameter]:
+    def _paired(self, values: Sequence[T]) -> Iterable[tuple[cp.Parameter, T]]:
         if len(values) != len(self._parameters):
             names = ", ".join(p.name() for p in self._parameters)
             raise ValueError(
                 f"the layer takes {len(self._parameters)} values ({names}), not {len(values)}"
             )
-        return self._parameters
+        return zip(self._parameters, values, strict=True)
 
     def _batch(self, shapes: list[Shape]) -> Shape:
         """That of values with these shapes."""
         batches = []
-        for p, shape in zip(self._counted(shapes), shapes, strict=True):
+        for p, shape in zip(self._parameters, shapes, strict=True):
             axes = max(len(shape) - p.ndim, 0)
             if shape[axes:] != p.shape:
                 raise ValueError(
@@ -187,20 +186,14 @@ class Layer:
         start = options.pop("warm_start", None)
         if isinstance(start, bool | np.bool_):
             # A compiled function would start from one solution for ever.
-            start = self._latest(batch) if start and is_eager else None
+            may_start = start and is_eager
+            start = guess_from(self._last, self._blank[1].shape, batch) if may_start else None
         traced = {
             key: options.pop(key)
             for key, value in list(options.items())
             if is_traced(value) or (key in ("smoothing", "tol") and np.all(value > 0))
         }
         return tuple(sorted(options.items())), traced | {"warm_start": start}
-
-    def _latest(self, batch: Shape) -> Triple:
-        """Without a solution to suit the batch, NaN starts cold in the same program."""
-        if (last := self._last) is not None and last.status.shape == batch:
-            return Triple(last.x, last.s, last.z)
-        m, n = self._blank[1].shape
-        return Triple(*(np.full((*batch, size), np.nan) for size in (n, m, m)))  # type: ignore[arg-type]
 
     def _template(self, dtype: DType) -> Problem:
         """For parameters whose coarsest type is `dtype`."""
@@ -252,19 +245,21 @@ class Layer:
             return tuple(variables), solution
 
         # One flat batch axis, so that the items are scheduled together.
-        shapes = [a.shape[: a.ndim - p.ndim] for p, a in zip(self._parameters, arrays, strict=True)]
-        batch, start = np.broadcast_shapes(*shapes), options.pop("warm_start")
+        batch, start = self._batch([array.shape for array in arrays]), options.pop("warm_start")
         if not batch:
             return one(start, *arrays)
         size = int(np.prod(batch))
         arrays = [
-            jnp.broadcast_to(a, batch + p.shape).reshape(size, *p.shape) if shape else a
-            for p, a, shape in zip(self._parameters, arrays, shapes, strict=True)
+            jnp.broadcast_to(a, batch + p.shape).reshape(size, *p.shape) if a.ndim > p.ndim else a
+            for p, a in self._paired(arrays)
         ]
         batched = start is not None and start.x.ndim > 1
         if batched:
             start = jax.tree.map(lambda v: v.reshape(size, *v.shape[len(batch) :]), start)
-        axes = 0 if batched else None, *(0 if shape else None for shape in shapes)
+        axes = (
+            0 if batched else None,
+            *(0 if a.ndim > p.ndim else None for p, a in self._paired(arrays)),
+        )
         return jax.tree.map(
             lambda v: v.reshape(batch + v.shape[1:]), jax.vmap(one, axes)(start, *arrays)
         )

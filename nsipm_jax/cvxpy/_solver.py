@@ -23,6 +23,7 @@ from ._natural import NaturalCones
 from ._options import checked
 from ._tensors import cones_of, tensors_of
 
+Shape: TypeAlias = tuple[int, ...]
 Record: TypeAlias = Any  # CVXPY's dictionaries and the like, of many types of value
 Result: TypeAlias = tuple[Answer, float]  # and the seconds that it took
 _STATUSES = {
@@ -108,16 +109,8 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
         cache = {} if solver_cache is None else solver_cache
         with jax.enable_x64(True):
             problem = _problem(data)
-            # A guess is always passed, so that warm and cold solves are one program.
-            guess = Triple(*(np.full(v.shape, np.nan) for v in (problem.c, problem.b, problem.b)))  # type: ignore[arg-type]
-            last = cache.get(self.name())
-            if (
-                warm_start
-                and last is not None
-                and (last.x.shape, last.z.shape) == (guess.x.shape, guess.z.shape)
-            ):
-                guess = last
-            options.setdefault("warm_start", guess)
+            last = cache.get(self.name()) if warm_start else None
+            options.setdefault("warm_start", guess_from(last, (problem.b.size, problem.c.size)))
             start = time.perf_counter()
             solution = jax.device_get(solve(problem, **options))
         if solution.status == Status.optimal:
@@ -147,6 +140,14 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
     def duals(self, z: Float[np.ndarray, " m"], inverse_data: Record) -> dict[int, object]:
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         return utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
+
+
+def guess_from(last: Answer | Triple | None, shape: Shape, batch: Shape = ()) -> Triple:
+    """`last` if it suits this shape of A. Otherwise NaN, which starts cold in the same program."""
+    m, n = shape
+    if last is not None and (last.x.shape, last.z.shape) == ((*batch, n), (*batch, m)):
+        return Triple(last.x, last.s, last.z)
+    return Triple(*(np.full((*batch, size), np.nan) for size in (n, m, m)))  # type: ignore[arg-type]
 
 
 def _problem(data: Record) -> Problem:

@@ -64,14 +64,13 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
         floats = [tensor.dtype for tensor in given if tensor.is_floating_point()]
         dtype = functools.reduce(torch.promote_types, floats or [torch.get_default_dtype()])
         device = next((tensor.device for tensor in given if not tensor.is_cpu), "cpu")
-        named = zip(self._layer._counted(values), values, strict=True)
+        named = self._layer._paired(values)
         tensors = [_on_the_cpu(parameter.name(), value, dtype) for parameter, value in named]
         batch = self._layer._batch([tuple(tensor.shape) for tensor in tensors])
         static, traced = self._layer._settings(options, batch, is_eager=True)
         if static not in self._functions:
-            sharp = tuple(
-                (dict(static) | {"polish": dict(static).get("polish", True) and SHARP}).items()
-            )
+            polish = SHARP if dict(static).get("polish", True) else False
+            sharp = (*static, ("polish", polish))
             self._functions[static] = Function(functools.partial(self._layer._solve, sharp))
         variables, solution = self._functions[static](traced, tensors)
         self._layer._last = solution = jax.tree.map(np.asarray, solution)

@@ -11,12 +11,14 @@ from helpers import on_engine
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from jax._src.lax import lax as primitives
 from jax.extend.core import jaxprs_in_params
 from jax.scipy.linalg import solve_triangular
 
 from nsipm_jax._runtime.engine.translate import RULES
 
 ITEMS = 11
+RECENT = {"one_minus_square", "stack", "unstack"}  # not in every JAX that we support
 ODD = [np.nan, np.inf, -np.inf, 0.0, 1.0, -1.0, 0.5, 1.5, 2.5, 1e-200, -1e200, 700.0, -800.0]
 
 
@@ -402,4 +404,4 @@ def test_the_cases_cover_every_rule():
     rules = {RULES[name] for name in covered}
     # The project's own primitives have tests of their own.
     missed = {name for name, f in RULES.items() if f not in rules and "nsipm" not in name}
-    assert missed <= {"one_minus_square"}  # only later versions of JAX have it
+    assert not {name for name in missed if name not in RECENT or hasattr(primitives, f"{name}_p")}
