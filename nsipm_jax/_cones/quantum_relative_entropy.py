@@ -34,6 +34,10 @@ class _Trial(NamedTuple):
     product: Scalar  # z's, less the bound's share; positive if z is in the dual cone
     value: Scalar  # of z's + F(s)
 
+    @property
+    def eigenvalues(self) -> Float[Array, "2 order"]:
+        return jnp.stack([self.x.values, self.y.values])
+
 
 class _Walk(NamedTuple):
     at: _Trial
@@ -180,7 +184,9 @@ class QuantumRelativeEntropy(Epigraph):
 
             start = _Walk(first, *direction(first), jnp.ones(()), jnp.array(0))
             last = jax.lax.while_loop(is_far, step, start)
-            decrement = start.decrement if proves else 3 * last.decrement
+            # Where an eigenvalue has grown, the old Hessian understates how far there is to go.
+            growth = jnp.max(last.at.eigenvalues / first.eigenvalues)
+            decrement = start.decrement if proves else 3 * growth * last.decrement
             return last.at, jnp.where(last.at.product > 0, decrement, jnp.nan), count + 1
 
         first = self._first_trial(s, z)

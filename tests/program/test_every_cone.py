@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_status, exponential_barrier, planted, relative_error
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import nsipm_jax as ns
@@ -80,6 +80,7 @@ def test_a_planted_optimum_is_found(mix, sparse, seed, off):
 
 
 @given(seed=st.integers(0, 10**6), status=st.sampled_from(["primal_infeasible", "dual_infeasible"]))
+@example(seed=162, status="dual_infeasible")  # needs good shadows in the last natural cone
 def test_a_planted_certificate_is_found(mix, sparse, seed, status):
     problem, _ = planted(MIXES[mix], seed, status, sparse=sparse, quadratic=True)
     assert_status(checkable(problem), solve(mix, sparse, problem), status)
