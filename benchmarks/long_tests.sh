@@ -1,6 +1,5 @@
 #!/usr/bin/env bash
 # The tests that are too long for `.ci/run`, which must have run first. They take about an hour.
-# PYTHON is the interpreter for the newest JAX, which needs a later one than 3.11.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -14,6 +13,5 @@ NSIPM_NATIVE=0 .venv/bin/pytest -q --dist load tests/test_models.py tests/cones/
 
 PYTHONPATH="$PWD/build/lowest" .venv/bin/pytest -q
 
-"${PYTHON:-python3}" -m venv --clear build/newest
 build/newest/bin/pip install --quiet --editable '.[test]'
 build/newest/bin/pytest -q

@@ -112,6 +112,10 @@ def natural_pair(cone, random):
     return s, np.r_[1, pack(-change - np.eye(n)), pack(log_slope(Y, X))]
 
 
+# An eager call would compile a barrier cone's search again for each problem.
+central_point = jax.jit(lambda cone: cone._central_point())
+
+
 def planted(cones, seed, status="optimal", n=None, sparse=True, quadratic=False, off=()):
     """A random problem with the given status, and the x of its planted point.
 
@@ -126,11 +130,11 @@ def planted(cones, seed, status="optimal", n=None, sparse=True, quadratic=False,
     starts = np.cumsum([0, *(cone.dim for cone in cones)])
     for k in off:
         A[starts[k] : starts[k + 1]] = 0
-        pairs[k] = np.asarray(cones[k]._central_point()), np.zeros(cones[k].dim)
+        pairs[k] = np.asarray(central_point(cones[k])), np.zeros(cones[k].dim)
     s, z = map(np.concatenate, zip(*pairs, strict=True))
     B = random.normal(size=(n, n)) / np.sqrt(n)
     P = (B.T @ B + np.eye(n)) * quadratic
-    inside = np.concatenate([cone._central_point() for cone in cones])
+    inside = np.concatenate([central_point(cone) for cone in cones])
     b, c = A @ x + s, -P @ x - A.T @ z
     if status == "primal_infeasible":
         z = z + inside

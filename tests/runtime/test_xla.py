@@ -94,6 +94,7 @@ def test_a_layer_ends_optimal_in_32_bits():
     assert not status.any() and np.median(errors) < 1e-2
 
 
+@pytest.mark.long
 def test_the_softmax_jacobian_in_32_bits():
     def softmax(q):
         return ns.solve(softmax_problem(len(q), q.dtype).replace(c=softmax_cost(q))).x[: len(q)]
