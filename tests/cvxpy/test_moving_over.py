@@ -16,6 +16,7 @@ import nsipm_jax as ns
 import nsipm_jax.cvxpy
 import nsipm_jax.torch
 from nsipm_jax.cvxpy._options import translated
+from nsipm_jax.torch._bridge import Function
 
 pytestmark = pytest.mark.filterwarnings("error::nsipm_jax.NsipmWarning")
 Q = np.random.default_rng(0).normal(size=(2, 3))
@@ -183,6 +184,20 @@ def test_torch_takes_16_bits_and_refuses_complex_numbers(module):
     assert x.dtype == q.dtype and (x - q.softmax(1)).abs().max() < 0.01
     with pytest.raises(TypeError, match="total must hold real"):
         module(q, 1j)
+
+
+def test_torch_and_jax_share_the_memory_of_inputs_and_results():
+    function, tensor = Function(lambda _, given: ((2 * given[0],), None)), torch.tensor(Q)
+    run, seen = function.run, []
+
+    def watched(moving, settings, arrays):
+        outcome = run(moving, settings, arrays)
+        seen.extend(array.unsafe_buffer_pointer() for array in (*arrays, *outcome[0]))
+        return outcome
+
+    function.run = watched
+    (result,), _ = function(None, [tensor])
+    assert seen == [tensor.data_ptr(), result.data_ptr()]
 
 
 def test_torch_notices_an_input_that_changed_before_the_backward_pass(module):
