@@ -249,20 +249,16 @@ class Layer:
         if not batch:
             return one(start, *arrays)
         size = int(np.prod(batch))
+        axes = [0 if a.ndim > p.ndim else None for p, a in self._paired(arrays)]
         arrays = [
-            jnp.broadcast_to(a, batch + p.shape).reshape(size, *p.shape) if a.ndim > p.ndim else a
-            for p, a in self._paired(arrays)
+            a if axis is None else jnp.broadcast_to(a, batch + p.shape).reshape(size, *p.shape)
+            for p, a, axis in zip(self._parameters, arrays, axes, strict=True)
         ]
         batched = start is not None and start.x.ndim > 1
         if batched:
             start = jax.tree.map(lambda v: v.reshape(size, *v.shape[len(batch) :]), start)
-        axes = (
-            0 if batched else None,
-            *(0 if a.ndim > p.ndim else None for p, a in self._paired(arrays)),
-        )
-        return jax.tree.map(
-            lambda v: v.reshape(batch + v.shape[1:]), jax.vmap(one, axes)(start, *arrays)
-        )
+        results = jax.vmap(one, (0 if batched else None, *axes))(start, *arrays)
+        return jax.tree.map(lambda v: v.reshape(batch + v.shape[1:]), results)
 
 
 def _with_its_sign(parameter: cp.Parameter, value: Array) -> Array:
