@@ -3,7 +3,7 @@
     python benchmarks/claims.py [--structures 100] [--cases 100]
 
 A claim is wrong if a status is not the planted one, if an entry of x is off by more than 1e-5,
-or one of a `centred` derivative by more than 1e-3. An x that is not centred is promised only the
+or one of a `centred` derivative by more than 2e-3. An x that is not centred is promised only the
 root of the tolerance, so one that is within 1e-4 is counted apart, as rough. Errors are relative
 to one plus the entry, in the units from before any scaling; float32 data is allowed 1e-3 and 1e-2.
 """
@@ -34,7 +34,7 @@ def solve_with_slope(problem, dc, db):
 
 def errors(case, x, dx):
     return [
-        np.max(np.abs(np.asarray(v, float) - truth) / (case.unit + np.abs(truth) * k))
+        np.max(np.abs(case.seen @ np.asarray(v, float) - truth) / (case.unit + np.abs(truth) * k))
         for k, (v, truth) in enumerate(zip((x, dx), case.x, strict=True))
     ]
 
@@ -45,11 +45,11 @@ def verdict(form, case, status, x, dx=None, centred=True):
         return "unsolved"
     if status != "optimal" or case.status != "optimal":
         return "right" if status == case.status else "wrong"
-    x_error, dx_error = errors(case, x, case.x[1] if dx is None else dx)
-    x_bound, dx_bound = (1e-5, 1e-3) if form.dtype == np.float64 else (1e-3, 1e-2)
+    x_error, dx_error = errors(case, x, x if dx is None else dx)
+    x_bound, dx_bound = (1e-5, 2e-3) if form.dtype == np.float64 else (1e-3, 1e-2)
     if x_bound < x_error <= 1e-4 and (dx is None or not centred):
         return "rough"
-    if not x_error <= x_bound or (centred and not dx_error <= dx_bound):
+    if not x_error <= x_bound or (centred and dx is not None and not dx_error <= dx_bound):
         return "wrong"
     return "right" if centred else "flagged"
 

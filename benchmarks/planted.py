@@ -5,12 +5,14 @@ derivative is known too, with no solver involved.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from optimality import matrix, packed
+from boundaries import boundary_pair, exponential_barrier, face, infinity_norm_barrier, tied_pair
 
 import nsipm_jax as ns
 
@@ -24,6 +26,16 @@ KINDS = {
     "semidefinite": lambda random: ns.PSD(int(random.integers(2, 5))),
     "dual": lambda random: ns.Dual(ns.Power(0.3) if random.integers(2) else ns.Exponential()),
 }
+NATURAL_KINDS = {
+    "barrier": lambda random: _barrier_cone(exponential_barrier, -1, 1, 1),
+    "relative entropy": lambda random: ns.RelativeEntropy(int(random.integers(2, 4))),
+    "log-determinant": lambda random: ns.LogDet(int(random.integers(2, 4))),
+    "quantum entropy": lambda random: ns.QuantumEntropy(2),
+    "quantum relative entropy": lambda random: ns.QuantumRelativeEntropy(2),
+    "spectral norm": lambda random: (lambda cone: cone, ns.Dual)[random.integers(2)](
+        ns.SpectralNorm(2, 3)
+    ),
+}
 DISTORTIONS = (
     "scales",
     "masks",
@@ -35,49 +47,29 @@ DISTORTIONS = (
     "degenerate points",
     "rounding entries",
 )
+WIDE_DISTORTIONS = *DISTORTIONS, "small weights", "ties", "free directions"
 _BOUNDS, _STEP = 4, 1e-30  # a complex step gives a derivative with no cancellation
 # The first rows: two equations and a third that may repeat one, bounds on the first variables,
 # and a row with slack.
 _SPARE, _FIRST_BOUND, _LOOSE = 2, 3, 3 + _BOUNDS
 
 
-def _unit(v):
-    return v / np.sqrt(v @ v)
+@functools.cache
+def _barrier_cone(barrier, *inside):
+    return ns.BarrierCone(barrier, np.array(inside, float))
 
 
-def boundary_pair(cone, u):
-    """A point of the cone's boundary and a normal to it, analytic in the vector u."""
-    if isinstance(cone, ns.Dual):
-        return boundary_pair(cone.cone, u)[::-1]
-    size, v = np.exp(u[:2] / 3), u[2:]
-    match cone:
-        case ns.Zero():
-            s, z = np.zeros(cone.dim), v[: cone.dim]
-        case ns.Nonnegative():
-            values, active = np.exp(v[: cone.dim] / 3), np.arange(cone.dim) % 2 == 0
-            s, z = values * ~active, values * active
-        case ns.SecondOrder():
-            v = _unit(v[: cone.dim - 1])
-            s, z = np.append(1, v), np.append(1, -v)
-        case ns.RotatedSecondOrder():
-            v = v[: cone.dim - 2] / 2
-            s, z = np.append([1, v @ v / 2], v), np.append([v @ v / 2, 1], -v)
-        case ns.Exponential() | ns.BarrierCone():
-            x = v[0] / 2
-            s, z = np.array([x, 1, np.exp(x)]), np.array([-1, x - 1, np.exp(-x)])
-        case ns.Power() | ns.GeneralizedPower():
-            a = np.r_[cone.alpha, 1 - cone.alpha] if isinstance(cone, ns.Power) else cone.alphas
-            x, v = np.exp(v[: len(a)] / 3), v[len(a) : cone.dim]
-            mean, v = np.prod(x**a), _unit(v)
-            s, z = np.append(x, mean * v), np.append(a * mean / x, -v)
-        case ns.PSD():
-            v = _unit(v[: cone.order])
-            s, z = packed(np.outer(v, v)), packed(np.eye(cone.order) - np.outer(v, v))
-    return size[0] * s, size[1] * z
+_central_point = jax.jit(lambda cone: cone._central_point())
 
 
 def _centre(cone):
-    return np.asarray(cone._central_point(), float)
+    return np.asarray(_central_point(cone), float)
+
+
+def _curves(pair, cone, random):
+    """The two vectors of a pair, each with its derivative in a second row."""
+    u, du = random.normal(size=(2, cone.dim + 2))
+    return [np.array([v.real, v.imag / _STEP]) for v in pair(cone, u + 1j * _STEP * du)]
 
 
 class Structure(NamedTuple):
@@ -89,24 +81,30 @@ class Structure(NamedTuple):
     quadratic: bool
     sparse: bool
     dtype: type
+    is_wide: bool
+    norm: object  # the cone of a further part: minimise w norm(x) + |x - y|^2 / 2
 
 
-def structure(seed):
-    """The kinds of cone take turns, so that a few seeds cover them all."""
-    random, names = np.random.default_rng([0, seed]), list(KINDS)
+def structure(seed, wide=False):
+    """The kinds of cone take turns, so that a few seeds cover them all.
+
+    A `wide` structure may have natural and barrier cones, and the `WIDE_DISTORTIONS`.
+    """
+    makers = KINDS | NATURAL_KINDS if wide else KINDS
+    random, names = np.random.default_rng([0, seed]), list(makers)
     kinds = [names[seed % len(names)]] * 2 + list(random.choice(names, random.integers(3)))
     if seed % (2 * len(names)) == 0:
         kinds = ["linear"] * 4
-    cones = [ns.Zero(3), ns.Nonnegative(_BOUNDS + 1), *(KINDS[kind](random) for kind in kinds)]
+    cones = [ns.Zero(3), ns.Nonnegative(_BOUNDS + 1), *(makers[kind](random) for kind in kinds)]
     pairs = [boundary_pair(cone, random.normal(size=cone.dim + 2)) for cone in cones[2:]]
     # Enough variables for unique multipliers, and few enough for a unique x.
     pinned = (
         2
         + _BOUNDS // 2
-        + sum(_flat(c, z).shape[1] for c, (_, z) in zip(cones[2:], pairs, strict=True))
+        + sum(face(c, z).shape[1] for c, (_, z) in zip(cones[2:], pairs, strict=True))
     )
     fixed = 2 + _BOUNDS // 2
-    fixed += sum(c.dim - _flat(c, s).shape[1] for c, (s, _) in zip(cones[2:], pairs, strict=True))
+    fixed += sum(c.dim - face(c, s).shape[1] for c, (s, _) in zip(cones[2:], pairs, strict=True))
     quadratic = bool(random.integers(2))
     n = pinned + 3 if quadratic else (pinned + fixed) // 2
     mask = random.random((sum(cone.dim for cone in cones), n)) < 0.7
@@ -119,19 +117,12 @@ def structure(seed):
         ns.PSD(2),
     ]
     tail = None if set(kinds) == {"linear"} else tails[seed % len(tails)]
-    dtype = np.float32 if seed % 7 == 6 else np.float64
-    return Structure(cones, mask, tail, quadratic, seed % 3 != 2, dtype)
-
-
-def _flat(cone, v):
-    """A basis of the face that v lies in, of the cone or of its dual."""
-    if isinstance(cone, ns.Zero | ns.Nonnegative):
-        return np.eye(cone.dim)[:, v != 0]
-    if isinstance(cone, ns.PSD):
-        Q = scipy.linalg.orth(matrix(v), 1e-9).T
-        spans = [packed(np.outer(p, q) + np.outer(q, p)) for p in Q for q in Q]
-        return scipy.linalg.orth(np.transpose(spans), 1e-9)
-    return _unit(v)[:, None]
+    dtype = np.float32 if (random.integers(7) if wide else seed % 7) == 6 else np.float64
+    norm = None
+    if wide and quadratic:
+        curved = ns.SecondOrder(4), ns.SpectralNorm(2, 2), _barrier_cone(infinity_norm_barrier, 1, 0, 0)
+        norm = (ns.Nonnegative(6), *curved)[0 if tail is None else random.integers(4)]
+    return Structure(cones, mask, tail, quadratic, seed % 3 != 2, dtype, wide, norm)
 
 
 @dataclasses.dataclass
@@ -148,6 +139,7 @@ class Case:
     b: np.ndarray = None  # two rows again
     c: np.ndarray = None
     unit: np.ndarray = None  # what an error in each entry of x is relative to
+    seen: np.ndarray = None  # maps the problem's variables to x, which is unique
 
     def complete(self):
         self.b, self.c = self.x @ self.A.T + self.s, -self.x @ self.P - self.z @ self.A
@@ -163,12 +155,11 @@ def _well_posed(form, random):
         P = (B.T @ B / n + np.eye(n) / 2) * form.quadratic
         s, z = [], []
         for cone in form.cones:
-            u, du = random.normal(size=(2, cone.dim + 2))
-            for parts, v in zip((s, z), boundary_pair(cone, u + 1j * _STEP * du), strict=True):
-                parts.append(np.array([v.real, v.imag / _STEP]))
+            for parts, curve in zip((s, z), _curves(boundary_pair, cone, random), strict=True):
+                parts.append(curve)
         s[1][:, -1], z[1][:, -1], z[0][:, _SPARE] = (1, 0), 0, 0
         free, pinned = (
-            scipy.linalg.block_diag(*(_flat(c, v[0]) for c, v in zip(form.cones, vs, strict=True)))
+            scipy.linalg.block_diag(*(face(c, v[0]) for c, v in zip(form.cones, vs, strict=True)))
             for vs in (s, z)
         )
         firmness = np.vstack([P, A - free @ (free.T @ A)]), A.T @ pinned
@@ -213,6 +204,36 @@ def _with_tail(case, tail, size):
     case.b = np.hstack([case.b, [b, -dy * np.eye(len(b))[0]]])
 
 
+def _norm_rows(cone):
+    """As multiples of (t, x)."""
+    if isinstance(cone, ns.Nonnegative):
+        eye = np.eye(cone.dim // 2)
+        return np.hstack([np.ones((cone.dim, 1)), np.vstack([-eye, eye])])
+    return np.eye(cone.dim)
+
+
+def _with_norm(case, cone, weight, random):
+    """Adds t and x, with entries of x tied by w t. The weight w changes too, by about one."""
+    G, (x, z) = -_norm_rows(cone), _curves(tied_pair, cone, random)
+    P, z = np.diag(np.sign(np.arange(G.shape[1]))), weight * z + [0 * z[0], random.normal() * z[0]]
+    case.A, case.P = (scipy.linalg.block_diag(*pair) for pair in ((case.A, G), (case.P, P)))
+    case.x, case.c = np.hstack([case.x, x]), np.hstack([case.c, -x @ P - z @ G])
+    case.b = np.hstack([case.b, np.zeros((2, len(G)))])
+
+
+def _with_twin(case, form, random):
+    """Adds a multiple of one column. A last equation holds its variable at zero, unless it is free."""
+    n, is_free = len(case.P), "free directions" in case.distortions
+    # In float32 any other factor would leave a direction of descent.
+    factor = random.normal() if form.dtype == np.float64 else 2.0
+    k = form.mask.shape[1] - 1
+    case.seen = np.hstack([np.eye(n), factor * np.eye(n)[:, [k]]])
+    case.A = np.vstack([case.A @ case.seen, np.eye(1, n + 1, n) * (not is_free)])
+    P, case.c = case.seen.T @ case.P @ case.seen, case.c @ case.seen
+    case.P = (P + P.T) / 2
+    case.b = np.pad(case.b, ((0, 0), (0, 1)))
+
+
 def _without_solution(case, form, random):
     """Plants a ray strictly inside the cones, so that it survives rounding."""
     centre = np.concatenate([_centre(cone) for cone in form.cones])
@@ -234,6 +255,11 @@ def _without_solution(case, form, random):
 
 def _large(random, least, most):
     return 10 ** random.uniform(least, most)
+
+
+def _small_weight(form, random):
+    """In float32 a smaller one would be lost in the rounding of c."""
+    return _large(random, -9 if form.dtype == np.float64 else -2, -1)
 
 
 def _distort(case, form, random):
@@ -258,6 +284,10 @@ def _distort(case, form, random):
             s[1, rows] /= weight if k > 1 else 1  # or else dc would be as large, and cancel
         else:
             case.P[-1, -1] *= weight
+    if "small weights" in names:
+        k = random.integers(1, len(form.cones))
+        start = sum(cone.dim for cone in form.cones[:k])
+        z[:, start : start + form.cones[k].dim] *= _small_weight(form, random)
     if "large bounds" in names:
         s[0, _LOOSE] = _large(random, 3, 11 if "scales" in names else 19)
     elif "degenerate points" in names:
@@ -277,24 +307,33 @@ def _in_other_units(case, cones, random):
     case.x, case.unit = case.x / cols, case.unit / cols
 
 
-def cones_of(form):
-    return [*form.cones, ns.Nonnegative(1), form.tail or ns.Nonnegative(1)]
+def cones_of(form, with_twin=True):
+    cones = [*form.cones, ns.Nonnegative(1), form.tail or ns.Nonnegative(1)]
+    return cones + [form.norm] * bool(form.norm) + [ns.Zero(1)] * (form.is_wide and with_twin)
 
 
-def pattern_of(form):
-    """The entries that a sparse A stores. A few are zero, unless rounding fills them."""
+def patterns_of(form):
+    """The entries that a sparse A and P store. A few are zero, unless rounding fills them."""
     m, n = form.mask.shape
-    pattern = np.zeros((sum(cone.dim for cone in cones_of(form)), n + 2), bool)
-    pattern[:m, :n], pattern[m:, n:] = form.mask, True
-    pattern[_LOOSE:m:2, : n + 1] = True
-    return pattern
+    A = scipy.linalg.block_diag(form.mask, np.ones((1 + (form.tail.dim if form.tail else 1), 2)))
+    A[_LOOSE:m:2, : n + 1] = 1
+    P = scipy.linalg.block_diag(np.ones((n, n)), np.zeros((2, 2)))
+    if form.norm:
+        G = _norm_rows(form.norm)
+        A, P = scipy.linalg.block_diag(A, G), scipy.linalg.block_diag(P, np.eye(G.shape[1]))
+    if form.is_wide:
+        cols = np.append(np.arange(len(P)), n - 1)
+        A, P = np.vstack([A[:, cols], np.eye(len(cols))[-1]]), P[cols][:, cols]
+    return A != 0, P != 0
 
 
 def case(form, seed):
     """With one to three distortions. One case in five has no solution."""
     random = np.random.default_rng([1, seed])
     made = _well_posed(form, random)
-    names = tuple(map(str, random.permutation(DISTORTIONS)[: random.choice([1, 1, 1, 2, 2, 3])]))
+    names = WIDE_DISTORTIONS if form.is_wide else DISTORTIONS
+    names = [name for name in names if name != "ties" or form.norm]
+    names = tuple(map(str, random.permutation(names)[: random.choice([1, 1, 1, 2, 2, 3])]))
     made.status = random.choice(
         ["optimal", "primal_infeasible", "dual_infeasible", "neither"], p=[0.8, 0.08, 0.08, 0.04]
     )
@@ -312,13 +351,17 @@ def case(form, seed):
     _with_tail(made, form.tail, _large(random, 6, 14) if "huge optima" in names else 3.0)
     if made.status == "neither":
         made.c[0, -1], made.status = -1, "primal_infeasible"
-    made.unit = 1 + np.abs(made.x[0])
+    if form.norm:
+        _with_norm(made, form.norm, _small_weight(form, random) if "ties" in names else 1, random)
+    made.unit, made.seen = 1 + np.abs(made.x[0]), np.eye(len(made.P))
     if "rounding entries" in names:
-        is_spare = pattern_of(form) & (made.A == 0)
+        is_spare = patterns_of(form)[0][: len(made.A), : len(made.P)] & (made.A == 0)
         is_spare[len(form.mask) :] = is_spare[:_FIRST_BOUND] = False
         made.A += is_spare * random.normal(size=made.A.shape) * 1e-16
     if "scales" in names:
-        _in_other_units(made, cones_of(form), random)
+        _in_other_units(made, cones_of(form, with_twin=False), random)
+    if form.is_wide:
+        _with_twin(made, form, random)
     return made
 
 
@@ -331,7 +374,6 @@ def problem_of(form, case):
             else values
         )
 
-    main = np.arange(len(case.P)) < len(case.P) - 2
-    P = stored(case.P, np.outer(main, main)) if form.quadratic else None
+    A, P = map(stored, (case.A, case.P), patterns_of(form))
     c, b = case.c[0].astype(form.dtype), case.b[0].astype(form.dtype)
-    return ns.Problem(c, stored(case.A, pattern_of(form)), b, cones_of(form), P)
+    return ns.Problem(c, A, b, cones_of(form), P if form.quadratic else None)
