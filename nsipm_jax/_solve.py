@@ -16,9 +16,8 @@ from ._algebra.types import Count
 from ._linalg.solver import LinearSolver
 from ._methods.base import Method
 from ._methods.dahl_andersen import DahlAndersen
-from ._methods.finishing import MOST_CENTRING_STEPS
-from ._methods.sharpening import SHARP
 from ._methods.state import Goal, Options
+from ._methods.verdict import MOST_POLISHING_STEPS
 from ._model.data import Triple
 from ._model.inputs import Given, is_traced
 from ._model.problem import Problem, StandardProblem
@@ -26,6 +25,7 @@ from ._model.solution import Report, Solution, StandardSolution
 from ._model.status import Status
 from ._program.compiled import program_for
 
+EXTRAPOLATE = object()  # a value of `polish` that asks for a point beyond the central one
 _PLAIN = frozenset([int, float, bool, type(None)])
 
 
@@ -92,7 +92,7 @@ def solve(  # type: ignore[misc]
         bool(polish),
         bool(verbose),
         bool(history),
-        polish is SHARP,
+        polish is EXTRAPOLATE,
     )
     if _PLAIN.issuperset(map(type, given)):
         options, goal = _plain_settings(jax.config.jax_enable_x64, method, *given)  # type: ignore[attr-defined]
@@ -100,7 +100,7 @@ def solve(  # type: ignore[misc]
         options, goal = _settings(method, *given)
     guess = None if warm_start is None else _guess(warm_start, problem)
     program = program_for(problem, linear_solver, bool(presolve), goal.smoothing is not None)
-    solution = program.run(options, problem, goal, guess)
+    solution = program.run(options, problem, problem._structure.cones.rows_on_device, goal, guess)
     if throw:
         messages = [f"The solve ended as {status.name}. {status.message}" for status in Status]
         solution = eqx.branched_error_if(
@@ -123,7 +123,7 @@ def _settings(
     polish: bool,
     verbose: bool,
     history: bool,
-    sharpens: bool,
+    extrapolates: bool,
 ) -> tuple[Options, Goal]:
     if not is_traced(max_steps) and not (
         isinstance(max_steps, numbers.Integral) and int(max_steps) >= 0
@@ -136,8 +136,8 @@ def _settings(
         _setting("smoothing", smoothing) if smoothed else None,
         None if time_limit is None else _setting("time_limit", time_limit),
     )
-    rows = max_steps + MOST_CENTRING_STEPS + 1 if history else 0
-    return Options(method or DahlAndersen(), polish, verbose, rows, sharpens), goal
+    rows = max_steps + MOST_POLISHING_STEPS + 1 if history else 0
+    return Options(method or DahlAndersen(), polish, verbose, rows, extrapolates), goal
 
 
 @functools.lru_cache(256, typed=True)

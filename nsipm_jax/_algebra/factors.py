@@ -220,6 +220,12 @@ class Blocks:
             return Short(flat[start : start + self.count] for start in starts)
         return flat[self.span].reshape(self.count, self.dim)
 
+    def spread(self, values: Float[Array, " count"]) -> Float[Array, " entries"]:
+        """Each block's value at all of its entries."""
+        if self.dim == 1 or self.form is Form.short:
+            return jnp.concatenate([values] * self.dim)
+        return jnp.broadcast_to(values[:, None], (self.count, self.dim)).ravel()
+
     def by_block(self, flat: Float[Array, " m"]) -> tuple[Float[Array, "_ _"], int]:
         """The group's entries as a matrix, and the axis along which a block lies."""
         if self.form is Form.short:
@@ -233,11 +239,10 @@ def join(groups: Sequence[PyTree] | Vector) -> Float[Array, " m"]:
     return jnp.concatenate(pieces) if pieces else jnp.zeros(0)
 
 
-def has_form(layout: Sequence[Blocks], *forms: Form) -> Bool[Array, " m"]:
+@functools.lru_cache(16)  # so that a trace has one constant for all its uses
+def has_form(layout: tuple[Blocks, ...], *forms: Form) -> Bool[np.ndarray, " m"]:
     """Which rows lie in blocks of those forms."""
-    row = jnp.arange(layout[-1].span.stop)
-    spans = [(row >= b.start) & (row < b.span.stop) for b in layout if b.form in forms]
-    return functools.reduce(jnp.logical_or, spans, jnp.zeros(len(row), bool))
+    return np.repeat([b.form in forms for b in layout], [b.count * b.dim for b in layout])
 
 
 class BlockDiagonal(eqx.Module):
@@ -245,6 +250,10 @@ class BlockDiagonal(eqx.Module):
 
     factors: tuple[Factor, ...]
     layout: tuple[Blocks, ...] = eqx.field(static=True)
+
+    @property
+    def is_equation(self) -> Bool[np.ndarray, " m"]:
+        return has_form(self.layout, Form.equality)
 
     def map(
         self, f: Callable[[Factor, Vector], Vector], v: Float[Array, " m"]
@@ -257,3 +266,7 @@ class BlockDiagonal(eqx.Module):
 
     def rmv(self, v: Float[Array, " m"]) -> Float[Array, " m"]:
         return self.map(lambda W, block: W.rmv(block), v)
+
+    def dual_mv(self, v: Float[Array, " m"]) -> Float[Array, " m"]:
+        """W^-T v."""
+        return self.map(lambda W, block: W.dual().mv(block), v)

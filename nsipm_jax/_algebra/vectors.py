@@ -5,15 +5,15 @@ The same arithmetic on an array of shape (cones, 3) is several times slower.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .types import Scalar, Truth
+from .types import Count, Scalar, Truth
 
 T = TypeVar("T")
 # An entry of a `Short` is a number known when tracing, a traced one, or a row. Its arithmetic
@@ -120,7 +120,25 @@ def outer(left: Vector, right: Vector) -> Square:
 
 def select(condition: Truth, chosen: T, other: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    if isinstance(condition, bool):
+        return chosen if condition else other
+
+    def pick(a: Entry, b: Entry) -> Array:
+        if a is b:
+            return a
+        # `jnp.where` is three or four equations to trace, and this is one.
+        are_alike = jnp.shape(a) == jnp.shape(b) and jnp.result_type(a) == jnp.result_type(b)
+        return (jax.lax.select if are_alike else jnp.where)(condition, a, b)
+
+    return jax.tree.map(pick, chosen, other)
+
+
+def first_true(conditions: Sequence[Truth], codes: Sequence[int]) -> Count:
+    """The code of the first condition that holds. The last code is for none."""
+    code = np.int32(codes[-1])
+    for condition, own in reversed(list(zip(conditions, codes[:-1], strict=True))):
+        code = select(condition, np.int32(own), code)
+    return jnp.asarray(code)
 
 
 def when(condition: Truth, chosen: Callable[[], T], other: Callable[[], T]) -> T:
@@ -130,5 +148,27 @@ def when(condition: Truth, chosen: Callable[[], T], other: Callable[[], T]) -> T
     return jax.lax.cond(condition, chosen, other)
 
 
-def max_norm(vector: Float[Array, " n"]) -> Scalar:
-    return jax.lax.reduce_max(jnp.abs(vector), [0]) if len(vector) else jnp.zeros(())
+def max_norm(*vectors: Float[Array, " _"]) -> Scalar:
+    """Of all of them together."""
+    norms = [jax.lax.reduce_max(jnp.abs(vector), [0]) for vector in vectors if len(vector)]
+    return functools.reduce(jnp.maximum, norms) if norms else jnp.zeros(())
+
+
+def least(values: Float[Array, " n"], among: Bool[Array, " n"], otherwise: Scalar) -> Scalar:
+    value = jnp.min(values, where=among, initial=jnp.inf)
+    return select(value < jnp.inf, value, otherwise)
+
+
+# These three are of the working precision.
+
+
+def epsilon() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def tiny() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).tiny)
+
+
+def infinity() -> Scalar:
+    return jnp.full((), jnp.inf, float)

@@ -62,13 +62,14 @@ def solve_file(args: argparse.Namespace) -> int:
             program = program_for(problem, solver, not args.no_presolve, False)
         structure, pipeline = problem._structure, program.analysis.pipeline
         stages = list(map(type, pipeline.stages)), pipeline.support
-        kinds = structure.A._key, structure.cones._key, structure.negated, stages
-        description = repr((kinds, solver, options)).encode() + structure.cones.rows.tobytes()
+        kinds = structure.A._key, structure.cones.identity, structure.negated, stages
+        description = repr((kinds, solver, options)).encode()
+        arguments = problem, structure.cones.rows_on_device, goal, None
         cache = contextlib.nullcontext() if args.no_cache else keeping(description)
         with spinner("Compiling", is_watched), cache:
-            solve = program.run.lower(options, problem, goal, None).compile()
+            solve = program.run.lower(options, *arguments).compile()
     compiled = time.perf_counter()
-    solution = jax.block_until_ready(solve(problem, goal, None))
+    solution = jax.block_until_ready(solve(*arguments))
 
     status = Status(int(solution.status))
     result = {

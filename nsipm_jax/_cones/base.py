@@ -115,6 +115,12 @@ class Cone(eqx.Module):
         fit, plain = -(z @ gradient) / (gradient @ gradient), self._local_mu(s, z)
         return jnp.where((plain < 4 * fit) & (fit < 4 * plain), fit, plain)
 
+    def _misfit(self, s: Vector, z: Vector) -> Scalar:
+        """The sine of the angle between z and -F'(s). A derivative puts one for the other."""
+        gradient = self._gradient(s)
+        rest = z - gradient * ((z @ gradient) / (gradient @ gradient))
+        return jnp.sqrt((rest @ rest) / (z @ z))
+
     def _moving_shadow(self, s: Vector, z: Vector) -> Vector:
         """`_shadow`, with a derivative."""
         return self._shadow(s, z)
@@ -150,9 +156,10 @@ class Cone(eqx.Module):
 
     def _with_secants(self, W: Factor, s: Vector, z: Vector, shadow: Vector, mu: Scalar) -> Factor:
         """So that W'W maps s to z, and z's shadow to that of s."""
-        W = secant_update(W, s, z, mu)
         delta_s, delta_z = s - shadow * mu, z + self._gradient(s) * mu
-        return secant_update(W, delta_s, delta_z, mu)
+        # Either order gives (47). Rounding spoils the equation of the earlier update, and only this
+        # one can bear that.
+        return secant_update(secant_update(W, delta_s, delta_z, mu), s, z, mu)
 
     def _off_centre(self, W: Factor, s: Vector, z: Vector, mu: Scalar) -> Vector:
         """W^-T (z + mu F'(s)), the residual of the centrality condition."""
@@ -177,9 +184,8 @@ class Cone(eqx.Module):
             return W.dual().mv(self._third(s, ds, u) * -0.5)
         # The entries of F'''[ds, u] cancel under W^-T only if they share their rounding
         # errors, and XLA computes each apart. So differentiate along each row instead.
-        rows = W.dual().matrix  # type: ignore[attr-defined]
-        curvature = along(along(self.barrier, ds), u)
-        return Short(along(curvature, row)(s) * -0.5 for row in rows)
+        _, slope = jax.linearize(along(along(self.barrier, ds), u), s)
+        return Short(slope(row) * -0.5 for row in W.dual().matrix)  # type: ignore[attr-defined]
 
 
 def along(f: Callable[[Vector], T], direction: Vector) -> Callable[[Vector], T]:

@@ -80,6 +80,9 @@ class Dual(Cone):
     def _local_mu(self, s: Vector, z: Vector) -> Scalar:
         return self.cone._local_mu(z, s)
 
+    def _misfit(self, s: Vector, z: Vector) -> Scalar:
+        return self.cone._misfit(z, s)
+
     def _central_mu(self, s: Vector, z: Vector) -> Scalar:
         return self.cone._central_mu(z, s)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Hashable, Sequence
 from typing import TypeVar
 
@@ -12,6 +13,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Int
 
 from .._algebra.factors import Blocks, Form
+from .._algebra.types import Index
 from .base import Cone
 from .linear import Zero
 from .second_order import SecondOrder
@@ -30,17 +32,32 @@ class Grouping:
     rows: Int[np.ndarray, " padded"]  # the user's row for each of ours; -1 pads
 
     @functools.cached_property
-    def _key(self) -> Hashable:
-        return self.kinds, self.kind.tobytes(), self.layout
+    def identity(self) -> Hashable:
+        """Made from every field, so that none can be forgotten."""
+        values = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return tuple(
+            hashlib.sha256(np.asarray(v, np.int64).data).digest()
+            if isinstance(v, np.ndarray)
+            else v
+            for v in values
+        )
+
+    @functools.cached_property
+    def rows_on_device(self) -> Index:
+        """With an index past the end for padding."""
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(
+                np.where(self.rows < 0, self.rows.size, self.rows).astype(np.uint32)
+            )
 
     def __repr__(self) -> str:
         return f"Grouping({self.layout})"
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grouping) and self._key == other._key
+        return isinstance(other, Grouping) and self.identity == other.identity
 
     def cones(self, groups: Sequence[Cone]) -> tuple[Cone, ...]:
         """The list again, with the parameters that `groups` holds."""

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, join
-from .._algebra.types import Flag, Floats, Number, Rows, Scalar
+from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, has_form, join
+from .._algebra.types import Flag, Floats, Mask, Number, Rows, Scalar
 from .._algebra.vectors import Vector
 from .._runtime.control import apart
 from .base import Cone
@@ -33,6 +33,19 @@ class Product(eqx.Module):
     def is_curved(self) -> bool:
         """Whether any block is more than a scalar, which is always central at its own mu."""
         return any(blocks.form not in (Form.equality, Form.diagonal) for blocks in self.layout)
+
+    @property
+    def equations(self) -> int:
+        return int(self.is_equation.sum())
+
+    @property
+    def is_equation(self) -> Mask:
+        return has_form(self.layout, Form.equality)
+
+    @property
+    def is_bound(self) -> Mask:
+        """The rows of `Nonnegative` cones."""
+        return has_form(self.layout, Form.diagonal)
 
     def map(self, f: Callable[..., T], *args: Argument) -> tuple[T, ...]:
         """`f(cone, *args)` on every block, stacked group by group."""
@@ -60,14 +73,21 @@ class Product(eqx.Module):
     def sum(self, f: Callable[..., Scalar], *args: Argument) -> Scalar:
         return sum(map(jnp.sum, self.map(f, *args)), jnp.zeros(()))
 
-    def totals(self, v: Rows, reduce: Callable[..., Floats] = jnp.sum) -> PerBlock:
-        """The sum, or the like, of each block's entries."""
-        return tuple(reduce(*blocks.by_block(v)) for blocks in self.layout)
+    def by_block(self, v: Rows, reduce: Callable[..., Floats] = jnp.sum) -> Rows:
+        """The sum, or the like, of each block's entries, in all of its rows."""
+        parts = (
+            v[blocks.span] if blocks.dim == 1 else blocks.spread(reduce(*blocks.by_block(v)))
+            for blocks in self.layout
+        )
+        return join(list(parts))
 
     def subset(self, keep: Sequence[bool]) -> "Product":
         """Some of the groups, still placed in the whole vector."""
         groups = tuple(itertools.compress(self.groups, keep))
         return Product(groups, tuple(itertools.compress(self.layout, keep)))
+
+    def _without(self, *forms: Form) -> "Product":
+        return self.subset([blocks.form not in forms for blocks in self.layout])
 
     # `Cone` explains each of these for one block.
 
@@ -86,14 +106,20 @@ class Product(eqx.Module):
         def test(cone: Cone, s: Vector, z: Vector) -> Flag:
             return cone._may_be_interior(s, z) if roughly else cone._is_interior(s, z)
 
-        inside = self.map(test, s, z)
+        inside = self._without(Form.equality).map(test, s, z)
         return functools.reduce(jnp.logical_and, map(jnp.all, inside), jnp.array(True))
 
     def boundary_rate(self, s: Rows, z: Rows, ds: Rows, dz: Rows) -> Scalar:
-        return self.max(lambda cone, *block: cone._boundary_rate(*block), s, z, ds, dz)
+        cones = self._without(Form.equality)
+        return cones.max(lambda cone, *block: cone._boundary_rate(*block), s, z, ds, dz)
 
     def local_mu(self, s: Rows, z: Rows) -> PerBlock:
         return self.map(lambda cone, s, z: cone._local_mu(s, z), s, z)
+
+    def own_mu(self, s: Rows, z: Rows) -> Rows:
+        """Each block's `local_mu`, in all of its rows."""
+        pairs = zip(self.layout, self.local_mu(s, z), strict=True)
+        return join([blocks.spread(mus) for blocks, mus in pairs])
 
     def central_mu(self, s: Rows, z: Rows) -> PerBlock:
         return self.map(lambda cone, s, z: cone._central_mu(s, z), s, z)
@@ -119,6 +145,13 @@ class Product(eqx.Module):
 
     def off_centre(self, W: BlockDiagonal, s: Rows, z: Rows, mu: Scalar | PerBlock) -> Rows:
         return self.vector(lambda cone, *block: cone._off_centre(*block), W, s, z, mu)
+
+    def misfit(self, s: Rows, z: Rows) -> Scalar:
+        curved = self._without(Form.equality, Form.diagonal)
+        return curved.max(lambda cone, s, z: cone._misfit(s, z), s, z)
+
+    def correction(self, W: BlockDiagonal, s: Rows, z: Rows, ds: Rows, dz: Rows) -> Rows:
+        return self.vector(lambda cone, *block: cone._correction(*block), W, s, z, ds, dz)
 
     def give(self, W: BlockDiagonal, s: Rows, z: Rows, mu: PerBlock, y: Rows, e: Rows) -> Rows:
         return self.vector(lambda cone, *block: cone._give(*block), W, s, z, mu, y, e)

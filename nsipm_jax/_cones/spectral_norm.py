@@ -96,7 +96,11 @@ class _SingularBasis(Factor):
     def _weighed(self, Y: Wide) -> Wide:
         (_, even, odd, rest), C = self.weights, Y @ self.Vt.T
         inside = (even * (C + C.T) + odd * (C - C.T)) / 2
-        return inside @ self.Vt if C.shape == Y.shape else rest * Y + (inside - rest * C) @ self.Vt
+        if C.shape == Y.shape:
+            return inside @ self.Vt
+        # What rounding leaves in the span of V would get a weight far too large, so it goes too.
+        outside = rest * (Y - C @ self.Vt)
+        return outside + (inside - outside @ self.Vt.T) @ self.Vt
 
     def mv(self, v: Vector) -> Vector:
         return jnp.append(self.weights[0] * v[0], self._weighed(self.U.T @ self.cone._wide(v)))

@@ -1,5 +1,6 @@
 """Solving the true Newton system with the factors of a regularised one."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,14 @@ import lineax as lx
 from jaxtyping import Array, Float
 
 from .._algebra.factors import Form, has_form
-from .._algebra.types import Count, Flag, Number, Rows, Scalar
+from .._algebra.types import Count, Flag, Number, Scalar
 from .._algebra.vectors import max_norm, select
 from .._runtime.control import hinted
 from .newton import NewtonSystem, Pair
 from .solver import LinearSolver, NewtonSolver
 
-_MOST_PASSES, MOST_PATIENCE = 60, 20
+_MOST_PASSES = 60
+_QUICK = 30  # plain refinement goes on while each pass divides the residual by this
 _MOST_MEMORY, _MOST_REMEMBERED = 20, 10**7  # directions, and numbers in all of them
 
 
@@ -34,8 +36,8 @@ class Accuracy(NamedTuple):
     """How far a solution is refined."""
 
     allowed: Pair  # the residuals that it may leave
-    patience: Count | int = MOST_PATIENCE  # passes of a search that gain little, in a row
-    pull: Rows | float = 0.0  # adds to the rows of the first pass alone
+    patience: Number = math.inf  # passes of a search that gain little, in a row
+    pull: Pair | None = None  # adds to the right-hand side of the first pass alone
 
 
 class _Attempt(NamedTuple):
@@ -113,15 +115,19 @@ class Factorisation:
         allowed, patience, pull = accuracy
         weights = 1 / allowed[0], 1 / allowed[1]
 
-        def attempt(y: Pair, theta: Scalar, left: Pair) -> _Attempt:
-            error = jnp.maximum(max_norm(left[0] * weights[0]), max_norm(left[1] * weights[1]))
-            return _Attempt(y, theta, left, error, error > 1)
-
         def refined(old: _Attempt) -> _Attempt:
-            step, turn, image = self._pass(old.left, linear)
-            new = attempt(_plus(old.y, 1.0, step), old.theta + turn, _plus(old.left, -1.0, image))
-            is_quick = new.error < jnp.maximum(old.error / 30, 1)
-            return select(is_quick, new, old._replace(going=is_quick))
+            is_first = old.error == jnp.inf
+            given = old.left if pull is None else _plus(old.left, is_first * 1.0, pull)
+            own = border and border._replace(constant=is_first * border.constant)
+            step, turn, image = self._pass(given, own)
+            left = _plus(old.left, -1.0, image)
+            error = jnp.maximum(max_norm(left[0] * weights[0]), max_norm(left[1] * weights[1]))
+            is_finite = error < jnp.inf
+            new = _Attempt(_plus(old.y, 1.0, step), old.theta + turn, left, error, error > 1)
+            is_quick = is_first | (error < jnp.maximum(old.error / _QUICK, 1))
+            return select(
+                is_quick, new._replace(going=new.going & is_finite), old._replace(going=is_quick)
+            )
 
         def searched() -> tuple[Pair, Scalar, Count]:
             # Equations that are met well enough may conflict, which a search would amplify.
@@ -132,9 +138,9 @@ class Factorisation:
             found, passes = self._orthomin(start, left / scale, scale, linear, patience)
             return (found[:n], found[n:-1]), found[-1], passes
 
-        y, theta, image = self._pass((rhs[0], rhs[1] + pull), border)
-        first = attempt(y, theta, _plus(rhs, -1.0, image))
-        last = jax.lax.while_loop(lambda attempt: attempt.going, refined, first)
+        nothing = jax.tree.map(jnp.zeros_like, rhs), jnp.zeros(())
+        start = _Attempt(*nothing, rhs, jnp.full((), jnp.inf, float), jnp.array(True))
+        last = jax.lax.while_loop(lambda attempt: hinted(attempt.going, usual=1), refined, start)
         return jax.lax.cond(last.error > 1, searched, lambda: (last.y, last.theta, jnp.uint32(0)))
 
     def _orthomin(
@@ -143,7 +149,7 @@ class Factorisation:
         residual: Array,
         scale: Array,
         border: Border | None,
-        patience: Count | int,
+        patience: Number,
     ) -> tuple[Array, Count]:
         """Regularisation spoils a few directions, along which plain refinement crawls."""
         n, error = self.system.A.shape[1], max_norm(residual)

@@ -34,6 +34,10 @@ class SymmetricSolver(lx.AbstractLinearSolver[Any]):
         return True
 
 
+def affordable_solves(solver: LinearSolver, plan: PyTree) -> int:
+    return solver.affordable_solves(plan) if isinstance(solver, NewtonSolver) else 1
+
+
 class _Factored(NamedTuple):
     system: NewtonSystem
     factors: PyTree
@@ -65,6 +69,10 @@ class NewtonSolver(SymmetricSolver):
         """Whether to fall back on `Orthogonal`, which needs all of WA as a dense matrix."""
         return False
 
+    def _needed(self, system: NewtonSystem) -> NewtonSystem:
+        """As much of it as `substitute` reads."""
+        return system
+
     def _general(self) -> LinearSolver:
         """For any other operator."""
         return lx.LU()
@@ -76,7 +84,8 @@ class NewtonSolver(SymmetricSolver):
         if operator.P is None and self._affords_qr(operator):
             usual = functools.partial(self.substitute, operator, factors)
             orthogonal = Orthogonal.if_needed(operator, usual)
-        return _Factored(operator, factors, orthogonal)
+        # lineax traces an equation for each array of the state, at each solve.
+        return _Factored(operator if orthogonal else self._needed(operator), factors, orthogonal)
 
     def compute(self, state: PyTree, vector: PyTree[Array], options: Settings) -> Answer:
         if not isinstance(state, _Factored):

@@ -131,6 +131,11 @@ class SparseSolver(NewtonSolver):
         most = min(3 * sum(thick) + 1e6, self.memory_limit / BYTES_PER_ENTRY)
         return bool(thick) and (m + n) * n < most
 
+    def _needed(self, system: NewtonSystem) -> NewtonSystem:
+        if any(blocks.form in (*CONDENSED, Form.low_rank) for blocks in system.W.layout):
+            return system
+        return jax.tree.map(lambda _: None, system)
+
     def factor(self, system: NewtonSystem) -> PyTree:
         plan, A = system.plan(), system.A.values.ravel()
         entries, curvature = [], jnp.zeros(system.A.shape[1], A.dtype)

@@ -4,45 +4,27 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 
-from .._algebra.types import Count, Flag, Scalar, Truth
+from .._algebra.types import Count, Number, Scalar, Truth
+from .directions import Newton
 from .embedding import Embedding, Point, Residuals
+from .targets import Target
 
 
 class Step(NamedTuple):
     point: Point
     length: Scalar
-    factorisations: Count
-    # The rest is of the point before the step, and zero where the method does not know it.
-    off_centre: Scalar
-    is_final: Flag  # so near the centre that the step should reach it
-    mu: Scalar  # of the blocks that were to go lower
-    affine: Point  # the direction towards the solution
-    left: Scalar  # the share of the way along it that the step has left
-
-    @staticmethod
-    def of(point: Point, length: Scalar, factorisations: Count | int = 1) -> "Step":
-        zero, nowhere = jnp.zeros(()), jax.tree.map(jnp.zeros_like, point)
-        return Step(
-            point,
-            length,
-            jnp.asarray(factorisations, jnp.int32),
-            zero,
-            zero > 0,
-            zero,
-            nowhere,
-            zero,
-        )
+    factorisations: Count | int = 1
+    newton: Newton | None = None  # at the point before the step, for the probe
+    proximity: Number = 0.0  # of that point to its target, in the worst block
 
 
 class Method(eqx.Module):
     """An interior-point method on the homogeneous model. Its fields are static."""
 
     @abc.abstractmethod
-    def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
-        """One iteration from `w`, whose residuals are `r`."""
+    def _step(self, model: Embedding, w: Point, r: Residuals, target: Target) -> Step:
+        """One iteration from `w`, with residuals `r`. Only the default method gets a fixed tau."""
 
     def _admits(self, model: Embedding, w: Point) -> Truth:
         """Whether the method can start from the interior point `w`."""

@@ -5,62 +5,54 @@ is the only term in its column. In a true certificate the terms of each column c
 entries that are on their way to zero are dropped.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 
-from .._algebra.types import Cols, Count, Flag, Floats, Rows
-from .embedding import Embedding, Point
+from .._algebra.types import Cols, Count, Flag, Rows, Scalar
+from .._algebra.vectors import max_norm
+from .._model.data import Data
+from .embedding import ROUNDING_ERRORS, Embedding, Point, Residuals
 
-_IMBALANCE, _MOST_SWEEPS = 1e-3, 30
-_NEGLIGIBLE = 1e-13  # as an entry of the scaled A
-T = TypeVar("T")
-
-
-def _is_unbalanced(total: Floats, terms: Floats) -> Floats:
-    return (jnp.abs(total) > _IMBALANCE * terms).astype(terms.dtype)
-
-
-def _remainder(drop: Callable[[T], T], start: T) -> T:
-    """What `drop` leaves in the end; nothing, if it does not come to an end."""
-
-    def count(tree: T) -> Count:
-        return jnp.array([jnp.sum(v != 0) for v in jax.tree.leaves(tree)]).sum()
-
-    def sweep(carry: tuple[T, Flag, Count]) -> tuple[T, Flag, Count]:
-        old, _, sweeps = carry
-        new = drop(old)
-        return new, count(new) < count(old), sweeps + 1
-
-    first = start, jnp.array(True), jnp.array(0)
-    last, going, _ = jax.lax.while_loop(lambda c: c[1] & (c[2] < _MOST_SWEEPS), sweep, first)
-    return jax.tree.map(lambda v: v * ~going, last)
+_IMBALANCE = 1e-3  # of its terms, that a sum which cancels may leave
+_MOST_SWEEPS = 30  # a ray that is still losing entries after these proves nothing
+_NEGLIGIBLE = 1e-13  # of its row, for an entry of A that is only rounding
+_Sweep = tuple[Cols, Rows, Flag, Count]  # x, s or z, whether any entry was just dropped, a count
 
 
-def hold_by_entries(model: Embedding, w: Point, for_dual: Flag) -> Flag:
+def ray_residuals(data: Data, w: Point, r: Residuals) -> tuple[Cols, Rows]:
+    """A'z, and Ax + s with the slacks of `ray_slacks`."""
+    Ax_s, is_bound = r.primal + data.b * w.tau, data.cones.is_bound
+    return r.dual - r.Px - data.c * w.tau, jnp.where(is_bound, jnp.maximum(Ax_s - w.s, 0), Ax_s)
+
+
+def ill_posedness(data: Data, w: Point, r: Residuals) -> Scalar:
+    """Small for a ray that is feasible for both sides, yet proves neither infeasible."""
+    gains = jnp.array([data.c @ w.x, data.b @ w.z])
+    return max_norm(*ray_residuals(data, w, r), gains) / max_norm(*w[:3])
+
+
+def holds_by_entries(model: Embedding, w: Point, for_dual: Flag) -> Flag:
     """Whether enough of z, or of x and s if `for_dual`, is left to prove infeasibility."""
-    _, c, A, b, cones, _ = model.data
-    size_A = model.magnitudes.A
-    least = _NEGLIGIBLE * A.spread(A.largest(size_A.values, 0), 0)
-    A = A.with_values(jnp.where(size_A.values > least, A.values, 0))
+    (_, c, A, b, cones, _), entries = model.data, jnp.abs(model.data.A.values)
+    A = A.with_values(A.values * (entries > _NEGLIGIBLE * A.spread(A.largest(entries, 0), 0)))
     data = model.data._replace(A=A)
-    size_A = A.map(jnp.abs)
+    size = data.magnitudes()
 
-    def drop(ray: tuple[Cols, Rows]) -> tuple[Cols, Rows]:
-        x, v = ray  # v is s or z
+    def drop(last: _Sweep) -> _Sweep:
+        x, v, _, sweeps = last
         s, z = v * for_dual, v * ~for_dual
-        rows = _is_unbalanced(A.mv(x) + s, size_A.mv(jnp.abs(x)) + jnp.abs(s))
-        cols = _is_unbalanced(
-            A.rmv(z) + model.data.Px(x),
-            size_A.rmv(jnp.abs(z)) + model.magnitudes.Px(jnp.abs(x)),
-        )
-        x *= size_A.rmv(rows) + model.magnitudes.Px(cols) == 0
-        v *= jnp.where(for_dual, rows, size_A.mv(cols)) == 0
-        return x, cones.vector(lambda cone, v, dual: cone._on_face(v, dual > 0), v, 1.0 - for_dual)
+        rows = jnp.abs(A.mv(x) + s) > _IMBALANCE * (size.A.mv(jnp.abs(x)) + jnp.abs(s))
+        terms = size.A.rmv(jnp.abs(z)) + size.Px(jnp.abs(x))
+        cols = 1.0 * (jnp.abs(A.rmv(z) + data.Px(x)) > _IMBALANCE * terms)
+        new_x = x * (size.A.rmv(1.0 * rows) + size.Px(cols) == 0)
+        left = v * ~jnp.where(for_dual, rows, size.A.mv(cols) > 0)
+        new_v = cones.vector(lambda cone, v, dual: cone._on_face(v, dual > 0), left, 1.0 - for_dual)
+        return new_x, new_v, jnp.any(new_x != x) | jnp.any(new_v != v), sweeps + 1
 
-    whole = w.x * for_dual, jnp.where(for_dual, data.ray_slacks(w.x, w.s), w.z)
-    gains = [jnp.where(for_dual, -c @ x, -b @ v) for x, v in (whole, _remainder(drop, whole))]
-    terms = jnp.where(for_dual, jnp.abs(c) @ jnp.abs(w.x), jnp.abs(b) @ jnp.abs(w.z))
-    return gains[1] > jnp.maximum(gains[0] / 2, 8 * model.rounding * terms)
+    x, v = w.x * for_dual, jnp.where(for_dual, data.ray_slacks(w.x, w.s), w.z)
+    first = x, v, jnp.array(True), jnp.array(0)
+    *left, shrinks, _ = jax.lax.while_loop(lambda c: c[2] & (c[3] < _MOST_SWEEPS), drop, first)
+    whole, kept = (jnp.where(for_dual, -c @ x, -b @ v) for x, v in ((x, v), left))
+    # Nor may a change of the data within its rounding undo the gain.
+    terms = jnp.where(for_dual, size.c @ jnp.abs(w.x), size.b @ jnp.abs(w.z))
+    return ~shrinks & (kept > jnp.maximum(whole / 2, ROUNDING_ERRORS * model.rounding * terms))

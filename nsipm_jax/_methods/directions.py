@@ -1,110 +1,117 @@
-"""The Newton directions of the homogeneous model."""
+"""The Newton directions of the homogeneous model, and the regularisation of their system."""
 
+import weakref
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from .._algebra.factors import BlockDiagonal, Form, has_form
-from .._algebra.types import Flag, Rows, Scalar, Truth
-from .._algebra.vectors import select
+from .._algebra.factors import BlockDiagonal, Diagonal
+from .._algebra.types import Number, Rows, Scalar, Truth
+from .._algebra.vectors import epsilon, select
+from .._linalg.newton import NewtonSystem, Pair, Regularisation
 from .._linalg.refinement import Accuracy, Border, Factorisation, inner
-from .embedding import Embedding, Point, Residuals
-from .safeguards import safeguards
+from .embedding import Embedding, Point, Residuals, Sizes
+
+# These multiply the least shifts that a factorisation needs, which are about 1e-13.
+_VARIABLES = 100  # ones that cancel, as the halves of a free one do, leave pivots of rounding
+_EQUATIONS = 10  # the multipliers of dependent ones move by their disagreement over the shift
+_CONFLICTS = 8e12  # the same, for each unit of the data's rounding
+_INEQUALITIES = 1e-3  # an active one is nearly an equation, and would round away all other terms
+_RESIDUAL_SHARE, _CENTRALITY_SHARE = 1e-3, 1e-2  # of mu and of its root, that a solve may leave
+_POLISHING_PATIENCE = 6  # slow passes of refinement; polishing is not worth a long search
 
 
 class Newton(NamedTuple):
     """Directions from one factorisation, with theta = dtau / tau.
 
-    Towards a solution, a direction is `shifted`: it is d + theta w, where w is the
-    iterate. Every right-hand side then shrinks with mu. The usual column (c, -b) tau does
-    not, and its rounding error would swamp the last iterations. Towards a certificate
-    tau vanishes, and the usual column is the small one.
+    Towards a solution, where tau >= kappa, a direction is found as d + theta w. Every right-hand
+    side then shrinks with mu. The usual column (c, -b) tau does not, and its rounding error would
+    swamp the last iterations. Towards a certificate tau vanishes, and that column is the small one.
     """
 
     w: Point
     r: Residuals
+    W: BlockDiagonal
     factorisation: Factorisation
     border: Border  # for a direction that removes all of the residuals
     accuracy: Accuracy
     scaled_z: Rows  # W^-T z
-    scaled_primal: Rows  # W times the primal residual
     primal_column: Rows
-    shifted: Flag
     slope: Scalar
     pivot: Scalar
 
-    @property
-    def W(self) -> BlockDiagonal:
-        return self.factorisation.system.W
-
     def direction(
-        self,
-        cut: Scalar | float,
-        centrality: Rows,
-        product: Scalar,
-        free_tau: Truth = True,
+        self, cut: Number, centrality: Rows, product: Scalar, free: Truth = True
     ) -> Point:
-        """Remove the share `cut` of the residuals, with W ds + W^-T dz = centrality and
-        tau dkappa + slope dtau / tau = product."""
-        w, r, border = self.w, self.r, self.border
-        constant = cut * border.constant + (cut * w.gap() + product) / self.pivot
-        row, constant = jax.tree.map(lambda v: v * free_tau, (border.row, constant))
-        rhs = -cut * r.dual, -cut * self.scaled_primal - centrality
-        border = border._replace(row=row, constant=constant)
-        (dx, scaled_dz), theta = self.factorisation.solve(rhs, self.accuracy, border)
+        """Removes the share `cut` of the residuals, with W ds + W^-T dz = centrality. If tau is
+        `free`, tau dkappa + slope dtau / tau = product; if not, tau and kappa stay."""
+        (w, r, W, factorisation, border), A = self[:5], self.factorisation.system.A
+        constant = free * (cut * border.constant + (cut * w.gap() + product) / self.pivot)
+        border = border._replace(
+            row=(free * border.row[0], free * border.row[1]), constant=constant
+        )
+        rhs = -cut * r.dual, -cut * W.mv(r.primal) - centrality
+        (dx, scaled_dz), theta = factorisation.solve(rhs, self.accuracy, border)
         # From the linear equation, since W's computed inverse is not quite its inverse.
-        ds = -cut * r.primal - theta * self.primal_column - self.factorisation.system.A.mv(dx)
-        d = dx, jnp.where(has_form(self.W.layout, Form.equality), 0, ds), self.W.rmv(scaled_dz)
-        dx, ds, dz = (v + self.shifted * theta * own for v, own in zip(d, w[:3], strict=True))
-        return Point(dx, ds, dz, theta * w.tau, (product - theta * self.slope) / w.tau)
+        ds = (-cut * r.primal - theta * self.primal_column - A.mv(dx)) * ~W.is_equation
+        d, along = (dx, ds, W.rmv(scaled_dz)), theta * (w.tau >= w.kappa)
+        dx, ds, dz = (v + along * own for v, own in zip(d, w[:3], strict=True))
+        return Point(dx, ds, dz, theta * w.tau, (free * product - theta * self.slope) / w.tau)
+
+
+def newton_system(model: Embedding, W: BlockDiagonal, shifts: Regularisation) -> NewtonSystem:
+    plan = type(None) if model.plan is None else weakref.ref(model.plan)
+    return NewtonSystem(model.data.P, model.data.A, W, shifts, plan)
+
+
+def relative_shifts(
+    model: Embedding, w: Point, W: BlockDiagonal, sizes: Sizes, variables: Number, bounds: Number
+) -> Regularisation:
+    """Each is a multiple of the size of an equation's terms over that of its unknown."""
+    rows, cols, least_row, least_col, z = sizes
+    primal, dual = (
+        (cols + least_col) / (jnp.abs(w.x) + least_row),
+        (rows + least_row) / (z + least_col),
+    )
+    scaled = W.map(lambda W, v: W.mv(W.mv(v)) if isinstance(W, Diagonal) else v * 0, dual)
+    dual *= _CONFLICTS * model.rounding if model.may_conflict else _EQUATIONS
+    dual = select(W.is_equation, dual, bounds * scaled)
+    return Regularisation(variables * primal, dual, model.caution, model.is_polishing)
+
+
+def _towards_least_norm(model: Embedding, w: Point, sizes: Sizes, shifts: Pair) -> Pair:
+    """Shifts that act on x and z, and not on their changes, shrink whatever is free in them.
+
+    A free direction would otherwise stay as tau falls, and multipliers that cancel as mu does.
+    """
+    z_is_ray = (w.tau < w.kappa) & (model.data.b @ w.z < model.data.c @ w.x)
+    y = w.z * model.cones.is_equation
+    return -shifts[0] * w.x * z_is_ray, shifts[1] * y * jnp.any(jnp.abs(y) > sizes.z)
 
 
 def linearise(
-    model: Embedding,
-    w: Point,
-    r: Residuals,
-    W: BlockDiagonal,
-    slope: Scalar | None = None,
-    mu: Scalar | None = None,
+    model: Embedding, w: Point, r: Residuals, W: BlockDiagonal, mu: Scalar, slope: Scalar
 ) -> Newton:
-    """Factor the Newton system at `w`, with W'W in place of mu F''(s).
-
-    `slope` weighs dtau / tau in the equation for kappa: tau kappa by default.
-    """
-    _, c, A, b, *_ = model.data
-    mu = model.mu(w) if mu is None else mu
-    slope = w.tau * w.kappa if slope is None else slope
-    equality = has_form(W.layout, Form.equality)
-    z = jnp.where(equality, 0, w.z)
-    scaled_s, scaled_z, scaled_primal = (
-        W.mv(w.s),
-        W.map(lambda W, z: W.dual().mv(z), z),
-        W.mv(r.primal),
+    """Factors the Newton system at `w`, with W'W in place of mu F''(s)."""
+    (_, c, A, b, *_), (rows, cols, *_) = model.data, r.sizes
+    shifts = relative_shifts(model, w, W, r.sizes, _VARIABLES, _INEQUALITIES)
+    factorisation = Factorisation(newton_system(model, W, shifts), model.solver)
+    rows = _RESIDUAL_SHARE * mu + (model.rounding if model.may_conflict else epsilon()) * rows
+    rows = jnp.where(W.is_equation, rows, _CENTRALITY_SHARE * jnp.sqrt(mu))
+    accuracy = Accuracy(
+        allowed=(_RESIDUAL_SHARE * mu + epsilon() * cols, rows),
+        patience=jnp.where(model.is_polishing, _POLISHING_PATIENCE, jnp.inf),
+        pull=_towards_least_norm(model, w, r.sizes, shifts.shifts()),
     )
-    sz, (shifts, accuracy) = w.s @ w.z, safeguards(model, w, W, mu)
-    factorisation = Factorisation(model.system(W, shifts), model.solver)
 
-    shifted = w.tau >= w.kappa
-    dual, primal = select(shifted, r[:2], (c * w.tau, -b * w.tau))
-    column = dual, jnp.where(shifted, scaled_primal - scaled_s - scaled_z, W.mv(primal))
+    z, sz, is_shifted = w.z * ~W.is_equation, w.s @ w.z, w.tau >= w.kappa
+    scaled_s, scaled_primal, scaled_z = W.mv(w.s), W.mv(r.primal), W.dual_mv(z)
+    dual, primal = select(is_shifted, r[:2], (c * w.tau, -b * w.tau))
+    column = dual, select(is_shifted, scaled_primal - scaled_s - scaled_z, W.mv(primal))
     response = factorisation.once(column)
     # The third equation of the model, rewritten with the first two so that nothing cancels.
     row = r.dual - A.rmv(z), scaled_s - scaled_primal
-    z_primal, z_residual = z @ primal, z @ r.primal
     along_w = inner(r[:2], (w.x, -w.z)) + 2 * sz
-    pivot = slope + jnp.maximum(inner(row, response) + z_primal - sz + ~shifted * along_w, 0)
-    border = Border(column, response, (row[0] / pivot, row[1] / pivot), -z_residual / pivot)
-    return Newton(
-        w,
-        r,
-        factorisation,
-        border,
-        accuracy,
-        scaled_z,
-        scaled_primal,
-        primal,
-        shifted,
-        slope,
-        pivot,
-    )
+    pivot = slope + jnp.maximum(inner(row, response) + z @ primal - sz + ~is_shifted * along_w, 0)
+    border = Border(column, response, (row[0] / pivot, row[1] / pivot), -(z @ r.primal) / pivot)
+    return Newton(w, r, W, factorisation, border, accuracy, scaled_z, primal, slope, pivot)

@@ -1,4 +1,5 @@
-"""A predictor-corrector method that linearises the dual barrier, s = -mu F*'(z)."""
+"""A predictor-corrector method that linearises the dual barrier, s = -mu F*'(z). It is from
+"An interior point method for conic programming with exponential cone constraints" (2016)."""
 
 from typing import Literal
 
@@ -12,12 +13,13 @@ from .base import Method, Step
 from .directions import linearise
 from .embedding import Embedding, Point, Residuals
 from .search import backtrack, bisect, is_interior, step_to_boundary
+from .targets import Target
 
-_FRACTION, _MOST_DRIFT = 0.98, 10.0
+_FRACTION = 0.98  # of the longest step that is admitted
+_MOST_OFF_PATH = 10.0  # in any one block, which Omega, a sum, would hide among many
 
 
-def _drift(model: Embedding, w: Point) -> Scalar:
-    """How far off centre the worst block is. Omega, a sum, would hide one among many."""
+def _off_path(model: Embedding, w: Point) -> Scalar:
     mu = model.mu(w)
     return jnp.maximum(model.cones.off_path(w.s, w.z, mu), mu / (w.tau * w.kappa))
 
@@ -28,9 +30,8 @@ class DualBarrier(Method):
     Args:
         embedding: "simplified" cuts the residuals by 1 - sigma. "full" is the model
             with the variable theta, whose extra equation ties them to the gap exactly.
-        proximity: The bound on Omega, which is zero on the central path. The 2016 note
-            that describes the method has 1, which takes short steps on large problems.
-            None is 1 + nu / 10.
+        proximity: The bound on Omega, which is zero on the central path. The method's source
+            has 1, which takes short steps on large problems. None is 1 + nu / 10.
     """
 
     embedding: Literal["simplified", "full"] = eqx.field(static=True, default="simplified")
@@ -42,19 +43,19 @@ class DualBarrier(Method):
         if self.proximity is not None and not self.proximity > 0:
             raise ValueError(f"proximity must be positive, not {self.proximity}")
 
-    def _admits(self, model: Embedding, w: Point, drift: Number = _MOST_DRIFT) -> Flag:
+    def _admits(self, model: Embedding, w: Point, most: Number = _MOST_OFF_PATH) -> Flag:
         cones, nu, mu = model.cones, model.cones.degree(), model.mu(w)
         omega = (nu + 1) * jnp.log(mu) + cones.potential(w.s, w.z) - jnp.log(w.tau * w.kappa)
-        near = (omega <= (self.proximity or 1 + nu / 10)) & (_drift(model, w) <= drift)
+        near = (omega <= (self.proximity or 1 + nu / 10)) & (_off_path(model, w) <= most)
         return is_interior(cones, w) & near
 
-    def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
-        cones, mu = model.cones, model.mu(w)
-        newton = linearise(model, w, r, cones.conjugate_scaling(w.s, w.z, mu))
+    def _step(self, model: Embedding, w: Point, r: Residuals, target: Target) -> Step:
+        cones, mu = model.cones, target.mu
+        newton = linearise(model, w, r, cones.conjugate_scaling(w.s, w.z, mu), mu, w.tau * w.kappa)
         scaled_s = newton.W.mv(w.s)
         scaled_shadow = newton.W.mv(cones.shadow(w.s, w.z))
         # Even a centring step may first move a block outwards, so it must have room to.
-        drift = jnp.maximum(_MOST_DRIFT, 2 * _drift(model, w))
+        most = jnp.maximum(_MOST_OFF_PATH, 2 * _off_path(model, w))
 
         def gap_change(d: Point) -> Scalar:
             return w.s @ d.z + w.z @ d.s + w.tau * d.kappa + w.kappa * d.tau
@@ -74,10 +75,10 @@ class DualBarrier(Method):
                 d = newton.direction(0.0, centrality, product)
                 d = d.moved(-gap_change(d) / (w.gap() + gap_change(feasibility)), feasibility)
             longest = step_to_boundary(cones, w, d, 1 / _FRACTION)
-            alpha = bisect(lambda alpha: self._admits(model, w.moved(alpha, d), drift), longest)
+            alpha = bisect(lambda alpha: self._admits(model, w.moved(alpha, d), most), longest)
             return d, alpha, jnp.maximum(1 - alpha, 0) ** 3
 
         start = jax.tree.map(jnp.zeros_like, w), jnp.zeros(()), jnp.zeros(())
         d, alpha, _ = jax.lax.fori_loop(0, 2, attempt, start)
         alpha = backtrack(lambda alpha: is_interior(cones, w.moved(alpha, d)), _FRACTION * alpha)
-        return Step.of(select(alpha > 0, w.moved(alpha, d), w), alpha)
+        return Step(select(alpha > 0, w.moved(alpha, d), w), alpha)

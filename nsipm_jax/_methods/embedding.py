@@ -1,25 +1,30 @@
-"""The homogeneous self-dual model.
+"""The homogeneous self-dual model, and the sizes of the terms that its equations sum.
 
-Px + A'z + c tau = 0,   Ax + s - b tau = 0,   kappa + c'x + b'z + x'Px / tau = 0
+    Px + A'z + c tau = 0,   Ax + s - b tau = 0,   kappa + c'x + b'z + x'Px / tau = 0
+
+No scaling evens out a huge cost or optimum, so errors and regularisation are relative to the sizes.
 """
 
-import weakref
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._algebra.factors import BlockDiagonal, Form, has_form
-from .._algebra.types import Cols, Count, Number, Rows, Scalar, Truth
-from .._algebra.vectors import max_norm, when
+from .._algebra.matrix import diagonal
+from .._algebra.types import Cols, Number, Rows, Scalar, Truth
+from .._algebra.vectors import epsilon, least, max_norm, select
 from .._cones.product import Product
-from .._linalg.newton import NewtonSystem, Regularisation
-from .._linalg.refinement import MOST_PATIENCE
-from .._linalg.solver import LinearSolver, NewtonSolver
+from .._linalg.solver import LinearSolver
 from .._model.data import Data, Triple
 from .._prepare.equilibrate import Scales
-from .parts import Sizes, sizes_at
+
+ROUNDING_ERRORS = 8  # that a sum may have, relative to its terms
+_LAG = 10  # a residual that is this far behind mu has stopped falling
+_MOST_CANCELLATION = 100  # multipliers further beyond their sum are of dependent equations
+# An entry of b or c below both, in our units and in the user's, is what rounding left of a zero.
+_SCALED_NOISE, _USER_NOISE = 1e-12, 1e-9
+_LEAST_REDUCED_COST = 1e-9  # relative to the least cost; a smaller one is taken for zero
 
 
 class Point(NamedTuple):
@@ -37,17 +42,22 @@ class Point(NamedTuple):
     def gap(self) -> Scalar:
         return self.s @ self.z + self.tau * self.kappa
 
-    def divided(self, scalar: Scalar) -> Triple:
-        return Triple(self.x / scalar, self.s / scalar, self.z / scalar)
+
+class Sizes(NamedTuple):
+    rows: Rows  # |A||x| + |s| + |b| tau
+    cols: Cols  # |P||x| + |A'||z| + |c| tau
+    least_row: Scalar  # of those with a term in b; it stands in where all terms vanish
+    least_col: Scalar  # likewise for c
+    z: Rows  # |z|, without the excess of multipliers that cancel
 
 
 class Residuals(NamedTuple):
-    """The first two equations of the model, which with the gap fix the third."""
+    """Of the first two equations, which with the gap fix the third."""
 
     dual: Cols
     primal: Rows
     Px: Cols
-    noise: Scalar  # the rounding error of the gap, as far as it was looked for
+    sizes: Sizes
 
 
 class Embedding(NamedTuple):
@@ -55,18 +65,19 @@ class Embedding(NamedTuple):
     solver: LinearSolver
     plan: PyTree
     scales: Scales
-    magnitudes: Data
     rounding: float  # of A and b, as the user gave them
-    enough: Number = 0.0  # a mu below which directions need not get more accurate
     caution: Number = 1.0  # multiplies the regularisation
     is_warm: Truth = False
-    # Whether to look at the size of each part, which a problem of even sizes can do without.
-    is_careful: Truth = False
-    patience: Count | int = MOST_PATIENCE  # see `Accuracy`
+    is_polishing: Truth = False
 
     @property
     def cones(self) -> Product:
         return self.data.cones
+
+    @property
+    def may_conflict(self) -> bool:
+        """Whether dependent equations could differ by more than our own rounding."""
+        return self.cones.equations > 1 and self.rounding > epsilon()
 
     def start(self) -> Point:
         """The central point with mu = 1."""
@@ -76,58 +87,34 @@ class Embedding(NamedTuple):
     def mu(self, w: Point) -> Scalar:
         return w.gap() / (self.cones.degree() + 1)
 
-    @property
-    def may_conflict(self) -> bool:
-        """Whether dependent equations could differ by more than our own rounding."""
-        return self.equations > 1 and self.rounding > float(jnp.finfo(self.data.b.dtype).eps)
-
-    @property
-    def equations(self) -> int:
-        return sum(blocks.count for blocks in self.cones.layout if blocks.form is Form.equality)
-
-    def of_equations(self, v: Rows) -> Rows:
-        return jnp.where(has_form(self.cones.layout, Form.equality), v, 0)
-
-    def has_large_multipliers(self, w: Point) -> Truth:
-        """Of equations, which is a sign that those are nearly dependent."""
-        y = self.of_equations(w.z)
-        return self.equations > 1 and max_norm(y) > 10 * (w.tau + max_norm(w.z - y))
+    def residuals(self, w: Point) -> Residuals:
+        """Without rounding errors. No step can remove one, and it would swamp the small rows."""
+        (_, c, A, b, cones, _), Px, sizes = self.data, self.data.Px(w.x), self.sizes(w)
+        dual, primal = Px + A.rmv(w.z) + c * w.tau, A.mv(w.x) + w.s - b * w.tau
+        rows, cols = (ROUNDING_ERRORS * epsilon() * terms for terms in sizes[:2])
+        if self.may_conflict:
+            lags = cones.is_equation & (jnp.abs(primal) * w.tau > _LAG * self.mu(w) * sizes.rows)
+            rows = select(lags, ROUNDING_ERRORS / 2 * self.rounding * sizes.rows, rows)
+        pairs = (dual, cols), (primal, rows), (Px, cols)
+        dual, primal, Px = (v * (jnp.abs(v) > noise) for v, noise in pairs)
+        return Residuals(dual, primal, Px, sizes)
 
     def sizes(self, w: Point) -> Sizes:
-        return sizes_at(self.magnitudes, self.scales, Triple(*w[:3]), w.tau, self._cancelled(w))
-
-    def _cancelled(self, w: Point) -> Cols | float:
-        """How much of each column's terms is only multipliers of equations that cancel."""
-        if self.equations < 2:
-            return 0.0
-        y = self.of_equations(w.z)
-        return self.magnitudes.A.rmv(jnp.abs(y)) * (1 - 1e-9) - jnp.abs(self.data.A.rmv(y))
-
-    def residuals(self, w: Point) -> Residuals:
-        _, c, A, b, *_ = self.data
-        Px = self.data.Px(w.x)
-        r = Residuals(Px + A.rmv(w.z) + c * w.tau, A.mv(w.x) + w.s - b * w.tau, Px, jnp.zeros(()))
-        return when(self.is_careful, lambda: self._without_rounding(w, r), lambda: r)
-
-    def _without_rounding(self, w: Point, r: Residuals) -> Residuals:
-        """No step can remove a rounding error, and that of a large part would swamp the small."""
-        (rows, cols, *_), eps = self.sizes(w), jnp.finfo(w.tau.dtype).eps
-        bound = 8 * eps * rows
-        if self.may_conflict:
-            # What is left of a conflict shows itself by lagging behind mu.
-            lags = jnp.abs(r.primal) * w.tau > 10 * self.mu(w) * rows
-            is_equation = has_form(self.cones.layout, Form.equality)
-            bound = jnp.where(is_equation & lags, 4 * self.rounding * rows, bound)
-        pairs = (r.dual, 8 * eps * cols), (r.primal, bound), (r.Px, 8 * eps * cols)
-        dual, primal, Px = (jnp.where(jnp.abs(v) <= bound, 0, v) for v, bound in pairs)
-        return Residuals(dual, primal, Px, eps * (jnp.abs(w.x) @ cols + jnp.abs(w.z) @ rows))
-
-    def system(self, W: BlockDiagonal, shifts: Regularisation) -> NewtonSystem:
-        plan = type(None) if self.plan is None else weakref.ref(self.plan)
-        return NewtonSystem(self.data.P, self.data.A, W, shifts, plan)
-
-    def affordable_solves(self) -> int:
-        """How many correctors are worth trying to save a factorisation."""
-        return (
-            self.solver.affordable_solves(self.plan) if isinstance(self.solver, NewtonSolver) else 1
-        )
+        size, scales, (x, s, z) = self.data.magnitudes(), self.scales, map(jnp.abs, w[:3])
+        is_equation = self.cones.is_equation
+        if self.cones.equations > 1:  # those of a certificate cancel by right
+            most = _MOST_CANCELLATION * max_norm(self.data.A.rmv(w.z * is_equation))
+            z = select(is_equation & (w.tau >= w.kappa), jnp.minimum(z, most), z)
+        rows, cols = size.A.mv(x) + s + size.b * w.tau, size.dual_residual(Triple(x, s, z), w.tau)
+        has_cost = size.c > jnp.minimum(_SCALED_NOISE, _USER_NOISE * scales.cols * scales.dual)
+        has_bound = size.b > jnp.minimum(_SCALED_NOISE, _USER_NOISE * scales.rows * scales.primal)
+        row = least(rows, has_bound, otherwise=w.tau)
+        if size.P is None:
+            # Equations may take up most of c, and leave only small reduced costs to decide by.
+            col = least(cols, has_cost, otherwise=w.tau)
+            lowest = select(has_cost.any(), _LEAST_REDUCED_COST * col, col)
+            return Sizes(rows, cols, row, jnp.clip(max_norm(z * ~is_equation), lowest, col), z)
+        curvature = diagonal(size.P)  # turns a size of x into a size of cost, and back
+        row = jnp.minimum(row, least(cols / curvature, has_cost, otherwise=row))
+        col = least(cols + curvature * row, has_cost | (curvature > 0), otherwise=w.tau)
+        return Sizes(rows, cols, row, col, z)

@@ -1,100 +1,101 @@
-"""The one loop: a method's iterations, then the final centring."""
+"""The one loop, which takes a solve through its phases."""
 
 import jax
 import jax.numpy as jnp
 
-from .._algebra.types import Count, Flag
-from .._algebra.vectors import select
-from .._linalg.refinement import MOST_PATIENCE
+from .._algebra.types import Count, Flag, Truth
+from .._algebra.vectors import first_true, infinity, select, when
 from .._model.data import Triple
-from .._model.solution import History
 from .._model.status import Status
 from .base import Step
 from .dahl_andersen import DahlAndersen
 from .embedding import Point
-from .finishing import aim_of, to_remove
-from .progress import conclude, judge
-from .sharpening import sharpened
-from .start import first_state, state_at
-from .state import RUNNING, Outcome, State, Task
+from .outcome import Outcome, outcome_of
+from .phases import Phase, Verdict
+from .probe import zero_weights
+from .start import first_point
+from .state import RUNNING, Counts, Grade, Graded, State, Task
+from .stopping import Distances
+from .targets import Target, at_fixed_tau
+from .verdict import is_polishing, judged
 from .watch import Watch
 
-_Rounds = tuple[State, Point, Flag, Flag]  # a ray, whether it is one, and whether to go on
 
-
-def iterate(
-    task: Task, guess: Triple | None, status: Count
-) -> tuple[Triple, Triple, Outcome, History | None]:
-    """Runs the method, unless `status` is a failure already.
-
-    Gives the point to differentiate at, and the one to show.
-    """
+def iterate(task: Task, guess: Triple | None, status: Count) -> Outcome:
+    """Runs the method, unless `status` is a failure already."""
     watch = Watch(task)
-    unbounded, infeasible = Status.dual_infeasible, Status.primal_infeasible
-    if task.is_dualised:
-        unbounded, infeasible = infeasible, unbounded
 
-    def solve(carry: _Rounds) -> _Rounds:
-        """A ray proves unboundedness only if there is a feasible point, so one is then sought."""
-        state, ray, has_ray, _ = carry
-        last = _run(task.without_objective(has_ray), watch, state)
-        outcome = last.progress.outcome
-        again = ~has_ray & (outcome.status == unbounded)
-        fresh = state_at(
-            task.without_objective(True),
-            task.model.start(),
-            outcome._replace(status=jnp.int32(RUNNING)),
+    def run(carry: tuple[State, Graded]) -> tuple[State, Graded]:
+        """Steps, until a verdict sends the solve to another point or ends it."""
+        state, ray = carry
+        own = task.without_objective(state.phase == Phase.SEEKING)
+        last = jax.lax.while_loop(
+            lambda state: (state.verdict >= Verdict.FAR) & (state.phase != Phase.DONE),
+            lambda state: _advance(own, watch, state),
+            _restarted(own, state),
         )
-        fresh = fresh._replace(history=last.history)
-        return select(again, fresh, last), select(again, last.best, ray), has_ray | again, again
+        return last, select(state.verdict == Verdict.RAY, state.best, ray)
 
-    first = watch.started(first_state(task, guess, status))
-    start = first, first.w, jnp.array(False), jnp.array(True)
-    last, ray, has_ray, _ = jax.lax.while_loop(lambda carry: carry[-1], solve, start)
-    outcome = last.progress.outcome
-    # If that search broke down, nobody knows which of the two sides to blame.
-    stands = has_ray & (outcome.status != infeasible) & (outcome.status != Status.stalled)
-    outcome = outcome._replace(
-        status=jnp.where(stands, int(unbounded), outcome.status), centred=outcome.centred & ~has_ray
+    status = jnp.where((status == RUNNING) & (task.goal.max_steps < 1), Status.max_steps, status)
+    first = watch.started(_first_state(task, *first_point(task, guess), status == RUNNING))
+    last, ray = jax.lax.while_loop(lambda c: c[0].phase != Phase.DONE, run, (first, first.best))
+    return outcome_of(task, last, ray, status)
+
+
+def _advance(task: Task, watch: Watch, state: State) -> State:
+    """All phases share Dahl and Andersen's step, and so one factorisation in the program. The items
+    of a batch therefore need not be in the same phase."""
+    (phase, verdict, _, w, r), method, polishes = (
+        state[:5],
+        task.options.method,
+        is_polishing(state),
     )
-    point, outcome = conclude(task, last, select(stands, ray, last.best), outcome)
-    return point, sharpened(task, last, point), outcome, last.history
-
-
-def _run(task: Task, watch: Watch, first: State) -> State:
-    def is_going(state: State) -> Flag:
-        return (state.progress.outcome.status == RUNNING) | state.progress.finish.is_active
-
-    def advance(state: State) -> State:
-        step = _step(task, state)  # scaling, predictor, corrector and step length
-        after = judge(task, state, step, watch.is_late(step))
-        return watch.stepped(
-            after, after.progress.outcome.iterations == state.progress.outcome.iterations
-        )
-
-    return jax.lax.while_loop(is_going, advance, first)
-
-
-def _step(task: Task, state: State) -> Step:
-    """A centring step is Dahl and Andersen's with another aim. So both phases share one
-    factorisation in the program, and the items of a batch need not be in the same phase."""
-    w, progress, method = state.w, state.progress, task.options.method
-    finish = progress.finish
-    # Polishing is not worth a long search, unless errors that it leaves would be magnified.
-    is_hard = jnp.where(finish.is_resolved, finish.is_sensitive, progress.is_careful)
     model = task.model._replace(
-        caution=progress.caution,
-        enough=finish.is_resolved * 3 * progress.tol * w.tau,
-        is_warm=state.is_warm,
-        is_careful=progress.is_careful,
-        patience=jnp.where(is_hard, MOST_PATIENCE, jnp.where(finish.is_resolved, 3, 6)),
+        caution=state.caution, is_warm=phase == Phase.WARM, is_polishing=polishes
     )
-    r, aim = to_remove(model, state), aim_of(task, state)
-    if isinstance(method, DahlAndersen):
-        return method._step(model, w, r, aim)
-    step: Step = jax.lax.cond(
-        finish.is_active,
-        lambda: DahlAndersen()._step(model, w, r, aim),
-        lambda: method._step(model, w, r),
+    centres, smooths = phase >= Phase.CENTRING, phase == Phase.SMOOTHING
+    aims = jnp.where(centres, state.goal_mu, 0), phase == Phase.STRAINING, task.smoothing * smooths
+    target = when(
+        phase <= Phase.SEEKING,
+        lambda: Target(model.mu(w), jnp.zeros_like(w.s)),
+        lambda: at_fixed_tau(model, w, r.sizes, *aims),
     )
-    return step
+    # Without an interior, no central point has less of the residuals at the same mu.
+    removes = target.lowers | smooths | (verdict <= Verdict.UNRESOLVED)
+    kept = zero_weights(r) * (centres & ~smooths)
+    r = r._replace(dual=r.dual * (1 - kept) * removes, primal=r.primal * removes)
+
+    def after(step: Step) -> State:
+        return watch.stepped(
+            judged(task, state, target, step, watch.is_late(step)), step.length, polishes
+        )
+
+    return when(
+        isinstance(method, DahlAndersen) or target.frees_tau,
+        lambda: after(method._step(model, w, r, target)),
+        lambda: after(DahlAndersen()._step(model, w, r, target)),
+    )
+
+
+def _unmeasured(task: Task, w: Point) -> Graded:
+    limit = Triple(*w[:3]) if task.options.extrapolates else None
+    return Graded(w, Distances(*[infinity()] * 4), jnp.int32(Grade.FAR), infinity(), limit)
+
+
+def _first_state(task: Task, w: Point, is_warm: Truth, runs: Flag) -> State:
+    zero, conditions = jnp.int32(0), (~runs, task.model.cones.equations == len(w.s), is_warm)
+    phase = first_true(conditions, [Phase.DONE, Phase.DIRECT, Phase.WARM, Phase.ITERATING])
+    r = jax.tree.map(jnp.zeros_like, jax.eval_shape(task.model.residuals, w))
+    progress = infinity(), (infinity(), infinity()), zero, jnp.ones(()), Counts(zero, zero, zero)
+    best, anchor = _unmeasured(task, w), None if task.goal.smoothing is None else w
+    return State(phase, zero + Verdict.FAR, task.goal.tol, w, r, best, *progress, anchor)
+
+
+def _restarted(task: Task, state: State) -> State:
+    """From the cold start, from the last iterate above the smoothing, or from the best point."""
+    is_cold = (state.verdict == Verdict.RAY) | (state.verdict == Verdict.STUCK)
+    best = select(is_cold, _unmeasured(task, task.model.start()), state.best)
+    w = select(state.phase == Phase.SMOOTHING, state.anchor or best.point, best.point)
+    tol = select(state.verdict == Verdict.STUCK_NEAR, task.loose_tol, state.tol)
+    r, verdict = task.model.residuals(w), jnp.int32(Verdict.FAR)
+    return state._replace(verdict=verdict, tol=tol, w=w, r=r, best=best, caution=jnp.ones(()))

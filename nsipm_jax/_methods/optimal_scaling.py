@@ -11,6 +11,8 @@ from .._cones.base import Cone
 from .._cones.dual import Dual
 from .._cones.three_dimensional import ThreeDimensional
 
+_PARALLEL = 1e-6  # the squared sine below which rounding decides the normal, and W stays as it is
+_HALVINGS, _FIRST_WIDTH = 16, 2.0  # of the bisection of the logarithm of its length
 Matrix = Float[Array, "3 3"]
 
 
@@ -52,7 +54,7 @@ def optimal_scaling(cone: Cone, s: Vector, z: Vector) -> Factor:
     lower, upper = _bounds(cone, W, s, z)
     v, shadow = (jnp.array(list(W.mv(point))) for point in (s, cone._shadow(s, z)))
     normal = jnp.cross(v, shadow)
-    sound = normal @ normal > 1e-6 * (v @ v) * (shadow @ shadow)
+    sound = normal @ normal > _PARALLEL * (v @ v) * (shadow @ shadow)
     normal = jnp.where(sound, normal / jnp.linalg.norm(normal), 0)
 
     def stretched(matrix: Matrix, length: Scalar) -> Scalar:
@@ -64,6 +66,6 @@ def optimal_scaling(cone: Cone, s: Vector, z: Vector) -> Factor:
         longer = stretched(lower, jnp.exp(-log)) > stretched(upper, jnp.exp(log))
         return log + jnp.where(longer, width, -width), width / 2
 
-    log, _ = jax.lax.fori_loop(0, 16, halve, (jnp.zeros(()), jnp.array(2.0)))
+    log, _ = jax.lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros(()), jnp.array(_FIRST_WIDTH)))
     length = jnp.where(sound, jnp.exp(log), 1)
     return W.updated(Short(normal) * (length - 1), Short(normal), length)

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._algebra.types import Flag, Number, Scalar
-from .._algebra.vectors import Short, Vector
+from .._algebra.types import Flag, Scalar
+from .._algebra.vectors import Short, Vector, select
 from .._cones.base import Cone
 from .._cones.product import Product
 from .._runtime.control import first_accepted
@@ -16,6 +16,7 @@ from .embedding import Point
 
 _RATIOS = [math.exp(9 / 2**k) for k in range(7)]  # a bisection of the log-odds in [-9, 9]
 _SHARES = [0.95 ** (2 * 1.5**k - 2) for k in range(13)]  # each ratio is the last to the power 1.5
+_SHORTEST = 1e-7  # a step that is shorter counts as none
 
 
 def is_interior(cones: Product, w: Point, roughly: bool = False) -> Flag:
@@ -31,15 +32,12 @@ def is_reachable(cones: Product, start: Point, w: Point) -> Flag:
 def bisect(accepts: Callable[[Scalar], Flag], longest: Scalar, unrolled: bool = False) -> Scalar:
     """Nearly the largest accepted step, as precise near `longest` as near zero."""
 
-    def halve(odds: Scalar, ratio: Number) -> Scalar:
+    def halve(odds: Scalar, ratio: Scalar) -> tuple[Scalar, None]:
         trial = odds * ratio
-        return jnp.where(accepts(longest * trial / (1 + trial)), trial, odds)
+        return select(accepts(longest * trial / (1 + trial)), trial, odds), None
 
     odds = jnp.full((), 1 / _RATIOS[0], float)
-    if unrolled:
-        odds = functools.reduce(halve, _RATIOS, odds)
-    else:
-        odds, _ = jax.lax.scan(lambda *pair: (halve(*pair), None), odds, jnp.array(_RATIOS))
+    odds, _ = jax.lax.scan(halve, odds, jnp.array(_RATIOS), unroll=unrolled)
     return longest * jnp.where(odds * _RATIOS[-1] ** 1.5 > _RATIOS[0], 1, odds / (1 + odds))
 
 
@@ -61,4 +59,4 @@ def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float
 def backtrack(accepts: Callable[[Scalar], Flag], alpha: Scalar) -> Scalar:
     """The first accepted of ever faster shrinking steps, or zero."""
     trials = alpha * jnp.array(_SHARES)
-    return first_accepted(accepts, jnp.where(trials > 1e-7, trials, 0))
+    return first_accepted(accepts, jnp.where(trials > _SHORTEST, trials, 0))

@@ -14,9 +14,12 @@ from .base import Method, Step
 from .directions import Newton, linearise
 from .embedding import Embedding, Point, Residuals
 from .search import bisect, is_reachable, step_to_boundary
+from .targets import Target
 
-_MOST_FACTORISATIONS = 12  # in one iteration
+_MOST_FACTORISATIONS = 12  # in one iteration, whose corrections have failed by then
 _LONGEST = 0.9999  # of the predictor's steps
+_SHARES = 0, 0.1, 0.3, 0.55, 0.8, 0.999  # of the step to the boundary, that a correction tries
+_PAST_ETA = 50  # BFGS corrections are cheap, and the next predictor magnifies what they leave
 Scaled = Float[Array, " places"]  # the rows and then tau, where the factored Hessian is I
 
 
@@ -125,8 +128,7 @@ class SkajaaYe(Method):
         return jnp.where(mu > 0, jnp.sqrt(total), jnp.inf)
 
     def _most_central(self, model: Embedding, w: Point, d: Point) -> Point:
-        shares = jnp.array([0, 0.1, 0.3, 0.55, 0.8, 0.999])
-        trials = step_to_boundary(model.cones, w, d, 1.0) * shares
+        trials = step_to_boundary(model.cones, w, d, 1.0) * jnp.array(_SHARES)
         distances = jax.lax.map(lambda alpha: self._proximity(model, w.moved(alpha, d)), trials)
         alpha = trials[jnp.argmin(distances)]
         return select(alpha > 0, w.moved(alpha, d), w)
@@ -134,7 +136,7 @@ class SkajaaYe(Method):
     def _admits(self, model: Embedding, w: Point) -> Flag:
         return self._proximity(model, w) <= self.eta
 
-    def _step(self, model: Embedding, w: Point, r: Residuals) -> Step:
+    def _step(self, model: Embedding, w: Point, r: Residuals, target: Target) -> Step:
         stages = 1 + self.runge_kutta
 
         def predict(frame: _Frame, last: _Round) -> _Round:
@@ -166,7 +168,9 @@ class SkajaaYe(Method):
             at = select(predicting, w.moved(self.theta * last.length, last.euler), last.point)
             mu = model.mu(at)
             W = model.cones.barrier_scaling(at.s, at.z, mu)
-            frame = _Frame(model, linearise(model, at, model.residuals(at), W, mu), jnp.sqrt(mu))
+            frame = _Frame(
+                model, linearise(model, at, model.residuals(at), W, mu, mu), jnp.sqrt(mu)
+            )
             new = jax.lax.cond(
                 predicting, lambda: predict(frame, last), lambda: correct(frame, last)
             )
@@ -181,7 +185,7 @@ class SkajaaYe(Method):
         zero = jnp.zeros(())
         start = _Round(w, jax.tree.map(jnp.zeros_like, w), zero, zero, jnp.zeros((), jnp.int32))
         end = jax.lax.while_loop(unfinished, factor_and_move, start)
-        return Step.of(end.point, end.length, end.factorisations)
+        return Step(end.point, end.length, end.factorisations)
 
     def _quasi_newton(self, frame: _Frame, w: Point, wanted: Flag) -> tuple[Point, Scalar]:
         """Up to J corrections on the frame's factorisation, and the proximity they reach."""
@@ -211,9 +215,7 @@ class SkajaaYe(Method):
         responses = jax.tree.map(lambda v: jnp.zeros((2 * J, *v.shape)), w)
         hessian = _QuasiNewton(blank, jnp.tile(jnp.array([1.0, -1.0]), J), responses, blank)
         start = jnp.array(0), frame.newton.w, w, hessian, self._proximity(model, w)
-        # They go on well past eta: they are cheap, and a predictor's step of alpha
-        # magnifies what distance is left by 1 / (1 - alpha).
         _, _, w, _, distance = jax.lax.while_loop(
-            lambda carry: wanted & (carry[0] < J) & (carry[-1] > self.eta / 50), correct, start
+            lambda c: wanted & (c[0] < J) & (c[-1] > self.eta / _PAST_ETA), correct, start
         )
         return w, distance

@@ -1,22 +1,28 @@
-"""The stopping rules of Dahl and Andersen's section 8.3.
+"""How far an iterate is from a solution, and from each certificate.
 
-Each must hold in the user's units, which is the promise, and nearly so in the scaled
-ones, which keeps the answer the same whatever units the user chose.
+The rules of Dahl and Andersen's section 8.3 must hold in the user's units, which is the promise,
+and in the scaled ones, which keeps the answer the same whatever units the user chose.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._algebra.factors import Form, has_form
-from .._algebra.types import Cols, Number, Rows, Scalar
-from .._algebra.vectors import max_norm
+from .._algebra.types import Cols, Number, Rows, Scalar, Truth
+from .._algebra.vectors import epsilon, infinity, max_norm, select, when
 from .._model.data import Data
+from .._model.solution import Errors
 from .._prepare.equilibrate import Scales
-from .embedding import Point, Residuals
+from .certificates import holds_by_entries, ray_residuals
+from .embedding import Embedding, Point, Residuals
+from .targets import block_sizes
 
-MARGIN = 0.999  # of the tolerance, since the final check rounds differently
+_GREATER_GAP = 10  # the paper takes the lesser of two gaps; the greater may be this much more
+_MOST_TIGHTENING = 100  # of the gap, by an offset that cancels most of the objective
+_SCALED_UNIT = 10  # about the norm of the scaled b and c, whose typical entry is one
+_MOST_STRICTER = 1e6  # than ours, that the user's units count; beyond that lies only rounding
+_OWN_TERMS = 0.32  # a row's terms count epsilon to this power, as it may share x with small rows
+_NOISE = 1e-4  # of the objective's rounding error counts as gap, or a far point would pass
 
 
 class Units(NamedTuple):
@@ -28,102 +34,68 @@ class Units(NamedTuple):
     offset: Scalar
     sign: int  # from the objective that is minimised to the one that is shown
 
-    def of_dual(self) -> "Units":
-        return Units(self.scales, self.c_size, self.b_size, -self.offset, -self.sign)
+    def objectives(self, data: Data, w: Point, r: Residuals) -> tuple[Scalar, Scalar]:
+        """The primal and the dual one in the user's units, without the offset."""
+        curved, scale = w.x @ r.Px / (2 * w.tau), self.scales.primal * self.scales.dual
+        primal, dual = (data.c @ w.x + curved) / w.tau, -(data.b @ w.z + curved) / w.tau
+        return (primal + data.constant) / scale, (dual + data.constant) / scale
 
 
 class Distances(NamedTuple):
-    """How far an iterate is from each conclusion, in the order of `Status`."""
+    """From each conclusion, in the order of `Status`."""
 
-    optimal: Scalar
+    optimal: Scalar  # by norms
     primal_infeasible: Scalar
     dual_infeasible: Scalar
+    componentwise: Scalar  # from a solution, in the worst row, column or block
 
 
-class Measures(NamedTuple):
-    primal: Scalar
-    dual: Scalar
-    gap: Scalar
-    parts: Scalar  # see `largest_error`; it is looked at only near the end
-    objective: Scalar
-    dual_objective: Scalar
-    user: Distances
-    scaled: Distances
-
-    @staticmethod
-    def unknown() -> "Measures":
-        far = jnp.full((), jnp.inf, float)
-        return Measures(far, far, far, far, far, far, *[Distances(far, far, far)] * 2)
-
-    def both(self) -> Distances:
-        return Distances(*map(jnp.maximum, self.user, self.scaled))
-
-    def nearest(self) -> Scalar:
-        """Ranks iterates. The user's units may keep one far from any conclusion by
-        rounding alone, so they count only within reason."""
-
-        def capped(user: Scalar, scaled: Scalar) -> Scalar:
-            return jnp.clip(user, scaled, 1e6 * scaled)
-
-        optimal, *infeasible = map(capped, self.user, self.scaled)
-        return jnp.minimum(optimal + 10 * jnp.minimum(self.gap, optimal), jnp.minimum(*infeasible))
+def _gap(w: Point, r: Residuals) -> Scalar:
+    gaps = w.s @ w.z, jnp.abs(w.s @ w.z + w.x @ r.dual - w.z @ r.primal)
+    return jnp.maximum(jnp.minimum(*gaps), jnp.maximum(*gaps) / _GREATER_GAP) / w.tau**2
 
 
-def _rays(data: Data, w: Point, r: Residuals) -> tuple[Cols, Rows]:
-    """A'z, and Ax + s with the slacks of `ray_slacks`."""
-    Ax_s = r.primal + data.b * w.tau
-    is_bound = has_form(data.cones.layout, Form.diagonal)
-    return r.dual - r.Px - data.c * w.tau, jnp.where(is_bound, jnp.maximum(Ax_s - w.s, 0), Ax_s)
-
-
-def measure(data: Data, w: Point, r: Residuals, units: Units) -> Measures:
-    rows, cols, primal, dual = units.scales
-    cx, xPx, bz, sz = data.c @ w.x, w.x @ r.Px, data.b @ w.z, w.s @ w.z
-    objectives = (cx + xPx / (2 * w.tau)) / w.tau, -(bz + xPx / (2 * w.tau)) / w.tau
-    # The paper takes the lesser of the two gaps. The greater must not be far off.
-    gaps = sz / w.tau**2, jnp.abs(sz + w.x @ r.dual - w.z @ r.primal) / w.tau**2
-    gap = jnp.maximum(jnp.minimum(*gaps), jnp.maximum(*gaps) / 10)
-
-    def ratio(error: Scalar, gain: Scalar) -> Scalar:
-        return jnp.where(gain > 0, error / gain, jnp.inf)
-
-    def norms(rows: Rows | Number, cols: Cols | Number) -> list[Scalar]:
-        Atz, Ax_s = _rays(data, w, r)
-        by_col, by_row = (r.dual, Atz, r.Px), (r.primal, Ax_s)
-        return [*(max_norm(v * cols) for v in by_col), *(max_norm(v * rows) for v in by_row)]
-
-    r_dual, Atz, Px, r_primal, Ax_s = norms(1 / rows, 1 / cols)
-    in_user_units = [(value + data.constant) / (primal * dual) for value in objectives]
-    # An offset that cancels most of the objective tightens the gap, within reason.
-    size = jnp.minimum(
-        jnp.minimum(*map(jnp.abs, in_user_units)),
-        100 * jnp.maximum(1, jnp.abs(in_user_units[0] + units.offset)),
+def errors(data: Data, w: Point, r: Residuals, units: Units) -> Errors:
+    """The three that the tolerance applies to."""
+    (rows, cols, primal, dual), objectives = units.scales, units.objectives(data, w, r)
+    shown = jnp.maximum(1, jnp.abs(objectives[0] + units.offset))
+    size = jnp.clip(jnp.minimum(*map(jnp.abs, objectives)), 1, _MOST_TIGHTENING * shown)
+    return Errors(
+        max_norm(r.primal * (1 / rows)) / (w.tau * primal * (1 + units.b_size)),
+        max_norm(r.dual * (1 / cols)) / (w.tau * dual * (1 + units.c_size)),
+        _gap(w, r) / (primal * dual * size),
     )
-    errors = (
-        r_primal / (w.tau * primal * (1 + units.b_size)),
-        r_dual / (w.tau * dual * (1 + units.c_size)),
-        gap / (primal * dual * jnp.maximum(1, size)),
-    )
-    user = Distances(
-        functools.reduce(jnp.maximum, errors),
-        ratio(Atz * primal, -bz),
-        ratio(jnp.maximum(Ax_s * dual, Px * primal), -cx),
-    )
-    r_dual, Atz, Px, r_primal, Ax_s = norms(1, 1)
-    size = jnp.maximum(0.1, jnp.minimum(*map(jnp.abs, objectives)))
-    # A point so far out that its objective is mostly rounding, in either units, is no solution.
-    least = jnp.minimum(size, 100 * jnp.maximum(primal * dual, jnp.abs(objectives[0])))
-    gap = jnp.maximum(gap, 1e-4 * r.noise / w.tau**2 * size / least)
-    scaled = Distances(
-        jnp.maximum(jnp.maximum(r_primal, r_dual) / (10 * w.tau), gap / size),
-        ratio(Atz, -bz),
-        ratio(jnp.maximum(Ax_s, Px), -cx),
-    )
-    shown = in_user_units[0] + units.offset, in_user_units[1] + units.offset
-    return Measures(*errors, jnp.full((), jnp.inf, float), *shown, user, scaled)
 
 
-def ill_posedness(data: Data, w: Point, r: Residuals) -> Scalar:
-    """Small for a ray that is feasible for both sides, yet proves neither infeasible."""
-    leftover = jnp.concatenate([*_rays(data, w, r), jnp.array([data.c @ w.x, data.b @ w.z])])
-    return max_norm(leftover) / max_norm(jnp.concatenate(w[:3]))
+def distances(
+    model: Embedding, w: Point, r: Residuals, units: Units, near: Scalar, has_gap: Truth
+) -> Distances:
+    """The costly measures are taken only within `near` of a conclusion."""
+    data, (rows, cols, primal, dual), sizes = model.data, units.scales, r.sizes
+    user, (Atz, Ax_s) = errors(data, w, r, units), ray_residuals(data, w, r)
+    residual = max_norm(r.primal, r.dual) / (_SCALED_UNIT * w.tau)
+    residual = jnp.clip(jnp.maximum(user.primal, user.dual), residual, _MOST_STRICTER * residual)
+    objectives = [v * primal * dual - data.constant for v in units.objectives(data, w, r)]
+    size = jnp.maximum(1 / _SCALED_UNIT, jnp.minimum(*map(jnp.abs, objectives)))
+    noise = _NOISE * epsilon() * (jnp.abs(w.x) @ sizes.cols + jnp.abs(w.z) @ sizes.rows) / w.tau**2
+    least = jnp.minimum(size, _MOST_TIGHTENING * jnp.maximum(primal * dual, jnp.abs(objectives[0])))
+    gap = jnp.maximum(user.gap, jnp.maximum(_gap(w, r) / size, noise / least))
+    optimal = jnp.maximum(residual, gap * has_gap)
+
+    def componentwise() -> Scalar:
+        return max_norm(
+            r.primal / (epsilon() ** _OWN_TERMS * sizes.rows + sizes.least_row),
+            r.dual / (epsilon() ** _OWN_TERMS * sizes.cols + sizes.least_col),
+            has_gap * data.cones.by_block(w.s * w.z) / sum(block_sizes(model, w, sizes)),
+        )
+
+    def of_ray(gain: Scalar, *residuals: tuple[Cols | Rows, Cols | Rows | Number]) -> Scalar:
+        largest = max_norm(*(v * jnp.clip(unit, 1, _MOST_STRICTER) for v, unit in residuals))
+        return select(gain > 0, largest / gain, infinity())
+
+    no_primal = of_ray(-data.b @ w.z, (Atz, primal / cols))
+    no_dual = of_ray(-data.c @ w.x, (Ax_s, dual / rows), (r.Px, primal / cols))
+    ray, for_dual = jnp.minimum(no_primal, no_dual), no_dual < no_primal
+    is_sound = when(ray <= near, lambda: holds_by_entries(model, w, for_dual), lambda: True)
+    rays = (select(is_sound & is_own, ray, infinity()) for is_own in (~for_dual, for_dual))
+    return Distances(optimal, *rays, when(optimal <= near, componentwise, infinity))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._algebra.factors import Form, has_form
 from .._algebra.matrix import Matrix, Pattern, take, take_or_zero
@@ -30,9 +30,8 @@ class Arrangement(NamedTuple):
 
     def data(self, problem: Problem) -> tuple[Data, Flag]:
         """The data, and whether it is valid. If not, harmless numbers stand in."""
-        c, b, A, P, groups = jax.tree.map(
-            _to_working_precision,
-            (problem.c, problem.b, problem._A, problem._P, problem._groups),
+        c, b, A, P, groups = in_working_precision(
+            (problem.c, problem.b, problem._A, problem._P, problem._groups)
         )
         cones = Product(groups, problem._structure.cones.layout)
         b = take_or_zero(b, self.source)
@@ -53,7 +52,7 @@ class Arrangement(NamedTuple):
         return Data(P, c, self.A.with_values(A), b, cones, jnp.zeros(())), valid
 
     def enter(self, point: Triple) -> Triple:
-        x, s, z = map(_to_working_precision, point)
+        x, s, z = in_working_precision(point)
         return Triple(x, take_or_zero(s, self.source), take_or_zero(z, self.source))
 
     def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
@@ -74,9 +73,12 @@ def with_free_rows_unbounded(data: Data) -> Data:
     return data
 
 
-def _to_working_precision(leaf: ArrayLike) -> Array:
-    is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-    return jnp.asarray(leaf, float if is_float else None)
+def in_working_precision(tree: PyTree) -> PyTree:
+    def converted(leaf: ArrayLike) -> Array:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, float if is_float else None)
+
+    return jax.tree.map(converted, tree)
 
 
 def arrange(structure: Structure, support: Support) -> tuple[Arrangement, Shape]:

@@ -1,13 +1,12 @@
 """One structure's solve, and the same result as a differentiable function, in plain JAX."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algebra.types import Cols, Count, Flag, Floats, Rows, Scalar
+from .._algebra.types import Count, Flag, Floats, Index, Scalar
 from .._algebra.vectors import max_norm, select
 from .._linalg.blocked import find_dense_block
 from .._linalg.convexity import plan_convexity_test
@@ -28,18 +27,10 @@ from .._prepare.equilibrate import Scales
 from .._prepare.pipeline import plan_pipeline
 from .._prepare.support import Support
 from .sensitivity import central_point
-from .verify import finite_part, normalised, verified
+from .verify import Values, finite_part, normalised, verified
 
 FLOAT32_TOLERANCE = 1e-4
-
-
-class Values(NamedTuple):
-    """The part of a solution that has a derivative."""
-
-    objective: Scalar
-    x: Cols
-    s: Rows
-    z: Rows
+_LEEWAY = 30  # times the tolerance, which the last check passes if rounding explains it
 
 
 class Analysis:
@@ -68,7 +59,7 @@ class Analysis:
         self.found_sizes = n, m, m, m, n, 1, 1
 
     def search(
-        self, options: Options, problem: Problem, goal: Goal, guess: Triple | None
+        self, options: Options, problem: Problem, rows: Index, goal: Goal, guess: Triple | None
     ) -> tuple[Solution, Floats]:
         """The solution, and what spares `values` the search for it."""
         pipeline, (goal, fallback_tol) = self.pipeline, _in_working_precision(goal)
@@ -76,43 +67,35 @@ class Analysis:
         status = self._status_of_data(problem, data, valid, goal)
         valid, bounded = status != Status.invalid_data, with_free_rows_unbounded(data)
         offset = jnp.where(valid, problem.offset, 0).astype(float)
-        sizes = max_norm(finite_part(bounded.b)), max_norm(data.c)
-        units = Units(Scales(), *sizes, offset, -1 if problem.negated else 1)
-
-        prepared = pipeline.run(bounded)
-        rounding = _rounding_of_rows(problem)
+        prepared, rounding = pipeline.run(bounded), _rounding_of_rows(problem)
         shown = prepared.scales._replace(rows=prepared.scales.rows / pipeline.crowding())
+        b_size, c_size = max_norm(finite_part(bounded.b)), max_norm(data.c)
+        units = Units(shown, b_size, c_size, offset, -1 if problem.negated else 1)
+        if pipeline.is_dualised:
+            units = Units(shown, c_size, b_size, -offset, -units.sign)
         task = Task(
             self._model(rounding, prepared.scales, prepared.data),
-            (units.of_dual() if pipeline.is_dualised else units)._replace(scales=shown),
+            units,
             goal._replace(smoothing=_scaled(goal.smoothing, valid, prepared.scales)),
             options,
-            fallback_tol,
+            jnp.maximum(_LEEWAY * goal.tol, fallback_tol),
             pipeline.is_dualised,
         )
         guess = guess and prepared.enter(pipeline.arrangement.enter(guess))
-        central, point, outcome, history = iterate(task, guess, status)
+        central, point, status, centred, last = iterate(task, guess, status)
         found = jnp.concatenate([jnp.ravel(part) for part in (*central, *prepared.scales)])
 
-        status, tau = outcome.status, 1.0 - is_certificate(outcome.status)
+        tau = 1.0 - is_certificate(status)
         if pipeline.is_dualised:
             exchanged = Status.primal_infeasible + Status.dual_infeasible - status
             status = jnp.where(is_certificate(status), exchanged, status)
         point = normalised(bounded, prepared.leave(point, tau), status)
-        tol = jnp.maximum(goal.tol, fallback_tol or 0)
-        status, errors = verified(bounded, point, status, units, tol, task.smoothing > 0, rounding)
-        largest = float(jnp.finfo(problem._dtype).max)
-        values, errors = jax.tree.map(
-            lambda v: jnp.where(v == v, jnp.clip(v, -largest, largest), 0),
-            (self._for_user(problem, data, offset, point, tau), errors),
-        )
-        fields = (
-            outcome._replace(
-                status=status, centred=outcome.centred & (status == Status.optimal)
-            )._asdict()
-            | values._asdict()
-        )
-        return Solution(errors=errors, history=history, **fields), found
+        values = self._for_user(problem, data, offset, point, tau)
+        tol, smoothed = jnp.maximum(goal.tol, fallback_tol), task.smoothing > 0
+        values, status, errors = verified(problem, rows, values, status, tol, smoothed, rounding)
+        fields = last.counts._asdict() | values._asdict()
+        fields |= {"status": status, "centred": centred & (status == Status.optimal)}
+        return Solution(errors=errors, history=last.history, **fields), found
 
     def values(
         self, problem: Problem, smoothing: Scalar | None, found: Floats, status: Count
@@ -151,7 +134,7 @@ class Analysis:
     def _model(self, rounding: float, scales: Scales, data: Data) -> Embedding:
         A = self._block.split(data.A) if self._block else data.A
         data = data._replace(A=A)
-        return Embedding(data, self._solver, self.plan, scales, data.magnitudes(), rounding)
+        return Embedding(data, self._solver, self.plan, scales, rounding)
 
     def _for_user(
         self, problem: Problem, data: Data, offset: Scalar, point: Triple, tau: Scalar
@@ -161,7 +144,7 @@ class Analysis:
         return Values(-objective if problem.negated else objective, *vectors)
 
 
-def _in_working_precision(goal: Goal) -> tuple[Goal, float | None]:
+def _in_working_precision(goal: Goal) -> tuple[Goal, float]:
     """Also the tolerance to fall back on: data of 32 bits may have no solution to 64."""
     is_widened = goal.tol.dtype != jnp.result_type(float)
     tol, smoothing, time_limit = jax.tree.map(
@@ -169,7 +152,7 @@ def _in_working_precision(goal: Goal) -> tuple[Goal, float | None]:
     )
     tol = jnp.maximum(tol, FLOAT32_TOLERANCE) if tol.dtype == jnp.float32 else tol
     goal = goal._replace(tol=tol, smoothing=smoothing, time_limit=time_limit)
-    return goal, FLOAT32_TOLERANCE if is_widened else None
+    return goal, FLOAT32_TOLERANCE if is_widened else 0.0
 
 
 def _rounding(*arrays: Floats) -> float:

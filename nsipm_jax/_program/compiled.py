@@ -1,6 +1,5 @@
 """An analysis as a compiled, differentiable function, and the cache of those."""
 
-import dataclasses
 import functools
 import os
 import threading
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Float, PyTree
 
-from .._algebra.types import Count, Floats, Scalar
+from .._algebra.types import Count, Floats, Index, Scalar
 from .._linalg.solver import LinearSolver
 from .._methods.state import Goal, Options
 from .._methods.watch import blank_history
@@ -25,11 +24,14 @@ from .._prepare.support import Support, support_of
 from .._runtime import precision
 from .._runtime.function import Type
 from .._runtime.routine import Routine
-from .analysis import Analysis, Values
+from .analysis import Analysis
+from .verify import Values
 
 _STRUCTURES_KEPT = 16
 Found: TypeAlias = Float[Array, "pieces numbers"]  # see `Analysis.search`
-Arguments: TypeAlias = tuple[Problem, Goal, Triple | None]
+Arguments: TypeAlias = tuple[
+    Problem, Index, Goal, Triple | None
+]  # with the user's rows of the cones
 Results: TypeAlias = tuple[Solution, Found]
 
 
@@ -43,13 +45,11 @@ class _Solver:
         self.solve = jax.custom_jvp(self._search, nondiff_argnums=(0,))
         self.solve.defjvp(self._differentiate, symbolic_zeros=True)
 
-    def _search(
-        self, options: Options, problem: Problem, goal: Goal, guess: Triple | None
-    ) -> Results:
+    def _search(self, options: Options, *given: *Arguments) -> Results:
         carrier = precision.carrier(sum(self.analysis.found_sizes))
 
-        def search(problem: Problem, goal: Goal, guess: Triple | None) -> Results:
-            solution, found = self.analysis.search(options, problem, goal, guess)
+        def search(*given: *Arguments) -> Results:
+            solution, found = self.analysis.search(options, *given)
             return solution, precision.in_pieces(found, carrier)
 
         def types(problem: Problem, *_: PyTree) -> tuple[PyTree[Type], Type]:
@@ -58,7 +58,7 @@ class _Solver:
         routine = self._searches.setdefault(
             (options, carrier), Routine(search, types, options.verbose)
         )
-        results: Results = routine(problem, goal, guess)
+        results: Results = routine(*given)
         return results
 
     def _values_at(
@@ -69,14 +69,11 @@ class _Solver:
     def _differentiate(
         self, options: Options, given: Arguments, changes: PyTree
     ) -> tuple[Results, PyTree]:
-        problem, goal, guess = given
-        options, goal = (
-            dataclasses.replace(options, polish=True),
-            goal._replace(is_differentiated=True),
-        )
-        results = solution, found = self.solve(options, problem, goal, guess)
+        problem, _, goal, _ = given
+        options = options._replace(polish=True)
+        results = solution, found = self.solve(options, *given)
         zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
-        moving = changes[0], changes[1].smoothing
+        moving = changes[0], changes[2].smoothing
         if all(type(change) is SymbolicZero for change in jax.tree.leaves(moving)):
             return results, (zero, no_change)
         at = problem, goal.smoothing, found, solution.status

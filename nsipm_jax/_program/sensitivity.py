@@ -18,11 +18,14 @@ from .._algebra.types import Cols, Flag, Rows, Scalar
 from .._algebra.vectors import max_norm, select
 from .._cones.product import PerBlock
 from .._linalg.refinement import Factorisation
-from .._methods.embedding import Embedding, Point
-from .._methods.safeguards import relative_shifts
+from .._methods.directions import newton_system, relative_shifts
+from .._methods.embedding import ROUNDING_ERRORS, Embedding, Point
 from .._model.data import Data, Triple
 from .._prepare.equilibrate import Scales
 
+_ACCURACY = 0.6  # of a solve, as a power of eps
+_EQUATION_ROUNDING = 1000  # rounding errors of its terms, that an equation may keep
+_SOFTNESS = 0.1  # of active inequalities; more than a step's, as a failure cannot be tried again
 Flat = Float[Array, " both"]  # the variables, then the rows
 
 
@@ -79,29 +82,36 @@ def _tangent(
     _, moved = jax.jvp(equations, (data, smoothing), changes)
     dual, primal, centrality = (jnp.where(solved, -v, 0) for v in moved)
     fixed, at, W_fixed = jax.lax.stop_gradient((model.data, Point(x, s, z, one, one), W))
-    fixed_model = model._replace(data=fixed, magnitudes=fixed.magnitudes())
+    fixed_model = model._replace(data=fixed)
     sizes, n = fixed_model.sizes(at), len(x)
-    system = model.system(W, relative_shifts(fixed_model, at, W_fixed, sizes, give=0.1))
+    shifts = relative_shifts(fixed_model, at, W_fixed, sizes, 1.0, _SOFTNESS)
+    system = newton_system(model, W, shifts._replace(caution=None))
     # What a residual in each equation of the system is relative to.
-    is_equation, rows = has_form(W.layout, Form.equality), sizes.rows + sizes.primal_floor
-    rows = jnp.where(is_equation, rows, jnp.sqrt(rows * (jnp.abs(at.z) + sizes.dual_floor)))
-    cols = jnp.sqrt((sizes.cols + sizes.dual_floor) * sizes.dual_floor)
+    is_equation, rows = has_form(W.layout, Form.equality), sizes.rows + sizes.least_row
+    rows = jnp.where(is_equation, rows, jnp.sqrt(rows * (jnp.abs(at.z) + sizes.least_col)))
+    cols = jnp.sqrt((sizes.cols + sizes.least_col) * sizes.least_col)
     factorisation = Factorisation(jax.lax.stop_gradient(system), model.solver)
 
     def solve(_: object, rhs: Flat) -> Flat:
         info = jnp.finfo(rhs.dtype)
         top, bottom = rhs[:n] / cols, rhs[n:] / rows
-        share = info.eps**0.6 * jnp.maximum(max_norm(top), info.eps * max_norm(bottom)) + info.tiny
-        left, pair = share * rows, (rhs[:n], rhs[n:])
-        if model.equations > 1:
+        share = (
+            info.eps**_ACCURACY * jnp.maximum(max_norm(top), info.eps * max_norm(bottom))
+            + info.tiny
+        )
+        allowed, pair = (share * cols, share * rows), (rhs[:n], rhs[n:])
+        if cones.equations > 1:
+            # No solve does better than the rounding of its terms, and a search that tried to would
+            # go far along a free direction.
+            (dx, dy), size = factorisation.once(pair), fixed.magnitudes()
+            forces = ROUNDING_ERRORS * info.eps * size.A.rmv(jnp.abs(dy * is_equation))
             # Nearly dependent equations magnify a residual, but ones that conflict must keep it.
-            terms = fixed_model.magnitudes.A.mv(jnp.abs(factorisation.once(pair)[0]))
-            size = max_norm(model.of_equations(terms / rows))
-            exact = info.eps * (1000 * size + max_norm(top)) + info.tiny
+            moves = max_norm(is_equation * size.A.mv(jnp.abs(dx)) / rows)
+            exact = info.eps * (_EQUATION_ROUNDING * moves + max_norm(top)) + info.tiny
             if model.may_conflict:
-                exact = share + 8 * model.rounding * jnp.maximum(size, max_norm(top))
-            left = jnp.where(is_equation, exact * rows, left)
-        pair = factorisation.solve_well(pair, (share * cols, left))
+                exact = share + ROUNDING_ERRORS * model.rounding * jnp.maximum(moves, max_norm(top))
+            allowed = allowed[0] + forces, jnp.where(is_equation, exact * rows, allowed[1])
+        pair = factorisation.solve_well(pair, allowed)
         solution = jnp.concatenate(pair)
         return jnp.where(jnp.isfinite(solution), solution, 0)
 

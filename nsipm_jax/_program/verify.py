@@ -1,17 +1,39 @@
-"""The last word on a status, spoken on the user's own data."""
+"""The last check of a status, on the user's own data and on the result as it is returned.
 
+It uses nothing that the analysis prepared. The cones' rows are an argument of the program, and not
+a part of it, so that it would even catch a program that was made for another problem.
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 
-from .._algebra.types import Count, Flag, Number, Rows, Scalar, Truth
-from .._algebra.vectors import max_norm
+from .._algebra.factors import Form, has_form
+from .._algebra.matrix import take_or_zero
+from .._algebra.types import Cols, Count, DType, Flag, Floats, Index, Number, Rows, Scalar, Truth
+from .._algebra.vectors import first_true, max_norm, select
+from .._cones.product import Product
 from .._methods.embedding import Point, Residuals
-from .._methods.stopping import Units, measure
+from .._methods.stopping import Units, errors
 from .._model.data import Data, Triple
+from .._model.problem import Problem
 from .._model.solution import Errors
 from .._model.status import Status
-from .._prepare.arrange import INFINITE_BOUND
+from .._prepare.arrange import INFINITE_BOUND, in_working_precision, with_free_rows_unbounded
+from .._prepare.equilibrate import Scales
 
-_LEEWAY = 50.0
+_LEEWAY = 50  # rounding errors, or tolerances, that a residual with large terms may have
+_RAY_ROUNDING = 1.6  # a certificate's terms may leave the tolerance to this power
+
+
+class Values(NamedTuple):
+    """The part of a solution that has a derivative."""
+
+    objective: Scalar
+    x: Cols
+    s: Rows
+    z: Rows
 
 
 def finite_part(b: Rows) -> Rows:
@@ -22,55 +44,120 @@ def normalised(data: Data, point: Triple, status: Count) -> Triple:
     """A certificate alone, with b'z = -1 or c'x = -1; any other point as it is."""
     x, s, z = point
     no_primal, no_dual = status == Status.primal_infeasible, status == Status.dual_infeasible
-    primal = jnp.where(no_dual, -1 / (data.c @ x), 1.0 - no_primal)
-    dual = jnp.where(no_primal, -1 / (data.b @ z), 1.0 - no_dual)
-    s = jnp.where(no_dual, data.ray_slacks(x, s), s)
+    primal = select(no_dual, -1 / (data.c @ x), 1.0 - no_primal)
+    dual = select(no_primal, -1 / (data.b @ z), 1.0 - no_dual)
+    s = select(no_dual, data.ray_slacks(x, s), s)
     return Triple(x * primal, s * primal, z * dual)
 
 
+def as_stored(v: Floats, dtype: DType) -> Floats:
+    """The finite value that an array of that type holds for `v`."""
+    info = jnp.finfo(dtype)
+    v = select(v == v, jax.lax.clamp(-float(info.max), v, float(info.max)), jnp.zeros_like(v))
+    if info.bits >= jnp.finfo(v.dtype).bits:
+        return v
+    # A compiler may skip a conversion there and back, but not these roundings.
+    step, exponent_bits = float(info.smallest_subnormal), jnp.finfo(v.dtype).nexp
+    normal = jax.lax.reduce_precision(v, exponent_bits, info.nmant)
+    return select(jnp.abs(v) < float(info.tiny), jnp.round(v / step) * step, normal)
+
+
+class _Check:
+    """Products are taken in the user's order of the rows, and then laid out by cones."""
+
+    def __init__(self, problem: Problem, rows: Index) -> None:
+        structure, self._rows = problem._structure, rows
+        c, b, A, P, groups, offset = in_working_precision(
+            (problem.c, problem.b, problem._A, problem._P, problem._groups, problem.offset)
+        )
+        self.cones = Product(groups, structure.cones.layout)
+        data = Data(
+            structure.P and structure.P.empty().with_values(P),
+            c,
+            structure.A.empty().with_values(A),
+            self.by_cones(b),
+            self.cones,
+            jnp.zeros(()),
+        )
+        b = with_free_rows_unbounded(data).b
+        self.is_bounded = ~has_form(self.cones.layout, Form.diagonal) | (b < INFINITE_BOUND)
+        self.data = data._replace(b=select(self.is_bounded, b, jnp.zeros_like(b)))
+        self.units = Units(Scales(), max_norm(self.data.b), max_norm(c), offset, 1)
+
+    def by_cones(self, v: Floats) -> Rows:
+        return take_or_zero(v, self._rows)
+
+    def sums(self, data: Data, values: Values) -> tuple[Rows, Cols, Cols]:
+        """Ax + s, A'z and Px. Only the symmetric part of P counts."""
+        (_, x, s, z), P = values, data.P
+        Px = jnp.zeros_like(x) if P is None else (P.mv(x) + P.rmv(x)) / 2
+        return self.by_cones(data.A.mv(x) + s) * self.is_bounded, data.A.rmv(z), Px
+
+    def errors(self, values: Values, sums: tuple[Rows, Cols, Cols]) -> Errors:
+        (Ax_s, Atz, Px), one = sums, jnp.ones(())
+        w = Point(values.x, self.by_cones(values.s), self.by_cones(values.z), one, one)
+        r = Residuals(Px + Atz + self.data.c, Ax_s - self.data.b, Px, None)
+        return errors(self.data, w, r, self.units)
+
+    def are_in_cones(self, s: Rows, z: Rows, slack: Scalar) -> Flag:
+        """Once moved inwards by that share of each block."""
+        cones, is_equation = self.cones, has_form(self.cones.layout, Form.equality)
+        inwards = slack * cones.central_point()
+        moved = (v + inwards * (1 + cones.by_block(jnp.abs(v))) for v in (s * self.is_bounded, z))
+        return cones.is_interior(*moved, roughly=True) & (max_norm(s * is_equation) <= slack)
+
+
 def verified(
-    data: Data,
-    point: Triple,
+    problem: Problem,
+    rows: Index,
+    exact: Values,
     status: Count,
-    units: Units,
     tol: Scalar,
     smoothed: Truth,
     rounding: float,
-) -> tuple[Count, Errors]:
-    """Withdraw any claim that does not hold on the user's own data, which has that `rounding`."""
-    w = Point(*point, jnp.ones(()), jnp.zeros(()))
-    primal = data.A.mv(w.x) + w.s - data.b
-    sizes = data._replace(b=finite_part(data.b)).magnitudes()
-    r = Residuals(
-        data.dual_residual(point, w.tau),
-        jnp.where(data.b == INFINITE_BOUND, 0, primal),
-        data.Px(w.x),
-        jnp.zeros(()),
-    )
-    m = measure(data._replace(b=finite_part(data.b)), w, r, units)
-    rows, cols = sizes.A.mv(jnp.abs(w.x)), sizes.A.rmv(jnp.abs(w.z)) + sizes.Px(jnp.abs(w.x))
-    row_terms, col_terms, eps = max_norm(rows), max_norm(cols), float(jnp.finfo(w.x.dtype).eps)
+) -> tuple[Values, Count, Errors]:
+    """Withdraws any claim that does not hold. A and b have that `rounding`.
+
+    Gives the values to return, the status, and the errors from before the values were rounded.
+    """
+    check, dtype, eps = _Check(problem, rows), problem._dtype, float(jnp.finfo(float).eps)
+    data, units, size = check.data, check.units, check.data.magnitudes()
+    values, stored = Values(*(as_stored(v, dtype) for v in exact)), float(jnp.finfo(dtype).eps)
+    Ax_s, Atz, Px = sums = check.sums(data, values)
+    primal, dual, gap = found = check.errors(values, sums)
+    x, s, z = values.x, check.by_cones(values.s), check.by_cones(values.z)
+    row_terms, Atz_terms, Px_terms = check.sums(size, Values(*map(jnp.abs, values)))
+    col_terms = Atz_terms + Px_terms
+    gap_terms = jnp.abs(z) @ (row_terms + size.b) + jnp.abs(x) @ (col_terms + size.c)
+    by_row, by_col, objective = max_norm(row_terms), max_norm(col_terms), x @ (data.c + Px / 2)
 
     def holds(error: Scalar, terms: Scalar, eps: Number) -> Flag:
         """A residual within tol of the terms that it sums may exceed tol a little.
 
         One that is only their rounding error passes too, since no vector does better.
         """
-        return error <= jnp.maximum(tol * jnp.clip(terms, 1, _LEEWAY), _LEEWAY * eps * terms)
+        allowed = jnp.maximum(tol * jnp.clip(terms, 1, _LEEWAY), _LEEWAY * eps * terms)
+        return error <= allowed + stored * terms
 
-    gap_terms = jnp.abs(w.z) @ (rows + sizes.b) + jnp.abs(w.x) @ (cols + sizes.c)
-    gap_rounding = _LEEWAY * rounding * gap_terms / jnp.maximum(1, jnp.abs(data.objective(w.x)))
-    gap = jnp.where(smoothed, 0, m.gap)
-    is_optimal = holds(m.primal, row_terms / (1 + units.b_size), rounding)
-    is_optimal &= holds(m.dual, col_terms / (1 + units.c_size), eps) & (gap <= tol + gap_rounding)
-    is_near = jnp.array([m.primal, m.dual, gap]).max() <= jnp.sqrt(tol)
-    no_primal = holds(m.user.primal_infeasible, col_terms, tol**1.6)
-    no_dual = holds(m.user.dual_infeasible, jnp.maximum(row_terms, col_terms), tol**1.6)
-    for claim, is_sound, otherwise in (
-        (Status.optimal, is_optimal, Status.inaccurate),
-        (Status.inaccurate, is_near, Status.stalled),
-        (Status.primal_infeasible, no_primal, Status.stalled),
-        (Status.dual_infeasible, no_dual, Status.stalled),
-    ):
-        status = jnp.where((status == claim) & ~is_sound, int(otherwise), status)
-    return status, Errors(m.primal, m.dual, m.gap)
+    terms = by_row / (1 + units.b_size), by_col / (1 + units.c_size)
+    gap, gap_terms = gap * jnp.logical_not(smoothed), gap_terms / jnp.maximum(1, jnp.abs(objective))
+    is_optimal = holds(primal, terms[0], rounding) & holds(dual, terms[1], eps)
+    is_optimal &= gap <= tol + (_LEEWAY * rounding + stored) * gap_terms
+    is_optimal &= jnp.abs(exact.objective) <= float(jnp.finfo(dtype).max)
+    beyond = jnp.array([primal, dual, gap]) - stored * jnp.array([*terms, gap_terms])
+    ray_rounding = tol**_RAY_ROUNDING
+    no_primal = holds(max_norm(Atz), by_col, ray_rounding) & (data.b @ z < 0)
+    no_dual = holds(max_norm(jnp.append(Ax_s, Px)), jnp.maximum(by_row, by_col), ray_rounding)
+    are_inside = check.are_in_cones(s, z, jnp.sqrt(tol) + stored)
+    claims = {
+        Status.optimal: (status == Status.optimal) & is_optimal,
+        Status.primal_infeasible: (status == Status.primal_infeasible) & no_primal,
+        Status.dual_infeasible: (status == Status.dual_infeasible) & no_dual & (data.c @ x < 0),
+        Status.inaccurate: ((status == Status.optimal) | (status == Status.inaccurate))
+        & (beyond.max() <= jnp.sqrt(tol)),
+    }
+    sound = first_true([claim & are_inside for claim in claims.values()], [*claims, Status.stalled])
+    is_claim = (status <= Status.dual_infeasible) | (status == Status.inaccurate)
+    if stored > eps:
+        found = check.errors(exact, check.sums(data, exact))
+    return values, select(is_claim, sound, status), Errors(*(as_stored(e, dtype) for e in found))

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import logging
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
@@ -33,15 +34,19 @@ def lower(
     args: Sequence[Any],
     function: Function,
     batch: Batch,
-    is_cpu: bool,
+    platform: str | None,
 ) -> Any:
-    x64, types = function.x64, cast(Sequence[ShapedArray], ctx.avals_in)
+    """`platform` is None for a device that is not known to have float64, such as a TPU."""
+    types, is_cpu = cast(Sequence[ShapedArray], ctx.avals_in), platform == "cpu"
+    # A solve is bound by memory and by launches, so 64 bits cost little even on a GPU.
+    x64 = function.x64 or (platform is not None and os.environ.get("NSIPM_FLOAT32") != "1")
     try:
         if ctx.module_context.lowering_parameters.for_export:
             raise Unsupported("the program is exported")
         if not is_cpu:
             raise Unsupported("the device is not a CPU")
-        x64 = True  # 64 bits cost a CPU little, whoever runs the program
+        if not x64:
+            raise Unsupported("NSIPM_FLOAT32 is 1")
         engine = library()
         shape = batch.shape(types)
         program = _program(engine, function, batch, math.prod(shape) >= _FEWEST_IN_LANES)

@@ -120,13 +120,17 @@ def _types(
 
 
 def _lower(
-    is_cpu: bool, ctx: mlir.LoweringRuleContext, *args: Any, function: Function, batch: Batch
+    platform: str | None,
+    ctx: mlir.LoweringRuleContext,
+    *args: Any,
+    function: Function,
+    batch: Batch,
 ) -> Any:
     run = functools.partial(_run.bind, function=function, batch=batch)
     types = cast(Sequence[ShapedArray], ctx.avals_in)
     if spread := sharding.on_each_device(run, types, ctx.avals_out, batch):
         return mlir.lower_fun(spread)(ctx, *args)
-    return lowering.lower(ctx, args, function, batch, is_cpu)
+    return lowering.lower(ctx, args, function, batch, platform)
 
 
 @functools.partial(jax.jit, static_argnames=("function", "batch"))
@@ -144,5 +148,5 @@ _run.def_effectful_abstract_eval(_types)
 ad.primitive_jvps[_run] = _differentiate
 ad.primitive_transposes[_run] = _transpose
 batching.primitive_batchers[_run] = _vectorise
-mlir.register_lowering(_run, functools.partial(_lower, True), platform="cpu")
-mlir.register_lowering(_run, functools.partial(_lower, False))
+for _platform in ("cpu", "cuda", "rocm", None):
+    mlir.register_lowering(_run, functools.partial(_lower, _platform), platform=_platform)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from .. import Solution
-from .._methods.sharpening import SHARP
 from .._model.unsolved import warn_if_unsolved
+from .._solve import EXTRAPOLATE
 from ..cvxpy._layer import Layer, Static
 from ..cvxpy._options import Options
 from ._bridge import Function, Tensors
@@ -69,9 +69,9 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
         batch = self._layer._batch([tuple(tensor.shape) for tensor in tensors])
         static, traced = self._layer._settings(options, batch, is_eager=True)
         if static not in self._functions:
-            polish = SHARP if dict(static).get("polish", True) else False
-            sharp = (*static, ("polish", polish))
-            self._functions[static] = Function(functools.partial(self._layer._solve, sharp))
+            polish = EXTRAPOLATE if dict(static).get("polish", True) else False
+            polished = (*static, ("polish", polish))
+            self._functions[static] = Function(functools.partial(self._layer._solve, polished))
         variables, solution = self._functions[static](traced, tensors)
         self._layer._last = solution = jax.tree.map(np.asarray, solution)
         return tuple(variable.to(device) for variable in variables), solution
