@@ -1,11 +1,12 @@
 """Judge statuses, solutions and derivatives against planted ones, beside Clarabel.
 
-    python benchmarks/claims.py [--structures 100] [--cases 100]
+    python benchmarks/claims.py [--structures 100] [--cases 100] [--first 0] [--no-peer]
 
 A claim is wrong if a status is not the planted one, if an entry of x is off by more than 1e-5,
 or one of a `centred` derivative by more than 2e-3. An x that is not centred is promised only the
 root of the tolerance, so one that is within 1e-4 is counted apart, as rough. Errors are relative
 to one plus the entry, in the units from before any scaling; float32 data is allowed 1e-3 and 1e-2.
+Along a free direction only what is unique is judged.
 """
 
 import argparse
@@ -20,12 +21,13 @@ import nsipm_jax as ns
 
 CLAIMS = "optimal", "primal_infeasible", "dual_infeasible"
 VERDICTS = "right", "flagged", "rough", "unsolved", "wrong"
+NOT_UNIQUE = {"degenerate points", "free directions"}  # x, z or the derivative
 
 
 @jax.jit
-def solve_with_slope(problem, dc, db):
+def solve_with_slope(problem, dc, db, max_steps):
     def solve(c, b):
-        solution = ns.solve(problem.replace(c=c, b=b))
+        solution = ns.solve(problem.replace(c=c, b=b), max_steps=max_steps)
         return solution.x, solution
 
     _, dx, solution = jax.jvp(solve, (problem.c, problem.b), (dc, db), has_aux=True)
@@ -54,10 +56,16 @@ def verdict(form, case, status, x, dx=None, centred=True):
     return "right" if centred else "flagged"
 
 
-def ours(form, case):
+def judged(form, case, max_steps=200):
+    """The verdict, and the solution."""
     changes = (v[1].astype(form.dtype) for v in (case.c, case.b))
-    solution, dx = solve_with_slope(planted.problem_of(form, case), *changes)
-    return verdict(form, case, ns.Status(solution.status).name, solution.x, dx, solution.centred)
+    solution, dx = solve_with_slope(planted.problem_of(form, case), *changes, max_steps)
+    status = ns.Status(solution.status).name
+    return verdict(form, case, status, solution.x, dx, solution.centred), solution
+
+
+def ours(form, case):
+    return judged(form, case)[0]
 
 
 def clarabel(form, case):
@@ -77,16 +85,20 @@ def main():
     parser.add_argument("--structures", type=int, default=100)
     parser.add_argument("--cases", type=int, default=100, help="of each structure")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first structure")
+    parser.add_argument("--no-peer", action="store_true")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     counts = collections.defaultdict(collections.Counter)
     for k in range(args.first, args.first + args.structures):
-        form = planted.structure(k)
+        form = planted.structure(k, wide=True)
         for seed in range(k * args.cases, (k + 1) * args.cases):
             case = planted.case(form, seed)
             kinds = ["all", *case.distortions] + ["float32"] * (form.dtype == np.float32)
             kinds += ["no solution"] * (case.status != "optimal")
-            for side in (ours, clarabel):
+            kinds += ["unique derivative"] * (
+                case.status == "optimal" and NOT_UNIQUE.isdisjoint(case.distortions)
+            )
+            for side in (ours,) if args.no_peer else (ours, clarabel):
                 result = side(form, case)
                 for kind in kinds:
                     counts[kind][side, result] += 1

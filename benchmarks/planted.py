@@ -120,7 +120,11 @@ def structure(seed, wide=False):
     dtype = np.float32 if (random.integers(7) if wide else seed % 7) == 6 else np.float64
     norm = None
     if wide and quadratic:
-        curved = ns.SecondOrder(4), ns.SpectralNorm(2, 2), _barrier_cone(infinity_norm_barrier, 1, 0, 0)
+        curved = (
+            ns.SecondOrder(4),
+            ns.SpectralNorm(2, 2),
+            _barrier_cone(infinity_norm_barrier, 1, 0, 0),
+        )
         norm = (ns.Nonnegative(6), *curved)[0 if tail is None else random.integers(4)]
     return Structure(cones, mask, tail, quadratic, seed % 3 != 2, dtype, wide, norm)
 

@@ -30,7 +30,8 @@ class Outcome(NamedTuple):
 
 def outcome_of(task: Task, last: State, ray: Graded, given: Count) -> Outcome:
     (w, best, grade, drift, limit), tol, sizes = last.best, task.goal.tol, last.r.sizes
-    is_optimal = (best.optimal <= task.loose_tol) & (best.componentwise <= jnp.sqrt(last.tol))
+    is_optimal = best.optimal <= jnp.maximum(last.tol, task.fallback_tol)
+    is_optimal &= best.componentwise <= jnp.sqrt(last.tol)
     if task.options.polish:
         is_even = max_norm(w.s * w.z) <= _UNEVEN * sizes.least_row * sizes.least_col
         is_optimal &= is_even | (grade >= Grade.PROBED) & (drift <= last.tol**_ROUGH)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algebra.types import Cols, Floats, Rows, Scalar
+from .._algebra.types import Cols, Flag, Floats, Rows, Scalar
 from .._algebra.vectors import epsilon, max_norm, select, tiny
 from .._linalg.newton import Pair
 from .._linalg.refinement import Accuracy
@@ -20,12 +20,15 @@ from .directions import Newton
 from .embedding import ROUNDING_ERRORS, Embedding, Residuals
 
 _ACCURACY = 1e-6  # of its solve, relative to the change; well below any error that matters
+_DEGENERATE = 0.03  # times 1 / mu, a response that only the barrier bounds
+_PATIENCE = 10  # slow passes of refinement; a system that has no solution would take all
 _ONE_SIDED = 1 - 1e-6  # a residual that is this share of its terms has nothing to cancel it
 
 
 class Probe(NamedTuple):
     error: Scalar  # of the derivative, relative to its terms in the worst row or column
     rounding: Scalar  # a further error, which a lower mu would not mend
+    is_degenerate: Flag  # so that there is no derivative for a lower mu to approach
     drift: Scalar  # the largest relative change of a slack on the way left to the solution
     limit: Triple  # where that way ends
 
@@ -61,7 +64,9 @@ def probe(model: Embedding, newton: Newton, r: Residuals) -> Probe:
 
     def response(given: tuple[Cols, Rows, Rows, Pair]) -> Triple:
         dc, db, dv, allowed = given
-        (dx, dy), _ = newton.factorisation.solve((-dc, W.mv(db) + dv), Accuracy(allowed), None)
+        (dx, dy), _ = newton.factorisation.solve(
+            (-dc, W.mv(db) + dv), Accuracy(allowed, _PATIENCE), None
+        )
         return Triple(dx, (db - data.A.mv(dx)) * is_cone, W.rmv(dy))
 
     def moved(vanishing: Rows, other: Rows, change: Rows) -> Rows:
@@ -82,5 +87,6 @@ def probe(model: Embedding, newton: Newton, r: Residuals) -> Probe:
     unsolved = (abs(Pdx + data.A.rmv(dz) + dc) + pushes * weightless) / (pushes + c_size)
     noise = ROUNDING_ERRORS * epsilon() / max_norm(c_size / cols, b_size / rows)
     rounding = max_norm(unsolved, noise * W.mv(ds) / jnp.sqrt(own))
+    is_degenerate = max_norm(cones.by_block(w.z * ds) / (b_size * forces)) > _DEGENERATE
     drift = max_norm(affine.s / (abs(w.s) + least_row))
-    return Probe(error, rounding, drift, Triple(*map(jnp.add, w[:3], affine)))
+    return Probe(error, rounding, is_degenerate, drift, Triple(*map(jnp.add, w[:3], affine)))

@@ -41,7 +41,8 @@ class Task(NamedTuple):
     units: Units
     goal: Goal
     options: Options
-    loose_tol: Scalar  # will do if the iteration gets stuck short of the goal
+    fallback_tol: float  # will do if the iteration ends short of the goal
+    loose_tol: Scalar  # will do if it gets stuck
     is_dualised: bool  # so that b is the user's objective
 
     def without_objective(self, flag: Flag) -> "Task":

@@ -44,23 +44,30 @@ def _graded(
     is_optimal = new.optimal <= _MARGIN * tol
     is_resolved = is_optimal & (new.componentwise <= tol**_COMPONENTWISE)
     is_noise = (step.proximity < _NOISY) & (step.proximity > state.lowest[0] / 2)
-    is_central = ~target.lowers & (is_noise | (step.proximity < _CENTRAL ** (1 + 2 * smooths)))
+    is_central = ~target.lowers & (
+        is_noise | (step.proximity < _CENTRAL ** (1 + (smooths | task.options.extrapolates)))
+    )
     if not model.cones.is_curved:  # an inequality is always central at its own mu
         is_central |= ~smooths & (target.mu * fall <= WELL_ABOVE * state.goal_mu)
-    found = unknown = Probe(infinity(), infinity(), infinity(), Triple(*w[:3]))
+    found = unknown = Probe(infinity(), infinity(), jnp.array(False), infinity(), Triple(*w[:3]))
     is_probed = is_resolved & is_central & (phase != Phase.SEEKING) & (task.smoothing == 0)
     is_probed &= task.options.polish and newton is not None
     if task.options.polish and newton is not None:
 
         def probed() -> Probe:
             """The probe is of the point before the step. What it finds falls with mu."""
-            error, rounding, drift, limit = probe(model, newton, state.r)
-            rounding = jnp.maximum(rounding, model.cones.misfit(w.s, w.z) / _SLACK)
-            return Probe(error * jnp.clip(fall, _LEAST_FALL, 1), rounding, drift * fall, limit)
+            old = probe(model, newton, state.r)
+            return old._replace(
+                error=old.error * jnp.clip(fall, _LEAST_FALL, 1),
+                rounding=jnp.maximum(old.rounding, model.cones.misfit(w.s, w.z) / _SLACK),
+                drift=old.drift * fall,
+            )
 
         found = when(is_probed, probed, lambda: unknown)
-    excess = jnp.maximum(found.error / _DERIVATIVE_ERROR, found.drift / tol**_DRIFT)
-    is_centred = jnp.maximum(excess, found.rounding / _DERIVATIVE_ERROR) <= _SLACK
+    bound, drift = _SLACK * _DERIVATIVE_ERROR, found.drift / tol**_DRIFT
+    is_centred = (jnp.maximum(found.error, found.rounding) <= bound) & (drift <= _SLACK)
+    can_improve = (found.rounding <= bound) & ~found.is_degenerate
+    excess = jnp.fmax(can_improve * found.error / _DERIVATIVE_ERROR, drift)
     is_centred |= smooths & is_resolved & is_central
     grade = first_true([is_centred, is_probed, is_resolved, is_optimal], list(Grade)[::-1])
     error = select(is_optimal, new.componentwise, functools.reduce(jnp.minimum, new[:3]))

@@ -81,7 +81,7 @@ class NeedlessRows(Stage):
 
     def _needless(self, data: Data) -> Bool[Array, " m"]:
         A, b = jax.lax.stop_gradient((data.A, data.b))
-        is_bound = has_form(data.cones.layout, Form.diagonal)
+        is_bound = jnp.asarray(data.cones.is_bound)
         size = A.largest(jnp.abs(A.values), 0)
         needless = is_bound & ((b >= INFINITE_BOUND) | (size == 0) & (b == 0))
         for rows in (self.pairs, self.crowd):

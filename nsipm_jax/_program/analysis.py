@@ -78,6 +78,7 @@ class Analysis:
             units,
             goal._replace(smoothing=_scaled(goal.smoothing, valid, prepared.scales)),
             options,
+            fallback_tol,
             jnp.maximum(_LEEWAY * goal.tol, fallback_tol),
             pipeline.is_dualised,
         )

@@ -45,10 +45,10 @@ class _Solver:
         self.solve = jax.custom_jvp(self._search, nondiff_argnums=(0,))
         self.solve.defjvp(self._differentiate, symbolic_zeros=True)
 
-    def _search(self, options: Options, *given: *Arguments) -> Results:
+    def _search(self, options: Options, *given: PyTree) -> Results:
         carrier = precision.carrier(sum(self.analysis.found_sizes))
 
-        def search(*given: *Arguments) -> Results:
+        def search(*given: PyTree) -> Results:
             solution, found = self.analysis.search(options, *given)
             return solution, precision.in_pieces(found, carrier)
 
