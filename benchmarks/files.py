@@ -94,7 +94,9 @@ def main():
     jax.config.update("jax_enable_x64", True)
     names = "nsipm", *args.peers
     print(
-        "| file | wait, s " + "".join(f"| {name} error | iterations | ms " for name in names) + "|"
+        "| file | set-up, s "
+        + "".join(f"| {name} error | iterations | ms " for name in names)
+        + "|"
     )
     print("|---" + "|--:" * (1 + 3 * len(names)) + "|")
     for path in files(args.paths):

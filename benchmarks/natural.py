@@ -83,7 +83,7 @@ def main():
     parser.add_argument("names", nargs="*", default=list(CASES))
     names = parser.parse_args().names
     jax.config.update("jax_enable_x64", True)
-    print("| Model | Ours | Wait, s | Solve, s | Peer | Its s | Ratio | Objectives differ by |")
+    print("| Model | Ours | Set-up, s | Solve, s | Peer | Its s | Ratio | Objectives differ by |")
     print("|---|---|--:|--:|---|--:|--:|--:|")
     for name in names:
         (model, data, peer), times = CASES[name](), []

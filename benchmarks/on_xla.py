@@ -6,10 +6,12 @@ For a workload it takes a batch of gradients, and for a file one solution.
 """
 
 import argparse
+import os
 import time
 import warnings
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -39,9 +41,10 @@ def case(name, batch):
 
 
 def exported(f, argument):
-    """An exported program never runs on the engine, and computes in the precision of the mode."""
+    """A program that never runs on the engine, and computes in the precision of the mode."""
     leaves, tree = jax.tree.flatten(argument)
-    program = jax.export.export(jax.jit(lambda leaves: f(tree.unflatten(leaves))))(leaves)
+    with mock.patch.dict(os.environ, NSIPM_FLOAT32="1"):
+        program = jax.export.export(jax.jit(lambda leaves: f(tree.unflatten(leaves))))(leaves)
     return lambda argument: program.call(jax.tree.leaves(argument))
 
 

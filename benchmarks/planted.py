@@ -226,7 +226,7 @@ def _with_norm(case, cone, weight, random):
 
 
 def _with_twin(case, form, random):
-    """Adds a multiple of one column. A last equation holds its variable at zero, unless it is free."""
+    """Adds a multiple of one column. An equation holds its variable at zero, unless it is free."""
     n, is_free = len(case.P), "free directions" in case.distortions
     # In float32 any other factor would leave a direction of descent.
     factor = random.normal() if form.dtype == np.float64 else 2.0

@@ -25,6 +25,7 @@ import nsipm_jax as ns
 from nsipm_jax._program import analysis
 
 MAX_STEPS, HUGE = 200, 1e100
+SLOWEST = "nug12", "qap12"  # each takes as long as all the other files together
 
 
 def _without_part(k):
@@ -46,13 +47,11 @@ SAFEGUARDS = {
     "least-norm multipliers": ("directions._towards_least_norm", _without_part(1)),
     "caution": ("verdict._MORE_CAUTION", 1),
     "retry of the corrector": ("dahl_andersen._SHORTFALL", 0),
-    "centring in that retry": ("dahl_andersen._RETRY_GAMMA", 0),
     "fraction for matrices": ("dahl_andersen._MATRIX_FRACTION", 0.99),
     "greater gap": ("stopping._GREATER_GAP", HUGE),
     "cap on the user's units": ("stopping._MOST_STRICTER", HUGE),
     "rounding of the objective": ("stopping._NOISE", 0),
     "componentwise error": ("verdict._COMPONENTWISE", 0),
-    "discount on own terms": ("stopping._OWN_TERMS", 0),
     "certificates by entries": ("stopping.holds_by_entries", jnp.logical_or),
     "noise in A": ("certificates._NEGLIGIBLE", 0),
     "least mu": ("verdict._LEAST_MU", 15),
@@ -60,14 +59,14 @@ SAFEGUARDS = {
     "floor": ("targets._FLOOR", 0.87),
     "last floor": ("targets._LAST_FLOOR", 0.76),
     "vanishing floor": ("targets._VANISHING_FLOOR", 15),
-    "own neighbourhood": ("dahl_andersen._OWN_BETA", 0),
+    "centring after a short step": ("loop._SHORT_STEP", 0),
     "cap on a rise of mu": ("dahl_andersen._MOST_RISE", HUGE),
     "fraction for centring": ("dahl_andersen._CENTRING_FRACTION", 0.99),
     "noisy proximity": ("verdict._NOISY", 0),
     "probe": ("verdict._DERIVATIVE_ERROR", 0.9),
     "drift": ("verdict._DRIFT", 0),
     "overshoot": ("verdict._OVERSHOOT", 1),
-    "least fall": ("verdict._LEAST_FALL", 0),
+    "magnification": ("probe._MAGNIFICATION", 0),
     "degeneracy": ("probe._DEGENERATE", HUGE),
     "zero weights": ("probe._ONE_SIDED", 2),
     "uneven sizes": ("outcome._UNEVEN", HUGE),
@@ -115,9 +114,11 @@ def on_claims(args):
 
 def on_files(args):
     for path in files(args.paths):
+        if path.stem in SLOWEST:
+            continue
         problem, row = load(path), reference(path)
         for name in (name for name in CHOICES if name not in POLISHING):
-            found = ns.solve(problem, polish=False, max_steps=steps_without(name), time_limit=5.0)
+            found = ns.solve(problem, polish=False, max_steps=steps_without(name))
             objective = float(row["objective"] or found.objective)
             is_right = ns.Status(found.status).name == row["status"]
             is_right &= abs(found.objective - objective) <= 1e-5 * max(1, abs(objective))

@@ -42,7 +42,7 @@ def row(family, results):
         )
 
     large, small = ([r for r in results if (r["nnz"] >= LARGE) == side] for side in (True, False))
-    waits = [r["compile"] for r in results]
+    set_ups = [r["compile"] for r in results]
     ratios = (
         ratio(large, ["clarabel"]),
         ratio(large, PEERS),
@@ -55,7 +55,7 @@ def row(family, results):
             str(len(results)),
             *map(solved, SOLVERS),
             *ratios,
-            f"{median(waits):.1f}, {max(waits):.1f}",
+            f"{median(set_ups):.1f}, {max(set_ups):.1f}",
             "",
         ]
     ).strip()
@@ -93,7 +93,7 @@ def main():
         "| family | files | "
         + " | ".join(SOLVERS.values())
         + " | large, over Clarabel | large, over fastest "
-        "| small, over fastest | wait, s: median, most |"
+        "| small, over fastest | set-up, s: median, most |"
     )
     print("|---" + "|--:" * (5 + len(SOLVERS)) + "|")
     for family in dict.fromkeys(r["file"].split("/")[0] for r in results):

@@ -56,7 +56,7 @@ def solve(  # type: ignore[misc]
     Args:
         problem: A `Problem` or a `StandardProblem`.
         method: `DahlAndersen()` by default; or `SkajaaYe()` or `DualBarrier()`.
-        tol: The bound on the relative errors. Where XLA solves in float32 it is at least 1e-4.
+        tol: The bound on the relative errors. Where the solve is in float32 it is at least 1e-4.
         max_steps: The most iterations.
         linear_solver: `DenseSolver()`, `SparseSolver()` or any lineax solver. By
             default the dense one if A is dense, else the sparse one.

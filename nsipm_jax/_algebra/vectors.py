@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .types import Count, Scalar, Truth
+from .types import Count, Mask, Scalar, Truth
 
 T = TypeVar("T")
 # An entry of a `Short` is a number known when tracing, a traced one, or a row. Its arithmetic
@@ -118,7 +118,7 @@ def outer(left: Vector, right: Vector) -> Square:
     return jnp.outer(left, right)
 
 
-def select(condition: Truth, chosen: T, other: T) -> T:
+def select(condition: Truth | Bool[Array, "..."] | Mask, chosen: T, other: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     if isinstance(condition, bool):
         return chosen if condition else other

@@ -52,7 +52,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--time-limit", type=_at_least(0), default=math.inf, metavar="SECONDS", help="of iterating")
     add("--method", choices=["dahl-andersen", "skajaa-ye", "dual-barrier"], default="dahl-andersen")
     add("--no-corrector", action="store_true", help="for dahl-andersen")
-    add("--no-polish", action="store_true", help="leave out the final centring")
+    add("--no-polish", action="store_true", help="leave out the final polishing")
     add("--no-presolve", action="store_true", help="solve the problem as it is written")
     add("--linear-solver", choices=["sparse", "dense"], default="sparse")
     add("--no-cache", action="store_true", help="neither read nor write compiled programs")

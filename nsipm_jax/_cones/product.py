@@ -127,7 +127,7 @@ class Product(eqx.Module):
     def shadow(self, s: Rows, z: Rows) -> Rows:
         return self.vector(lambda cone, s, z: cone._shadow(s, z), s, z)
 
-    def off_path(self, s: Rows, z: Rows, mu: Scalar | PerBlock) -> Scalar:
+    def off_path(self, s: Rows, z: Rows, mu: Scalar) -> Scalar:
         """The largest mu times `_shadow_mu`, which is 1 on the central path."""
         return self.max(lambda cone, s, z, mu: mu * cone._shadow_mu(s, z), s, z, mu)
 

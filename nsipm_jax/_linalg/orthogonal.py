@@ -2,7 +2,7 @@
 
 Near a degenerate solution of a matrix cone the condition of that product grows as 1 / mu^2, in too
 many directions for refinement to mend. That of WA is only its root. But where the solution
-is not unique, rounding then moves it about, which polishing would take for a drift.
+is not unique, rounding then moves it about, and polishing could not centre it.
 """
 
 from collections.abc import Callable

@@ -20,12 +20,10 @@ from .search import backtrack, is_interior, step_to_boundary
 from .targets import Target
 
 _BETA = 1e-6  # the paper's, of the neighbourhood (17)
-_OWN_BETA = 0.1  # at a fixed tau; a block at its floor cannot recover from far off its centre
 # Of the step to the boundary. An eigenvalue left near zero by a short step would block the next.
 _FRACTION, _CENTRING_FRACTION, _MATRIX_FRACTION = 0.99, 0.8, 0.9
-_MOST_RISE = 100  # of a block's mu in one step, or else its centring would block the others
+_MOST_RISE = 100  # of a block's mu in one step at a fixed tau, or it would block the others
 _SHORTFALL = 0.3  # with less of the affine direction's progress, the corrector has done harm
-_RETRY_GAMMA = 0.1  # the least after that, for each unit that the affine step fell short
 _LONG_STEP, _LEAST_GAIN = 0.9, 0.05  # either ends the repeated correctors
 _WARM_CORRECTORS = 4  # a warm start is off centre, where they gain the most
 
@@ -49,7 +47,6 @@ class _Pass(NamedTuple):
         d, alpha, progress = select(is_worse, self[:3], (d, alpha, progress))
         left, retries = jnp.maximum(1 - alpha, 0), is_first & is_worse
         gamma = select(is_affine, left * jnp.minimum(left**2, 1 / 4), self.gamma)  # section 7
-        gamma = jnp.maximum(gamma, retries * _RETRY_GAMMA * left)
         weight = jnp.where(retries, (1 - left) / 2, 1)
         again = is_affine | retries | gains & (self.number < correctors) & (alpha < _LONG_STEP)
         return _Pass(d, alpha, progress * ~retries, gamma, weight, self.number + 1, again)
@@ -95,7 +92,8 @@ class DahlAndersen(Method):
             return newton.direction(
                 cut=1 - gamma,
                 centrality=gamma_mu * v_tilde - v - weight * eta,
-                product=gamma * mu - w.kappa * w.tau - corrects * weight * a.tau * a.kappa,
+                product=lowers
+                * (gamma * mu - w.kappa * w.tau - corrects * weight * a.tau * a.kappa),
                 free=frees_tau,
             )
 
@@ -104,11 +102,10 @@ class DahlAndersen(Method):
             return last.after(d, step_to_boundary(cones, w, d, 1 / fraction), lowers, correctors)
 
         def in_neighbourhood(alpha: Scalar) -> Flag:
-            """(17). At a fixed tau it is of each block's own mu, and widens as the step shrinks."""
+            """(17), which asks for nothing but the interior once each block has its own mu."""
             new = w.moved(alpha, found.best)
-            common, share = frees_tau * _BETA * model.mu(new), ~frees_tau * _OWN_BETA * alpha**2
-            levels = tuple(common + share * mus for mus in cones.local_mu(new.s, new.z))
-            is_near = (cones.off_path(new.s, new.z, levels) <= 1) & (common <= new.tau * new.kappa)
+            least = frees_tau * _BETA * model.mu(new)
+            is_near = (cones.off_path(new.s, new.z, least) <= 1) & (least <= new.tau * new.kappa)
             return is_interior(cones, new, roughly=True) & is_near
 
         def proximity() -> Scalar:
@@ -117,7 +114,8 @@ class DahlAndersen(Method):
         usual = jnp.where(model.is_warm, _WARM_CORRECTORS, affordable_solves(*model[1:3]))
         correctors = jnp.asarray(self.corrector * (self.max_correctors or usual))
         fraction = jnp.where(lowers, _FRACTION, _CENTRING_FRACTION)
-        first = _Pass(jax.tree.map(jnp.zeros_like, w), *[zero] * 4, jnp.array(0), jnp.array(True))
+        nowhere = jax.tree.map(jnp.zeros_like, w)
+        first = _Pass(nowhere, zero, zero, zero, zero, jnp.array(0), jnp.array(True))
         found = jax.lax.while_loop(lambda last: hinted(last.going, usual=2), attempt, first)
         if any(blocks.form in CONDENSED for blocks in cones.layout):
             bonus = (_FRACTION - _MATRIX_FRACTION) * jnp.minimum(found.alpha, 1) ** 4

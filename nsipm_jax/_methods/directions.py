@@ -43,8 +43,8 @@ class Newton(NamedTuple):
     def direction(
         self, cut: Number, centrality: Rows, product: Scalar, free: Truth = True
     ) -> Point:
-        """Removes the share `cut` of the residuals, with W ds + W^-T dz = centrality. If tau is
-        `free`, tau dkappa + slope dtau / tau = product; if not, tau and kappa stay."""
+        """Removes the share `cut` of the residuals, with W ds + W^-T dz = centrality and
+        tau dkappa + slope dtau / tau = product. Unless tau is `free`, dtau is zero."""
         (w, r, W, factorisation, border), A = self[:5], self.factorisation.system.A
         constant = free * (cut * border.constant + (cut * w.gap() + product) / self.pivot)
         border = border._replace(
@@ -56,7 +56,7 @@ class Newton(NamedTuple):
         ds = (-cut * r.primal - theta * self.primal_column - A.mv(dx)) * ~W.is_equation
         d, along = (dx, ds, W.rmv(scaled_dz)), theta * (w.tau >= w.kappa)
         dx, ds, dz = (v + along * own for v, own in zip(d, w[:3], strict=True))
-        return Point(dx, ds, dz, theta * w.tau, (free * product - theta * self.slope) / w.tau)
+        return Point(dx, ds, dz, theta * w.tau, (product - theta * self.slope) / w.tau)
 
 
 def newton_system(model: Embedding, W: BlockDiagonal, shifts: Regularisation) -> NewtonSystem:

@@ -21,7 +21,7 @@ from .._prepare.equilibrate import Scales
 
 ROUNDING_ERRORS = 8  # that a sum may have, relative to its terms
 _LAG = 10  # a residual that is this far behind mu has stopped falling
-_MOST_CANCELLATION = 100  # multipliers further beyond their sum are of dependent equations
+_MOST_CANCELLATION = 30  # multipliers further beyond their sum are of dependent equations
 # An entry of b or c below both, in our units and in the user's, is what rounding left of a zero.
 _SCALED_NOISE, _USER_NOISE = 1e-12, 1e-9
 _LEAST_REDUCED_COST = 1e-9  # relative to the least cost; a smaller one is taken for zero

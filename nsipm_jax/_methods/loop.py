@@ -14,11 +14,13 @@ from .outcome import Outcome, outcome_of
 from .phases import Phase, Verdict
 from .probe import zero_weights
 from .start import first_point
-from .state import RUNNING, Counts, Grade, Graded, State, Task
+from .state import RUNNING, Counts, Grade, Graded, Progress, State, Task
 from .stopping import Distances
 from .targets import Target, at_fixed_tau
 from .verdict import is_polishing, judged
 from .watch import Watch
+
+_SHORT_STEP = 0.5  # after it some block is too near its boundary, so the next step only centres
 
 
 def iterate(task: Task, guess: Triple | None, status: Count) -> Outcome:
@@ -45,16 +47,13 @@ def iterate(task: Task, guess: Triple | None, status: Count) -> Outcome:
 def _advance(task: Task, watch: Watch, state: State) -> State:
     """All phases share Dahl and Andersen's step, and so one factorisation in the program. The items
     of a batch therefore need not be in the same phase."""
-    (phase, verdict, _, w, r), method, polishes = (
-        state[:5],
-        task.options.method,
-        is_polishing(state),
-    )
-    model = task.model._replace(
-        caution=state.caution, is_warm=phase == Phase.WARM, is_polishing=polishes
-    )
+    (phase, verdict, _, w, r), method = state[:5], task.options.method
+    caution, polishes = state.progress.caution, is_polishing(state)
+    model = task.model._replace(caution=caution, is_warm=phase == Phase.WARM, is_polishing=polishes)
     centres, smooths = phase >= Phase.CENTRING, phase == Phase.SMOOTHING
-    aims = jnp.where(centres, state.goal_mu, 0), phase == Phase.STRAINING, task.smoothing * smooths
+    goal = jnp.where(centres, state.goal_mu, 0)
+    goal = select(state.progress.length < _SHORT_STEP, infinity(), goal)
+    aims = goal, phase == Phase.STRAINING, task.smoothing * smooths
     target = when(
         phase <= Phase.SEEKING,
         lambda: Target(model.mu(w), jnp.zeros_like(w.s)),
@@ -62,7 +61,7 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     )
     # Without an interior, no central point has less of the residuals at the same mu.
     removes = target.lowers | smooths | (verdict <= Verdict.UNRESOLVED)
-    kept = zero_weights(r) * (centres & ~smooths)
+    kept = zero_weights(model, r) * (centres & ~smooths)
     r = r._replace(dual=r.dual * (1 - kept) * removes, primal=r.primal * removes)
 
     def after(step: Step) -> State:
@@ -86,9 +85,10 @@ def _first_state(task: Task, w: Point, is_warm: Truth, runs: Flag) -> State:
     zero, conditions = jnp.int32(0), (~runs, task.model.cones.equations == len(w.s), is_warm)
     phase = first_true(conditions, [Phase.DONE, Phase.DIRECT, Phase.WARM, Phase.ITERATING])
     r = jax.tree.map(jnp.zeros_like, jax.eval_shape(task.model.residuals, w))
-    progress = infinity(), (infinity(), infinity()), zero, jnp.ones(()), Counts(zero, zero, zero)
-    best, anchor = _unmeasured(task, w), None if task.goal.smoothing is None else w
-    return State(phase, zero + Verdict.FAR, task.goal.tol, w, r, best, *progress, anchor)
+    progress = Progress(infinity(), infinity(), zero, jnp.ones(()), jnp.ones(()))
+    rest = progress, Counts(zero, zero, zero), None if task.goal.smoothing is None else w
+    best = _unmeasured(task, w)
+    return State(phase, zero + Verdict.FAR, task.goal.tol, w, r, best, infinity(), *rest)
 
 
 def _restarted(task: Task, state: State) -> State:
@@ -98,4 +98,5 @@ def _restarted(task: Task, state: State) -> State:
     w = select(state.phase == Phase.SMOOTHING, state.anchor or best.point, best.point)
     tol = select(state.verdict == Verdict.STUCK_NEAR, task.loose_tol, state.tol)
     r, verdict = task.model.residuals(w), jnp.int32(Verdict.FAR)
-    return state._replace(verdict=verdict, tol=tol, w=w, r=r, best=best, caution=jnp.ones(()))
+    progress = state.progress._replace(caution=jnp.ones(()))
+    return state._replace(verdict=verdict, tol=tol, w=w, r=r, best=best, progress=progress)

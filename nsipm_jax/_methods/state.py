@@ -73,6 +73,14 @@ class Graded(NamedTuple):
     limit: Triple | None  # of the central path, if it is to be extrapolated
 
 
+class Progress(NamedTuple):
+    error: Scalar  # the lowest since the target was set
+    mu: Scalar  # likewise
+    idle: Count  # steps since either fell
+    length: Scalar  # of the last step
+    caution: Scalar  # multiplies the regularisation
+
+
 class State(NamedTuple):
     phase: Count
     verdict: Count  # on the last step
@@ -81,9 +89,7 @@ class State(NamedTuple):
     r: Residuals
     best: Graded
     goal_mu: Scalar  # that the probe called for
-    lowest: tuple[Scalar, Scalar]  # error and mu, since the target was set
-    idle: Count  # steps since either fell
-    caution: Scalar  # multiplies the regularisation
+    progress: Progress
     counts: Counts
     anchor: Point | None  # the last iterate above the smoothing
     history: History | None = None

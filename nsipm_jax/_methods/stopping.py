@@ -21,7 +21,6 @@ _GREATER_GAP = 10  # the paper takes the lesser of two gaps; the greater may be 
 _MOST_TIGHTENING = 100  # of the gap, by an offset that cancels most of the objective
 _SCALED_UNIT = 10  # about the norm of the scaled b and c, whose typical entry is one
 _MOST_STRICTER = 1e6  # than ours, that the user's units count; beyond that lies only rounding
-_OWN_TERMS = 0.32  # a row's terms count epsilon to this power, as it may share x with small rows
 _NOISE = 1e-4  # of the objective's rounding error counts as gap, or a far point would pass
 
 
@@ -84,8 +83,8 @@ def distances(
 
     def componentwise() -> Scalar:
         return max_norm(
-            r.primal / (epsilon() ** _OWN_TERMS * sizes.rows + sizes.least_row),
-            r.dual / (epsilon() ** _OWN_TERMS * sizes.cols + sizes.least_col),
+            r.primal / (sizes.rows + sizes.least_row),
+            r.dual / (sizes.cols + sizes.least_col),
             has_gap * data.cones.by_block(w.s * w.z) / sum(block_sizes(model, w, sizes)),
         )
 
@@ -96,6 +95,8 @@ def distances(
     no_primal = of_ray(-data.b @ w.z, (Atz, primal / cols))
     no_dual = of_ray(-data.c @ w.x, (Ax_s, dual / rows), (r.Px, primal / cols))
     ray, for_dual = jnp.minimum(no_primal, no_dual), no_dual < no_primal
-    is_sound = when(ray <= near, lambda: holds_by_entries(model, w, for_dual), lambda: True)
-    rays = (select(is_sound & is_own, ray, infinity()) for is_own in (~for_dual, for_dual))
-    return Distances(optimal, *rays, when(optimal <= near, componentwise, infinity))
+    is_false = when(ray <= near, lambda: ~holds_by_entries(model, w, for_dual), lambda: ray < 0)
+    no_primal, no_dual = (
+        select(is_false | other, infinity(), ray) for other in (for_dual, ~for_dual)
+    )
+    return Distances(optimal, no_primal, no_dual, when(optimal <= near, componentwise, infinity))

@@ -1,7 +1,5 @@
 """Judging a step: what its point is worth, and which phase comes next."""
 
-import functools
-
 import jax.numpy as jnp
 
 from .._algebra.matrix import take
@@ -12,7 +10,7 @@ from .base import Step
 from .embedding import Residuals
 from .phases import NEXT, Phase, Verdict
 from .probe import Probe, probe
-from .state import Counts, Grade, Graded, State, Task
+from .state import Counts, Grade, Graded, Progress, State, Task
 from .stopping import distances
 from .targets import WELL_ABOVE, Target
 
@@ -20,9 +18,8 @@ MOST_POLISHING_STEPS = 60
 _MARGIN = 0.999  # of the tolerance, since the last check rounds differently
 _COMPONENTWISE, _DRIFT = 0.625, 0.75  # the bounds on these are the tolerance to these powers
 _DERIVATIVE_ERROR = 3e-4  # by the probe. The manual promises 2e-3, since a probe can be lucky
-_SLACK = 2  # times those bounds, with which a point that can go no lower is still centred
+_SLACK = 2  # times those two bounds, within which a point that can go no lower is still centred
 _OVERSHOOT = 10  # mu is lowered this much further than the probe calls for, to spare another
-_LEAST_FALL = 0.1  # that the probe's error is taken to have had in the step after it
 _CENTRAL, _NOISY = 5e-3, 0.1  # a proximity; and one that will do once it has stopped halving
 _PATIENCE, _GAIN = 6, 0.95  # steps in which neither the error nor mu falls to that share
 _LEAST_MU, _LEAST_TAU = 1.5, 2  # powers of epsilon; to fall further is no progress
@@ -34,83 +31,34 @@ def is_polishing(state: State) -> Flag:
     return (state.best.grade >= Grade.RESOLVED) | (state.phase == Phase.SMOOTHING)
 
 
-def _graded(
-    task: Task, state: State, target: Target, step: Step, r: Residuals
-) -> tuple[Graded, Scalar]:
-    """The new point, and how many times its mu is too large by the probe."""
-    model, (phase, _, tol), w, newton = task.model, state[:3], step.point, step.newton
-    smooths, fall = phase == Phase.SMOOTHING, w.gap() / state.w.gap()
-    new = distances(model, w, r, task.units, task.loose_tol, has_gap=~smooths)
-    is_optimal = new.optimal <= _MARGIN * tol
-    is_resolved = is_optimal & (new.componentwise <= tol**_COMPONENTWISE)
-    is_noise = (step.proximity < _NOISY) & (step.proximity > state.lowest[0] / 2)
-    is_central = ~target.lowers & (
-        is_noise | (step.proximity < _CENTRAL ** (1 + (smooths | task.options.extrapolates)))
-    )
-    if not model.cones.is_curved:  # an inequality is always central at its own mu
-        is_central |= ~smooths & (target.mu * fall <= WELL_ABOVE * state.goal_mu)
-    found = unknown = Probe(infinity(), infinity(), jnp.array(False), infinity(), Triple(*w[:3]))
-    is_probed = is_resolved & is_central & (phase != Phase.SEEKING) & (task.smoothing == 0)
-    is_probed &= task.options.polish and newton is not None
-    if task.options.polish and newton is not None:
-
-        def probed() -> Probe:
-            """The probe is of the point before the step. What it finds falls with mu."""
-            old = probe(model, newton, state.r)
-            return old._replace(
-                error=old.error * jnp.clip(fall, _LEAST_FALL, 1),
-                rounding=jnp.maximum(old.rounding, model.cones.misfit(w.s, w.z) / _SLACK),
-                drift=old.drift * fall,
-            )
-
-        found = when(is_probed, probed, lambda: unknown)
-    bound, drift = _SLACK * _DERIVATIVE_ERROR, found.drift / tol**_DRIFT
-    is_centred = (jnp.maximum(found.error, found.rounding) <= bound) & (drift <= _SLACK)
-    can_improve = (found.rounding <= bound) & ~found.is_degenerate
-    excess = jnp.fmax(can_improve * found.error / _DERIVATIVE_ERROR, drift)
-    is_centred |= smooths & is_resolved & is_central
-    grade = first_true([is_centred, is_probed, is_resolved, is_optimal], list(Grade)[::-1])
-    error = select(is_optimal, new.componentwise, functools.reduce(jnp.minimum, new[:3]))
-    error = select(is_probed, found.drift, error)
-    return Graded(w, new, grade, error, state.best.limit and found.limit), excess
-
-
 def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth) -> State:
     """The state after the step."""
-    model, phase, w, old, polished = (
-        task.model,
-        state.phase,
-        step.point,
-        state.best,
-        is_polishing(state),
-    )
-    r = model.residuals(w)
+    phase, w, old, polished = state.phase, step.point, state.best, is_polishing(state)
+    r = task.model.residuals(w)
     new, excess = _graded(task, state, target, step, r)
+    is_optimal, is_resolved, is_probed, is_centred = (new.grade >= g for g in list(Grade)[1:])
     is_best = (new.grade > old.grade) | (new.grade == old.grade) & (new.error <= old.error)
-    best = select(is_best & ((phase != Phase.SMOOTHING) | (new.grade == Grade.CENTRED)), new, old)
+    best = select(is_best & (is_centred | (phase != Phase.SMOOTHING)), new, old)
+    mu = select(target.frees_tau, task.model.mu(w), target.mu)
+    progress = _progress(state.progress, target, step, new.error, mu)
     counts = Counts(
         state.counts.iterations + (~polished & (phase != Phase.DIRECT)),
         state.counts.factorisations + ~polished * step.factorisations,
         state.counts.centring_steps + polished,
     )
 
-    error = select(target.lowers, new.error, step.proximity)
-    mu = select(target.frees_tau, model.mu(w), target.mu)
-    is_spent = (mu < epsilon() ** _LEAST_MU * w.tau**2) | (w.tau < epsilon() ** _LEAST_TAU)
-    gains = (mu < _GAIN * state.lowest[1]) & target.lowers & ~(is_spent & target.frees_tau)
-    idle = (state.idle + 1) * ~(gains | (error < _GAIN * state.lowest[0]))
-    caution = state.caution * jnp.where(step.length > _COLLAPSE, _LESS_CAUTION, _MORE_CAUTION)
-
-    is_optimal, is_resolved, is_probed = (new.grade >= grade for grade in list(Grade)[1:4])
-    is_unfinished = ~polished & ~is_resolved
-    is_stuck = (idle >= _PATIENCE) & (polished | is_unfinished)
     may_be_ray = ~is_optimal & (phase <= Phase.DIRECT)
     rays = [may_be_ray & (distance <= _MARGIN * task.goal.tol) for distance in new.distances[1:3]]
     is_infeasible, is_unbounded = rays[::-1] if task.is_dualised else rays
     is_enough = excess <= 1 if task.options.polish else is_resolved
-    is_enough = select(task.smoothing > 0, new.grade == Grade.CENTRED, is_enough)
+    is_enough = select(task.smoothing > 0, is_centred, is_enough)
     is_enough = select(phase == Phase.SEEKING, is_optimal | is_unbounded, is_enough)
-    is_out = is_unfinished & (is_late | (counts.iterations >= task.goal.max_steps))
+    is_out = ~polished & ~is_resolved & (is_late | (counts.iterations >= task.goal.max_steps))
+    is_stuck = (progress.idle >= _PATIENCE) & (polished | ~is_resolved)
+    # A drift that a lower mu hardly changed is the push of the blocks that their floors hold.
+    is_pushed = jnp.maximum(new.error / old.error, old.error / new.error) < _OVERSHOOT
+    is_pushed &= (old.grade >= Grade.PROBED) & (new.error > state.tol**_DRIFT)
+    is_at_floor = is_probed & (target.is_at_floor | is_pushed)
     applies = {
         Verdict.FINISHED: is_infeasible | is_enough,
         Verdict.RAY: is_unbounded,
@@ -120,18 +68,70 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
         Verdict.STUCK: is_stuck,
         Verdict.FAR: ~is_optimal,
         Verdict.UNRESOLVED: ~is_resolved,
-        Verdict.UNCONFIRMED: ~(is_probed & target.is_at_floor),
+        Verdict.UNCONFIRMED: ~is_at_floor,
     }
     verdict = first_true(list(applies.values()), [*applies, Verdict.AT_FLOOR])
     after = take(jnp.asarray(NEXT), phase * len(Verdict) + verdict)
 
-    lowest = jnp.fmin(error, state.lowest[0]), jnp.fmin(mu, state.lowest[1])
-    lowest = select(is_probed | (after != phase), (infinity(), infinity()), lowest)
-    lower = target.mu / (_OVERSHOOT * jnp.fmin(excess, 1 / _DERIVATIVE_ERROR))
-    goal_mu = select(is_probed, lower * w.gap() / state.w.gap(), state.goal_mu)
-    # Centring can change the errors. If they no longer meet the tolerance, mu is lowered further.
-    goal_mu = select(polished & ~is_resolved, jnp.minimum(goal_mu, mu / _OVERSHOOT), goal_mu)
+    # The probe says how far mu must fall. It falls too if centring has spoilt the errors.
+    called_for = target.mu * w.gap() / state.w.gap() / jnp.fmin(excess, 1 / _DERIVATIVE_ERROR)
+    lower = select(is_probed, called_for, mu) / _OVERSHOOT
+    goal = select(
+        is_probed | polished & ~is_resolved, jnp.fmin(lower, state.goal_mu), state.goal_mu
+    )
+    anew = progress._replace(error=infinity(), mu=infinity())
+    progress = select(is_probed | (after != phase), anew, progress)
     is_above = (phase <= Phase.WARM) & (mu >= task.smoothing * w.tau**2)
     anchor = state.anchor and select(is_above, w, state.anchor)
-    rest = goal_mu, lowest, idle, jnp.maximum(caution, 1), counts, anchor, state.history
-    return State(after, verdict, state.tol, w, r, best, *rest)
+    return State(
+        after, verdict, state.tol, w, r, best, goal, progress, counts, anchor, state.history
+    )
+
+
+def _graded(
+    task: Task, state: State, target: Target, step: Step, r: Residuals
+) -> tuple[Graded, Scalar]:
+    """The new point, and how many times too large the probe finds its mu."""
+    model, tol, w, newton = task.model, state.tol, step.point, step.newton
+    smooths = state.phase == Phase.SMOOTHING
+    new = distances(model, w, r, task.units, task.loose_tol, has_gap=~smooths)
+    is_optimal = new.optimal <= _MARGIN * tol
+    is_resolved = is_optimal & (new.componentwise <= tol**_COMPONENTWISE)
+
+    # Newton's method squares the proximity, and a point that is shown as it is needs one step more.
+    near = jnp.where(smooths | task.options.extrapolates, _CENTRAL**2, _CENTRAL)
+    is_noise = (step.proximity < _NOISY) & (step.proximity > state.progress.error / 2)
+    is_central = ~target.lowers & (is_noise | (step.proximity < near))
+    if not model.cones.is_curved:  # an inequality is always central at its own mu
+        is_central |= ~smooths & (target.mu * w.gap() <= WELL_ABOVE * state.goal_mu * state.w.gap())
+    is_probed = is_resolved & is_central & (state.phase != Phase.SEEKING) & (task.smoothing == 0)
+    is_probed &= task.options.polish and newton is not None
+    found = unknown = Probe(infinity(), infinity(), jnp.array(False), infinity(), Triple(*w[:3]))
+    if task.options.polish and newton is not None:
+        found = when(is_probed, lambda: probe(model, newton, state.r, w), lambda: unknown)
+    bound, drift = _SLACK * _DERIVATIVE_ERROR, found.drift / tol**_DRIFT
+    is_centred = (jnp.maximum(found.error, found.rounding) <= bound) & (drift <= _SLACK)
+    is_centred |= smooths & is_resolved & is_central
+    can_improve = (found.rounding <= bound) & ~found.is_degenerate
+
+    grade = first_true([is_centred, is_probed, is_resolved, is_optimal], list(Grade)[::-1])
+    error = select(is_optimal, new.componentwise, jnp.array(new[:3]).min())
+    graded = Graded(
+        w, new, grade, select(is_probed, found.drift, error), state.best.limit and found.limit
+    )
+    return graded, jnp.fmax(can_improve * found.error / _DERIVATIVE_ERROR, drift)
+
+
+def _progress(last: Progress, target: Target, step: Step, error: Scalar, mu: Scalar) -> Progress:
+    """At a fixed tau, a step that lowers mu is judged by mu, and any other by its proximity."""
+    error = select(target.frees_tau, error, jnp.where(target.lowers, jnp.inf, step.proximity))
+    tau, is_collapse = step.point.tau, ~(step.length > _COLLAPSE)
+    is_spent = (mu < epsilon() ** _LEAST_MU * tau**2) | (tau < epsilon() ** _LEAST_TAU)
+    falls = (mu < _GAIN * last.mu) & target.lowers & ~(is_spent & target.frees_tau)
+    return Progress(
+        error=select(falls & ~target.frees_tau, infinity(), jnp.fmin(error, last.error)),
+        mu=jnp.fmin(mu, last.mu),
+        idle=(last.idle + 1) * ~(falls | (error < _GAIN * last.error)),
+        length=step.length,
+        caution=jnp.maximum(last.caution * jnp.where(is_collapse, _MORE_CAUTION, _LESS_CAUTION), 1),
+    )

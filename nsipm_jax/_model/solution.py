@@ -20,7 +20,7 @@ class History(NamedTuple):
         mu, tau, kappa: The homogeneous model's own variables, in scaled units.
         step: The length of the step that led here.
         xi: Tuncel's bound on the scaling, over the exponential and power cones.
-        centring: Whether the step was one of the final centring.
+        centring: Whether the step was one of the final polishing.
     """
 
     objective: Float[Array, " *steps"]
@@ -111,7 +111,7 @@ class Solution(Report):
         status: An integer array; compare it with the members of `Status`.
         iterations, factorisations: The method's own, without the final polishing.
         centring_steps: The steps of the final polishing.
-        centred: Whether the solution was found to have a derivative, and this point to give it.
+        centred: Whether the error of the derivative was measured, and is below 2e-3.
         errors: The three errors that the tolerance applies to.
         history: The record of the iterations, if it was asked for.
     """

@@ -50,8 +50,8 @@ _MESSAGES = {
         "Bound the variables, or loosen constraints that leave no interior."
     ),
     Status.inaccurate: (
-        "Progress ended with errors below sqrt(tol), but short of the tolerance in all or in "
-        "a small part. See solution.errors, then raise tol or rescale the model."
+        "Progress ended with errors below sqrt(tol), but short of the tolerance in some row or "
+        "column. See solution.errors, then raise tol or rescale the model."
     ),
     Status.max_steps: "The limit on iterations was reached. Raise max_steps.",
     Status.time_limit: "The limit on time was reached. Raise time_limit.",

@@ -4,17 +4,16 @@ It uses nothing that the analysis prepared. The cones' rows are an argument of t
 a part of it, so that it would even catch a program that was made for another problem.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
-from .._algebra.factors import Form, has_form
 from .._algebra.matrix import take_or_zero
 from .._algebra.types import Cols, Count, DType, Flag, Floats, Index, Number, Rows, Scalar, Truth
 from .._algebra.vectors import first_true, max_norm, select
 from .._cones.product import Product
-from .._methods.embedding import Point, Residuals
+from .._methods.embedding import Point, Residuals, Sizes
 from .._methods.stopping import Units, errors
 from .._model.data import Data, Triple
 from .._model.problem import Problem
@@ -72,7 +71,7 @@ class _Check:
         )
         self.cones = Product(groups, structure.cones.layout)
         data = Data(
-            structure.P and structure.P.empty().with_values(P),
+            None if structure.P is None else structure.P.empty().with_values(P),
             c,
             structure.A.empty().with_values(A),
             self.by_cones(b),
@@ -80,7 +79,7 @@ class _Check:
             jnp.zeros(()),
         )
         b = with_free_rows_unbounded(data).b
-        self.is_bounded = ~has_form(self.cones.layout, Form.diagonal) | (b < INFINITE_BOUND)
+        self.is_bounded = ~self.cones.is_bound | (b < INFINITE_BOUND)
         self.data = data._replace(b=select(self.is_bounded, b, jnp.zeros_like(b)))
         self.units = Units(Scales(), max_norm(self.data.b), max_norm(c), offset, 1)
 
@@ -96,15 +95,19 @@ class _Check:
     def errors(self, values: Values, sums: tuple[Rows, Cols, Cols]) -> Errors:
         (Ax_s, Atz, Px), one = sums, jnp.ones(())
         w = Point(values.x, self.by_cones(values.s), self.by_cones(values.z), one, one)
-        r = Residuals(Px + Atz + self.data.c, Ax_s - self.data.b, Px, None)
+        r = Residuals(Px + Atz + self.data.c, Ax_s - self.data.b, Px, cast(Sizes, None))
         return errors(self.data, w, r, self.units)
 
     def are_in_cones(self, s: Rows, z: Rows, slack: Scalar) -> Flag:
         """Once moved inwards by that share of each block."""
-        cones, is_equation = self.cones, has_form(self.cones.layout, Form.equality)
+        cones = self.cones
         inwards = slack * cones.central_point()
-        moved = (v + inwards * (1 + cones.by_block(jnp.abs(v))) for v in (s * self.is_bounded, z))
-        return cones.is_interior(*moved, roughly=True) & (max_norm(s * is_equation) <= slack)
+        new_s, new_z = (
+            v + inwards * (1 + cones.by_block(abs(v))) for v in (s * self.is_bounded, z)
+        )
+        return cones.is_interior(new_s, new_z, roughly=True) & (
+            max_norm(s * cones.is_equation) <= slack
+        )
 
 
 def verified(

@@ -76,7 +76,7 @@ def _program(engine: Library, function: Function, batch: Batch, has_many: bool) 
 
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
-    """Tracing makes many objects and frees few, so looking for cycles only adds to the wait."""
+    """Tracing makes many objects and frees few, so looking for cycles only adds to the set-up."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from boundaries import boundary_pair
 from helpers import definite, on_engine, random_matrix
 from optimality import matrix, packed, spectral
 
@@ -244,3 +245,13 @@ def test_a_file_is_not_written_with_a_cone_that_its_format_lacks(cone, tmp_path)
     with pytest.raises(ValueError, match=r"CBF has no (HermitianPSD|SpectralNorm)"):
         ns.write(function_problem(cone, {}), tmp_path / "problem.cbf")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_wide_matrix_keeps_its_scaling_near_a_tie():
+    """With all singular values at the bound, the weights of the scaling span 1e12."""
+    cone, mu = ns.SpectralNorm(2, 3), 1e-12
+    s, _ = boundary_pair(cone, np.random.default_rng(0).normal(size=cone.dim + 2))
+    s = jnp.asarray(s).at[0].add(mu)
+    z = -mu * cone._gradient(s)
+    W = cone._barrier_scaling(s, z, mu)
+    assert jnp.linalg.norm(W.mv(s) - W.dual().mv(z)) < 0.02 * np.sqrt(mu)

@@ -32,7 +32,17 @@ def test_a_batch_of_gradients_for_cuda_has_no_callback_no_loop_over_items_and_fu
     assert products and all("HIGHEST, HIGHEST" in product for product in products)
     factored = re.findall(r"getrf.*: \(tensor<(\w+)>", text)
     assert factored and all(shape.startswith("37x") for shape in factored)
-    assert "f64" not in text
+    assert all(shape.endswith("f64") for shape in factored)
+
+
+@pytest.mark.parametrize(("platform", "asks"), [("tpu", "0"), ("cuda", "1")])
+def test_float32_is_for_tpus_and_for_those_who_ask(monkeypatch, platform, asks):
+    monkeypatch.setenv("NSIPM_FLOAT32", asks)
+    with jax.enable_x64(False):
+        problem = ns.Problem(np.ones(1, np.float32), [[-1]], [0], [ns.Nonnegative(1)])
+        f = jax.jit(lambda c: ns.solve(problem.replace(c=c), polish=False).x)
+        text = jax.export.export(f, platforms=[platform])(problem.c).mlir_module()
+    assert "f32" in text and "f64" not in text
 
 
 @pytest.mark.long

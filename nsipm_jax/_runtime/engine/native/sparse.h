@@ -1,5 +1,5 @@
-// The sparse LDL' with a dense top. _linalg/supernodes.py describes the tables, and
-// _linalg/elimination.py does the same elimination in JAX.
+// The sparse LDL', with a dense trailing block that is called the top. _linalg/supernodes.py
+// describes the tables, and _linalg/multifrontal.py factors the same matrices on XLA.
 #pragma once
 
 #include <numeric>
