@@ -28,8 +28,9 @@ MAX_STEPS, HUGE = 200, 1e100
 SLOWEST = "nug12", "qap12"  # each takes as long as all the other files together
 
 
-def _without_part(k):
-    return lambda is_off, pair: tuple(v * ~(is_off & (i == k)) for i, v in enumerate(pair))
+def _without_pull_on_multipliers(is_off, result):
+    shifts, (on_x, on_multipliers) = result
+    return shifts, (on_x, on_multipliers * ~is_off)
 
 
 # Where each is in `_methods`, and the value that switches it off, or what becomes of its result.
@@ -38,13 +39,12 @@ SAFEGUARDS = {
     "dropping conflicts": ("embedding._LAG", HUGE),
     "cap on multipliers": ("embedding._MOST_CANCELLATION", HUGE),
     "noise in b and c": ("embedding._SCALED_NOISE", 0),
-    "reduced costs": ("embedding._LEAST_REDUCED_COST", 1),
     "shift of variables": ("directions._VARIABLES", 1),
     "shift of equations": ("directions._EQUATIONS", 1),
     "shift of conflicts": ("directions._CONFLICTS", 8e7),
     "shift of inequalities": ("directions._INEQUALITIES", 0),
-    "least-norm x": ("directions._towards_least_norm", _without_part(0)),
-    "least-norm multipliers": ("directions._towards_least_norm", _without_part(1)),
+    "least-norm x": ("directions._X_CANCELLATION", HUGE),
+    "least-norm multipliers": ("directions._regularised", _without_pull_on_multipliers),
     "caution": ("verdict._MORE_CAUTION", 1),
     "retry of the corrector": ("dahl_andersen._SHORTFALL", 0),
     "fraction for matrices": ("dahl_andersen._MATRIX_FRACTION", 0.99),
@@ -54,13 +54,11 @@ SAFEGUARDS = {
     "componentwise error": ("verdict._COMPONENTWISE", 0),
     "certificates by entries": ("stopping.holds_by_entries", jnp.logical_or),
     "noise in A": ("certificates._NEGLIGIBLE", 0),
-    "least mu": ("verdict._LEAST_MU", 15),
-    "least tau": ("verdict._LEAST_TAU", 15),
     "floor": ("targets._FLOOR", 0.87),
-    "last floor": ("targets._LAST_FLOOR", 0.76),
     "vanishing floor": ("targets._VANISHING_FLOOR", 15),
     "centring after a short step": ("loop._SHORT_STEP", 0),
     "cap on a rise of mu": ("dahl_andersen._MOST_RISE", HUGE),
+    "last floor": ("targets._LAST_FLOOR", 0.76),
     "fraction for centring": ("dahl_andersen._CENTRING_FRACTION", 0.99),
     "noisy proximity": ("verdict._NOISY", 0),
     "probe": ("verdict._DERIVATIVE_ERROR", 0.9),
@@ -72,7 +70,7 @@ SAFEGUARDS = {
     "uneven sizes": ("outcome._UNEVEN", HUGE),
 }
 CHOICES = ["none", *SAFEGUARDS]
-POLISHING = CHOICES[CHOICES.index("fraction for centring") :]
+POLISHING = CHOICES[CHOICES.index("last floor") :]  # which the files, unpolished, do not reach
 
 
 def _switched(is_off, on, off):
@@ -112,17 +110,22 @@ def on_claims(args):
         jax.clear_caches()
 
 
+def solves(problem, row, name):
+    """Whether it ends as its row of the reference says, and the iterations."""
+    found = ns.solve(problem, polish=False, max_steps=steps_without(name))
+    objective = float(row["objective"] or found.objective)
+    is_near = abs(found.objective - objective) <= 1e-5 * max(1, abs(objective))
+    return ns.Status(found.status).name == row["status"] and is_near, int(found.iterations)
+
+
 def on_files(args):
     for path in files(args.paths):
         if path.stem in SLOWEST:
             continue
         problem, row = load(path), reference(path)
         for name in (name for name in CHOICES if name not in POLISHING):
-            found = ns.solve(problem, polish=False, max_steps=steps_without(name))
-            objective = float(row["objective"] or found.objective)
-            is_right = ns.Status(found.status).name == row["status"]
-            is_right &= abs(found.objective - objective) <= 1e-5 * max(1, abs(objective))
-            yield name, path.name, "right" if is_right else "unsolved", int(found.iterations)
+            is_right, iterations = solves(problem, row, name)
+            yield name, path.name, "right" if is_right else "unsolved", iterations
         jax.clear_caches()
 
 

@@ -89,13 +89,9 @@ class DahlAndersen(Method):
             gamma_mu = jnp.clip(gamma * mu * lowers, goals, most)
             corrects = self.corrector and weight > 0
             eta = when(corrects, lambda: cones.correction(W, w.s, w.z, a.s, a.z), lambda: 0 * v)
-            return newton.direction(
-                cut=1 - gamma,
-                centrality=gamma_mu * v_tilde - v - weight * eta,
-                product=lowers
-                * (gamma * mu - w.kappa * w.tau - corrects * weight * a.tau * a.kappa),
-                free=frees_tau,
-            )
+            product = gamma * mu - w.kappa * w.tau - corrects * weight * a.tau * a.kappa
+            centrality = gamma_mu * v_tilde - v - weight * eta
+            return newton.direction(1 - gamma, centrality, product * lowers, frees_tau)
 
         def attempt(last: _Pass) -> _Pass:
             d = combined(last.gamma, last.weight, last.best)

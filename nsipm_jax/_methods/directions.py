@@ -17,6 +17,7 @@ _VARIABLES = 100  # ones that cancel, as the halves of a free one do, leave pivo
 _EQUATIONS = 10  # the multipliers of dependent ones move by their disagreement over the shift
 _CONFLICTS = 8e12  # the same, for each unit of the data's rounding
 _INEQUALITIES = 1e-3  # an active one is nearly an equation, and would round away all other terms
+_X_CANCELLATION = 1e3  # of a row's terms over its result, which suggests a free direction
 _RESIDUAL_SHARE, _CENTRALITY_SHARE = 1e-3, 1e-2  # of mu and of its root, that a solve may leave
 _POLISHING_PATIENCE = 6  # slow passes of refinement; polishing is not worth a long search
 
@@ -79,14 +80,19 @@ def relative_shifts(
     return Regularisation(variables * primal, dual, model.caution, model.is_polishing)
 
 
-def _towards_least_norm(model: Embedding, w: Point, sizes: Sizes, shifts: Pair) -> Pair:
-    """Shifts that act on x and z, and not on their changes, shrink whatever is free in them.
+def _regularised(
+    model: Embedding, w: Point, W: BlockDiagonal, sizes: Sizes
+) -> tuple[Regularisation, Pair]:
+    """The shifts, and a pull towards the least norm for an x or multipliers whose terms cancel.
 
-    A free direction would otherwise stay as tau falls, and multipliers that cancel as mu does.
+    What is free in those would stay as the rest shrinks, until its rounding swamped the rest. So
+    the shifts then act on x and z themselves, and not only on their changes.
     """
-    z_is_ray = (w.tau < w.kappa) & (model.data.b @ w.z < model.data.c @ w.x)
-    y = w.z * model.cones.is_equation
-    return -shifts[0] * w.x * z_is_ray, shifts[1] * y * jnp.any(jnp.abs(y) > sizes.z)
+    b, c, y = model.data.b, model.data.c, w.z * W.is_equation
+    x_cancels = jnp.any((b != 0) & (sizes.rows > _X_CANCELLATION * (abs(w.s) + abs(b) * w.tau)))
+    shifts = relative_shifts(model, w, W, sizes, _VARIABLES, _INEQUALITIES)
+    (primal, dual), x_is_ray = shifts.shifts(), (w.tau < w.kappa) & (c @ w.x < b @ w.z)
+    return shifts, (-primal * w.x * (x_cancels & ~x_is_ray), dual * y * jnp.any(abs(y) > sizes.z))
 
 
 def linearise(
@@ -94,14 +100,14 @@ def linearise(
 ) -> Newton:
     """Factors the Newton system at `w`, with W'W in place of mu F''(s)."""
     (_, c, A, b, *_), (rows, cols, *_) = model.data, r.sizes
-    shifts = relative_shifts(model, w, W, r.sizes, _VARIABLES, _INEQUALITIES)
+    shifts, pull = _regularised(model, w, W, r.sizes)
     factorisation = Factorisation(newton_system(model, W, shifts), model.solver)
     rows = _RESIDUAL_SHARE * mu + (model.rounding if model.may_conflict else epsilon()) * rows
     rows = jnp.where(W.is_equation, rows, _CENTRALITY_SHARE * jnp.sqrt(mu))
     accuracy = Accuracy(
         allowed=(_RESIDUAL_SHARE * mu + epsilon() * cols, rows),
         patience=jnp.where(model.is_polishing, _POLISHING_PATIENCE, jnp.inf),
-        pull=_towards_least_norm(model, w, r.sizes, shifts.shifts()),
+        pull=pull,
     )
 
     z, sz, is_shifted = w.z * ~W.is_equation, w.s @ w.z, w.tau >= w.kappa

@@ -24,7 +24,6 @@ _LAG = 10  # a residual that is this far behind mu has stopped falling
 _MOST_CANCELLATION = 30  # multipliers further beyond their sum are of dependent equations
 # An entry of b or c below both, in our units and in the user's, is what rounding left of a zero.
 _SCALED_NOISE, _USER_NOISE = 1e-12, 1e-9
-_LEAST_REDUCED_COST = 1e-9  # relative to the least cost; a smaller one is taken for zero
 
 
 class Point(NamedTuple):
@@ -110,10 +109,7 @@ class Embedding(NamedTuple):
         has_bound = size.b > jnp.minimum(_SCALED_NOISE, _USER_NOISE * scales.rows * scales.primal)
         row = least(rows, has_bound, otherwise=w.tau)
         if size.P is None:
-            # Equations may take up most of c, and leave only small reduced costs to decide by.
-            col = least(cols, has_cost, otherwise=w.tau)
-            lowest = select(has_cost.any(), _LEAST_REDUCED_COST * col, col)
-            return Sizes(rows, cols, row, jnp.clip(max_norm(z * ~is_equation), lowest, col), z)
+            return Sizes(rows, cols, row, least(cols, has_cost, otherwise=w.tau), z)
         curvature = diagonal(size.P)  # turns a size of x into a size of cost, and back
         row = jnp.minimum(row, least(cols / curvature, has_cost, otherwise=row))
         col = least(cols + curvature * row, has_cost | (curvature > 0), otherwise=w.tau)

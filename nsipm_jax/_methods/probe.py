@@ -101,6 +101,7 @@ def probe(model: Embedding, newton: Newton, r: Residuals, after: Point) -> Probe
     rounding = _MAGNIFICATION * jnp.maximum(left, cones.misfit(after.s, after.z))
     rounding += epsilon() * max_norm(scaling, moves / b_size, size.Px(abs(dx)) / c_size)
     is_degenerate = max_norm(cones.by_block(w.z * ds) / b_size) > _DEGENERATE * max_norm(c_size)
+    missed = jnp.maximum(missed - ROUNDING_ERRORS * epsilon() * cols, 0)
     drift = max_norm(affine.s / (abs(w.s) + least_row), missed / least_col)
     # The step has cut both with mu. At a kink the error falls more slowly, if at all.
     fall, limit = after.gap() / w.gap(), Triple(*map(jnp.add, w[:3], affine))

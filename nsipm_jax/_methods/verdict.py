@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .._algebra.matrix import take
 from .._algebra.types import Flag, Scalar, Truth
-from .._algebra.vectors import epsilon, first_true, infinity, select, when
+from .._algebra.vectors import first_true, infinity, select, when
 from .._model.data import Triple
 from .base import Step
 from .embedding import Residuals
@@ -22,7 +22,6 @@ _SLACK = 2  # times those two bounds, within which a point that can go no lower 
 _OVERSHOOT = 10  # mu is lowered this much further than the probe calls for, to spare another
 _CENTRAL, _NOISY = 5e-3, 0.1  # a proximity; and one that will do once it has stopped halving
 _PATIENCE, _GAIN = 6, 0.95  # steps in which neither the error nor mu falls to that share
-_LEAST_MU, _LEAST_TAU = 1.5, 2  # powers of epsilon; to fall further is no progress
 _COLLAPSE = 0.01  # so short a step is most often the fault of a pivot that is too small
 _MORE_CAUTION, _LESS_CAUTION = 100, 1 / 3  # after such a step, and after any other
 
@@ -125,9 +124,7 @@ def _graded(
 def _progress(last: Progress, target: Target, step: Step, error: Scalar, mu: Scalar) -> Progress:
     """At a fixed tau, a step that lowers mu is judged by mu, and any other by its proximity."""
     error = select(target.frees_tau, error, jnp.where(target.lowers, jnp.inf, step.proximity))
-    tau, is_collapse = step.point.tau, ~(step.length > _COLLAPSE)
-    is_spent = (mu < epsilon() ** _LEAST_MU * tau**2) | (tau < epsilon() ** _LEAST_TAU)
-    falls = (mu < _GAIN * last.mu) & target.lowers & ~(is_spent & target.frees_tau)
+    falls, is_collapse = (mu < _GAIN * last.mu) & target.lowers, ~(step.length > _COLLAPSE)
     return Progress(
         error=select(falls & ~target.frees_tau, infinity(), jnp.fmin(error, last.error)),
         mu=jnp.fmin(mu, last.mu),
