@@ -14,7 +14,7 @@ class Phase(enum.IntEnum):
     DIRECT = 3  # one Newton step, which solves a problem that has only equations
     RESOLVING = 4  # lowers mu until each row, column and block is accurate
     CENTRING = 5  # centres each block at its own mu, or at the lower one that the probe called for
-    STRAINING = 6  # the same below the usual floors, where a derivative loses digits
+    STRAINING = 6  # the same below the usual floors, for the sake of x alone
     SMOOTHING = 7  # centres all blocks at the mu that the user asked for
     DONE = 8
 
@@ -31,7 +31,7 @@ class Verdict(enum.IntEnum):
     FAR = 6  # from any conclusion, by norms
     UNRESOLVED = 7  # some row, column or block is inaccurate
     UNCONFIRMED = 8  # the point is not yet central, or the probe called for a lower mu
-    AT_FLOOR = 9  # it did, and no block can go lower
+    AT_FLOOR = 9  # the drift did, and the floors are in the way
 
 
 P, V = Phase, Verdict

@@ -22,8 +22,9 @@ from .embedding import ROUNDING_ERRORS, Embedding, Point, Residuals
 
 _ACCURACY = 1e-6  # of its solve, relative to the change; well below any error that matters
 _PATIENCE = 10  # slow passes of refinement; a system that has no solution would take them all
-_MAGNIFICATION = 10  # of a residual or a misfit, that the derivative may show
+_MAGNIFICATION = 10  # of an error of the point or of the solve, that the derivative may show
 _DEGENERATE = 0.03  # z'ds is zero in a true derivative, and this large only where there is none
+_SLIDING = 0.5  # epsilon to this power of its terms joins a block's mu, as it may slide unharmed
 _ONE_SIDED = 1 - 1e-6  # a residual that is this share of its terms has nothing to cancel it
 
 
@@ -95,14 +96,16 @@ def probe(model: Embedding, newton: Newton, r: Residuals, after: Point) -> Probe
         moved(affine.s, w.z, dz) / (moves + b_size),
         size.A.rmv(moved(affine.z, w.s, ds)) / (abs(data.Px(dx)) + pushes + c_size),
     )
-    # What is left unsolved or rests on a zero weight, and how rounding moves the scaling and sums.
+    # What is left unsolved or rests on a zero weight, and how rounding moves blocks and sums.
     left = max_norm((unsolved + pushes * weightless) / (pushes + c_size))
-    scaling = ROUNDING_ERRORS * W.mv(ds) / jnp.sqrt(own) / max_norm(c_size / cols, b_size / rows)
-    rounding = _MAGNIFICATION * jnp.maximum(left, cones.misfit(after.s, after.z))
-    rounding += epsilon() * max_norm(scaling, moves / b_size, size.Px(abs(dx)) / c_size)
+    relative = W.mv(ds) / jnp.sqrt(own + epsilon() ** _SLIDING * cones.by_block(abs(w.s * w.z)))
+    relative *= ROUNDING_ERRORS / max_norm(c_size / cols, b_size / rows)
+    noise = epsilon() * max_norm(relative, moves / b_size, size.Px(abs(dx)) / c_size)
+    rounding = noise + _MAGNIFICATION * left + cones.misfit(after.s, after.z)
     is_degenerate = max_norm(cones.by_block(w.z * ds) / b_size) > _DEGENERATE * max_norm(c_size)
     missed = jnp.maximum(missed - ROUNDING_ERRORS * epsilon() * cols, 0)
     drift = max_norm(affine.s / (abs(w.s) + least_row), missed / least_col)
     # The step has cut both with mu. At a kink the error falls more slowly, if at all.
     fall, limit = after.gap() / w.gap(), Triple(*map(jnp.add, w[:3], affine))
-    return Probe(error * jnp.sqrt(fall), rounding, is_degenerate, drift * fall, limit)
+    error = error * jnp.sqrt(fall) + _MAGNIFICATION * drift * fall
+    return Probe(error, rounding, is_degenerate, drift * fall, limit)

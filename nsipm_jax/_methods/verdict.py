@@ -109,9 +109,10 @@ def _graded(
     if task.options.polish and newton is not None:
         found = when(is_probed, lambda: probe(model, newton, state.r, w), lambda: unknown)
     bound, drift = _SLACK * _DERIVATIVE_ERROR, found.drift / tol**_DRIFT
-    is_centred = (jnp.maximum(found.error, found.rounding) <= bound) & (drift <= _SLACK)
+    is_sound = (found.rounding <= bound) & (state.phase != Phase.STRAINING)
+    is_centred = is_sound & (found.error <= bound) & (drift <= _SLACK)
     is_centred |= smooths & is_resolved & is_central
-    can_improve = (found.rounding <= bound) & ~found.is_degenerate
+    can_improve = is_sound & ~found.is_degenerate & ~target.is_at_floor
 
     grade = first_true([is_centred, is_probed, is_resolved, is_optimal], list(Grade)[::-1])
     error = select(is_optimal, new.componentwise, jnp.array(new[:3]).min())

@@ -9,7 +9,6 @@ import numpy as np
 import planted
 import pytest
 import safeguards
-import scipy.sparse as sp
 from helpers import planted as random_problem
 from problems import load, reference
 
@@ -64,15 +63,6 @@ def no_costs(max_steps):
     return ns.solve(problem, max_steps=max_steps).centring_steps
 
 
-def huge_mask(max_steps):
-    """A projection on the simplex, written as CVXPY does."""
-    eye, zero = np.eye(3), np.zeros((3, 3))
-    A = np.block([[-eye, eye], [np.zeros(3), np.ones(3)], [zero, -eye]])
-    b, P = np.array([1, 0.1, -1e30, 1, 0, 0, 0]), np.diag([2.0] * 3 + [0] * 3)
-    problem = ns.Problem(np.zeros(6), sp.coo_array(A), b, [ns.Zero(4), ns.Nonnegative(3)], P)
-    return ns.solve(problem, max_steps=max_steps).iterations
-
-
 def zero_weight(max_steps):
     A, P = np.array([[-1.0, 1], [-1, -1]]), np.diag([0.0, 1])
 
@@ -85,27 +75,60 @@ def zero_weight(max_steps):
 
 def ray_in_other_units(max_steps):
     cones, harm = [ns.Zero(2), ns.Nonnegative(6), ns.Exponential(), ns.Exponential()], 0
-    for seed in range(10):
+    for seed in range(30):
         problem, _ = random_problem(cones, seed, "dual_infeasible", n=6, quadratic=True)
-        cols = 10 ** np.random.default_rng(seed).uniform(-6, 6, 6)
+        random = np.random.default_rng(seed)
+        rows = np.repeat(10 ** random.uniform(-6, 6, 10), [1] * 8 + [3, 3])
+        cols = 10 ** random.uniform(-6, 6, 6)
         problem = problem.replace(
             c=1e-6 * cols * problem.c,
-            A=problem._A * np.tile(cols, 14),
-            b=1e6 * problem.b,
+            A=problem._A * np.outer(rows, cols).ravel(),
+            b=1e6 * rows * problem.b,
             P=1e-12 * problem._P * np.outer(cols, cols).ravel(),
         )
         harm += ns.solve(problem, max_steps=max_steps).status != ns.Status.dual_infeasible
     return harm
 
 
+def swamped_objective(max_steps):
+    form = planted.structure(77)
+    return HARM[claims.judged(form, planted.case(form, 7746), max_steps)[0]]
+
+
 WITNESSES = {
-    "cap on a rise of mu": huge_mask,
+    "dropping rounding errors": steps_on_planted(18, *range(20)),
+    "dropping conflicts": steps_on_planted(27, *range(30)),
+    "cap on multipliers": on_planted(26, 87, 97),
+    "shift of variables": on_planted(16, 6, 12, 19, 21),
+    "shift of equations": on_planted(15, 11, 18, 31, 35),
+    "shift of conflicts": on_planted(27, 3, 14, 40, 60),
+    "shift of inequalities": on_planted(15, 0, 2, 6, 11),
+    "least-norm x": on_planted(25, 47, 60),
+    "least-norm multipliers": on_planted(26, 87, 97),
+    "retry of the corrector": on_planted(16, 84),
+    "fraction for matrices": on_planted(26, 73, 97),
+    "cap on the user's units": ray_in_other_units,
+    "rounding of the objective": swamped_objective,
+    "certificates by entries": on_planted(26, 8, 10, 22, 39),
+    "noise in A": on_planted(15, 49, 61, 85),
+    "floor": on_planted(26, 30, 33, 47, 51),
+    "vanishing floor": on_planted(25, 15, 80),
+    "centring after a short step": on_planted(15, 6, 48),
+    "cap on a rise of mu": steps_on_planted(26, *range(100)),
+    "last floor": on_planted(25, 15, 80),
+    "fraction for centring": steps_on_planted(16, *range(100)),
+    "noisy proximity": steps_on_planted(26, *range(100)),
+    "probe": on_planted(26, 1, 12, 36, 39),
+    "drift": on_planted(25, 15, 42, 60, 65),
+    "overshoot": steps_on_planted(26, *range(10)),
+    "magnification": on_planted(79, 29),
     "degeneracy": no_costs,
     "zero weights": zero_weight,
-    "cap on the user's units": ray_in_other_units,
+    "uneven sizes": on_planted(79, 7, 79),
 }
 FILES = {
     "noise in b and c": "QCAPRI",
+    "caution": "lpi_pang",
     "greater gap": "blend",
     "componentwise error": "QFORPLAN",
 }
