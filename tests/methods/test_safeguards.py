@@ -1,6 +1,8 @@
 """Each safeguard has problems that go worse without it."""
 
 import functools
+import itertools
+import operator
 
 import claims
 import jax
@@ -30,14 +32,17 @@ def switches():
     forget()
 
 
-# Each witness takes `max_steps`, and gives a harm: the less, the better.
+# Each witness takes `max_steps`, and yields a harm for each of its problems: the less, the better.
+# Which problem of a structure is lost can depend on the processor's rounding, so any one will do.
 
 
-def on_planted(structure, *cases):
+def on_planted(*structures):
     def harm(max_steps):
-        form = wide_structure(structure)
-        made = (planted.case(form, 100 * structure + case) for case in cases)
-        return sum(HARM[claims.judged(form, case, max_steps)[0]] for case in made)
+        for structure, case in itertools.product(structures, range(100)):
+            form = wide_structure(structure)
+            yield HARM[
+                claims.judged(form, planted.case(form, 100 * structure + case), max_steps)[0]
+            ]
 
     return harm
 
@@ -47,7 +52,7 @@ def steps_on_planted(structure, *cases):
         form = wide_structure(structure)
         made = (planted.case(form, 100 * structure + case) for case in cases)
         found = [claims.judged(form, case, max_steps)[1] for case in made]
-        return sum(solution.iterations + solution.centring_steps for solution in found)
+        yield sum(solution.iterations + solution.centring_steps for solution in found)
 
     return harm
 
@@ -60,7 +65,15 @@ def wide_structure(seed):
 def no_costs(max_steps):
     A, cones = np.r_[np.ones((1, 3)), -np.eye(3)], [ns.Zero(1), ns.Nonnegative(3)]
     problem = ns.Problem(np.zeros(3), A, [1, 0, 0, 0], cones)
-    return ns.solve(problem, max_steps=max_steps).centring_steps
+    yield ns.solve(problem, max_steps=max_steps).centring_steps
+
+
+def huge_mask(max_steps):
+    """Sparsemax as CVXPY writes it, with the mask in b."""
+    eye, cones = np.eye(3), [ns.Zero(4), ns.Nonnegative(3)]
+    A = np.block([[-eye, eye], [np.zeros(3), np.ones(3)], [0 * eye, -eye]])
+    b, P = [1, 0.1, -1e30, 1, 0, 0, 0], np.diag([2.0, 2, 2, 0, 0, 0])
+    yield not ns.solve(ns.Problem(np.zeros(6), A, b, cones, P), max_steps=max_steps).centred
 
 
 def zero_weight(max_steps):
@@ -70,11 +83,11 @@ def zero_weight(max_steps):
         problem = ns.Problem(jnp.array([weight, -1]), A, np.zeros(2), [ns.Nonnegative(2)], P)
         return ns.solve(problem, max_steps=max_steps).x[1]
 
-    return abs(jax.grad(solve)(0.0) + 1) > 2e-3
+    yield abs(jax.grad(solve)(0.0) + 1) > 2e-3
 
 
 def ray_in_other_units(max_steps):
-    cones, harm = [ns.Zero(2), ns.Nonnegative(6), ns.Exponential(), ns.Exponential()], 0
+    cones = [ns.Zero(2), ns.Nonnegative(6), ns.Exponential(), ns.Exponential()]
     for seed in range(30):
         problem, _ = random_problem(cones, seed, "dual_infeasible", n=6, quadratic=True)
         random = np.random.default_rng(seed)
@@ -86,45 +99,44 @@ def ray_in_other_units(max_steps):
             b=1e6 * rows * problem.b,
             P=1e-12 * problem._P * np.outer(cols, cols).ravel(),
         )
-        harm += ns.solve(problem, max_steps=max_steps).status != ns.Status.dual_infeasible
-    return harm
+        yield ns.solve(problem, max_steps=max_steps).status != ns.Status.dual_infeasible
 
 
-def swamped_objective(max_steps):
-    form = planted.structure(77)
-    return HARM[claims.judged(form, planted.case(form, 7746), max_steps)[0]]
+def centred_along_free_directions(max_steps):
+    form = wide_structure(79)
+    made = (planted.case(form, seed) for seed in (7919, 7924, 7929, 7934))
+    yield sum(bool(claims.judged(form, case, max_steps)[1].centred) for case in made)
 
 
 WITNESSES = {
     "dropping rounding errors": steps_on_planted(18, *range(20)),
     "dropping conflicts": steps_on_planted(27, *range(30)),
-    "cap on multipliers": on_planted(26, 87, 97),
-    "shift of variables": on_planted(16, 6, 12, 19, 21),
-    "shift of equations": on_planted(15, 11, 18, 31, 35),
-    "shift of conflicts": on_planted(27, 3, 14, 40, 60),
-    "shift of inequalities": on_planted(15, 0, 2, 6, 11),
-    "least-norm x": on_planted(25, 47, 60),
-    "least-norm multipliers": on_planted(26, 87, 97),
-    "retry of the corrector": on_planted(16, 84),
-    "fraction for matrices": on_planted(26, 73, 97),
+    "cap on multipliers": on_planted(26),
+    "shift of variables": on_planted(16),
+    "shift of equations": on_planted(15),
+    "shift of conflicts": on_planted(27),
+    "shift of inequalities": on_planted(15),
+    "least-norm x": on_planted(25),
+    "least-norm multipliers": on_planted(26),
+    "retry of the corrector": on_planted(16, 25, 15, 26, 18),
+    "fraction for matrices": on_planted(26, 25, 15, 16, 18),
     "cap on the user's units": ray_in_other_units,
-    "rounding of the objective": swamped_objective,
-    "certificates by entries": on_planted(26, 8, 10, 22, 39),
-    "noise in A": on_planted(15, 49, 61, 85),
-    "floor": on_planted(26, 30, 33, 47, 51),
-    "vanishing floor": on_planted(25, 15, 80),
-    "centring after a short step": on_planted(15, 6, 48),
-    "cap on a rise of mu": steps_on_planted(26, *range(100)),
-    "last floor": on_planted(25, 15, 80),
+    "certificates by entries": on_planted(26),
+    "noise in A": on_planted(15),
+    "floor": on_planted(79, 15),
+    "vanishing floor": on_planted(25, 15, 16, 26, 18),
+    "centring after a short step": on_planted(15, 25, 16, 26, 18),
+    "cap on a rise of mu": huge_mask,
+    "last floor": on_planted(79, 23, 22),
     "fraction for centring": steps_on_planted(16, *range(100)),
     "noisy proximity": steps_on_planted(26, *range(100)),
-    "probe": on_planted(26, 1, 12, 36, 39),
-    "drift": on_planted(25, 15, 42, 60, 65),
+    "probe": on_planted(26),
+    "drift": on_planted(25),
     "overshoot": steps_on_planted(26, *range(10)),
-    "magnification": on_planted(79, 29),
+    "magnification": centred_along_free_directions,
     "degeneracy": no_costs,
     "zero weights": zero_weight,
-    "uneven sizes": on_planted(79, 7, 79),
+    "uneven sizes": on_planted(79),
 }
 FILES = {
     "noise in b and c": "QCAPRI",
@@ -141,7 +153,8 @@ def test_every_safeguard_has_a_witness():
 @pytest.mark.parametrize("name", WITNESSES)
 def test_a_problem_goes_worse_without(name):
     harm = WITNESSES[name]
-    assert harm(safeguards.steps_without("none")) < harm(safeguards.steps_without(name))
+    on, off = (harm(safeguards.steps_without(choice)) for choice in ("none", name))
+    assert any(map(operator.lt, on, off))
 
 
 @pytest.mark.parametrize("name", FILES)
