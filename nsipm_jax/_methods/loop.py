@@ -59,8 +59,9 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
         lambda: Target(model.mu(w), jnp.zeros_like(w.s)),
         lambda: at_fixed_tau(model, w, r.sizes, *aims),
     )
-    # Without an interior, no central point has less of the residuals at the same mu.
-    removes = target.lowers | smooths | (verdict <= Verdict.UNRESOLVED)
+    # Without an interior, no central point has less of the residuals at the same mu. But caution
+    # adds residuals of its own.
+    removes = target.lowers | smooths | (verdict <= Verdict.UNRESOLVED) | (caution > 1)
     kept = zero_weights(model, r) * (centres & ~smooths)
     r = r._replace(dual=r.dual * (1 - kept) * removes, primal=r.primal * removes)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .._algebra.matrix import take
 from .._algebra.types import Flag, Scalar, Truth
-from .._algebra.vectors import first_true, infinity, select, when
+from .._algebra.vectors import epsilon, first_true, infinity, select, when
 from .._model.data import Triple
 from .base import Step
 from .embedding import Residuals
@@ -22,6 +22,7 @@ _SLACK = 2  # times those two bounds, within which a point that can go no lower 
 _OVERSHOOT = 10  # mu is lowered this much further than the probe calls for, to spare another
 _CENTRAL, _NOISY = 5e-3, 0.1  # a proximity; and one that will do once it has stopped halving
 _PATIENCE, _GAIN = 6, 0.95  # steps in which neither the error nor mu falls to that share
+_LEAST_TAU = 2  # a power of epsilon; a mu that takes tau below it falls to no purpose
 _COLLAPSE = 0.01  # so short a step is most often the fault of a pivot that is too small
 _MORE_CAUTION, _LESS_CAUTION = 100, 1 / 3  # after such a step, and after any other
 
@@ -54,6 +55,7 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     is_enough = select(phase == Phase.SEEKING, is_optimal | is_unbounded, is_enough)
     is_out = ~polished & ~is_resolved & (is_late | (counts.iterations >= task.goal.max_steps))
     is_stuck = (progress.idle >= _PATIENCE) & (polished | ~is_resolved)
+    is_stuck &= phase != Phase.SMOOTHING  # there the residuals can fall while the proximity stays
     # A drift that a lower mu hardly changed is the push of the blocks that their floors hold.
     is_pushed = jnp.maximum(new.error / old.error, old.error / new.error) < _OVERSHOOT
     is_pushed &= (old.grade >= Grade.PROBED) & (new.error > state.tol**_DRIFT)
@@ -126,6 +128,7 @@ def _progress(last: Progress, target: Target, step: Step, error: Scalar, mu: Sca
     """At a fixed tau, a step that lowers mu is judged by mu, and any other by its proximity."""
     error = select(target.frees_tau, error, jnp.where(target.lowers, jnp.inf, step.proximity))
     falls, is_collapse = (mu < _GAIN * last.mu) & target.lowers, ~(step.length > _COLLAPSE)
+    falls &= step.point.tau > epsilon() ** _LEAST_TAU
     return Progress(
         error=select(falls & ~target.frees_tau, infinity(), jnp.fmin(error, last.error)),
         mu=jnp.fmin(mu, last.mu),

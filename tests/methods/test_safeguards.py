@@ -11,6 +11,7 @@ import numpy as np
 import planted
 import pytest
 import safeguards
+import scipy.sparse as sp
 from helpers import planted as random_problem
 from problems import load, reference
 
@@ -76,6 +77,19 @@ def huge_mask(max_steps):
     yield not ns.solve(ns.Problem(np.zeros(6), A, b, cones, P), max_steps=max_steps).centred
 
 
+def conflict_in_float32(max_steps):
+    sums = np.r_[np.kron(np.eye(10), np.ones(10)), np.kron(np.ones(10), np.eye(10))]
+    b = np.r_[0.1001, np.full(9, 0.1), np.arange(1, 11) / 55].astype(np.float32)
+    problem = ns.Problem(np.zeros(100), sp.coo_array(sums), b, [ns.Zero(20)], sp.eye_array(100))
+    yield ns.solve(problem, max_steps=max_steps).status != ns.Status.primal_infeasible
+
+
+def weakly_infeasible(max_steps):
+    A = -np.array([[0.0, 0], [0, 1], [1, 0]])
+    problem = ns.Problem([0, 1], A, [1, 0, 0], [ns.Exponential()])
+    yield ns.solve(problem, max_steps=max_steps).status == ns.Status.max_steps
+
+
 def zero_weight(max_steps):
     A, P = np.array([[-1.0, 1], [-1, -1]]), np.diag([0.0, 1])
 
@@ -121,6 +135,8 @@ WITNESSES = {
     "retry of the corrector": on_planted(16, 25, 15, 26, 18),
     "fraction for matrices": on_planted(26, 25, 15, 16, 18),
     "cap on the user's units": ray_in_other_units,
+    "rounding of the objective": conflict_in_float32,
+    "least tau": weakly_infeasible,
     "certificates by entries": on_planted(26),
     "noise in A": on_planted(15),
     "floor": on_planted(79, 15),
