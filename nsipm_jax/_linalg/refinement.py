@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._algebra.factors import Form, has_form
 from .._algebra.types import Count, Flag, Number, Scalar
-from .._algebra.vectors import max_norm, select
+from .._algebra.vectors import infinity, max_norm, select
 from .._runtime.control import hinted
 from .newton import NewtonSystem, Pair
 from .solver import LinearSolver, NewtonSolver
@@ -121,7 +121,7 @@ class Factorisation:
             own = border and border._replace(constant=is_first * border.constant)
             step, turn, image = self._pass(given, own)
             left = _plus(old.left, -1.0, image)
-            error = jnp.maximum(max_norm(left[0] * weights[0]), max_norm(left[1] * weights[1]))
+            error = max_norm(left[0] * weights[0], left[1] * weights[1])
             is_finite = error < jnp.inf
             new = _Attempt(_plus(old.y, 1.0, step), old.theta + turn, left, error, error > 1)
             is_quick = is_first | (error < jnp.maximum(old.error / _QUICK, 1))
@@ -139,7 +139,7 @@ class Factorisation:
             return (found[:n], found[n:-1]), found[-1], passes
 
         nothing = jax.tree.map(jnp.zeros_like, rhs), jnp.zeros(())
-        start = _Attempt(*nothing, rhs, jnp.full((), jnp.inf, float), jnp.array(True))
+        start = _Attempt(*nothing, rhs, infinity(), jnp.array(True))
         last = jax.lax.while_loop(lambda attempt: hinted(attempt.going, usual=1), refined, start)
         return jax.lax.cond(last.error > 1, searched, lambda: (last.y, last.theta, jnp.uint32(0)))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._algebra.factors import CONDENSED, Factor
 from .._algebra.types import Count, Flag, Scalar, Truth
-from .._algebra.vectors import Vector, max_norm, select, tiny, when
+from .._algebra.vectors import Vector, max_norm, select, when
 from .._cones.base import Cone
 from .._linalg.solver import affordable_solves
 from .._runtime.control import hinted
@@ -78,7 +78,7 @@ class DahlAndersen(Method):
 
     def _step(self, model: Embedding, w: Point, r: Residuals, target: Target) -> Step:
         cones, (mu, goals, frees_tau, lowers, _), zero = model.cones, target, jnp.zeros(())
-        W, own = cones.factor(self._scaling, w.s, w.z), cones.own_mu(w.s, w.z) + tiny()
+        W, own = cones.factor(self._scaling, w.s, w.z), cones.own_mu(w.s, w.z) + cones.is_equation
         newton = linearise(model, w, r, W, mu, w.tau * w.kappa)
         # Found so, v~ shares the rounding errors of v, and they cancel in (57).
         v, deviation = newton.scaled_z, cones.off_centre(W, w.s, w.z, cones.local_mu(w.s, w.z))

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._algebra.factors import CONDENSED, has_form
 from .._algebra.types import Cols, Flag, Floats, Rows, Scalar
-from .._algebra.vectors import epsilon, max_norm, select, tiny
+from .._algebra.vectors import epsilon, max_norm, select
 from .._linalg.newton import Pair
 from .._linalg.refinement import Accuracy
 from .._model.data import Triple
@@ -65,7 +65,7 @@ def probe(model: Embedding, newton: Newton, r: Residuals, after: Point) -> Probe
     """Of the point of that factorisation, for the point that its step has led to."""
     w, W, data, size, scales = newton.w, newton.W, model.data, model.data.magnitudes(), model.scales
     (rows, cols, least_row, least_col, _), cones, is_cone = r.sizes, model.cones, ~W.is_equation
-    rows, cols, own = rows + least_row, cols + least_col, cones.own_mu(w.s, w.z) + tiny()
+    rows, cols, own = rows + least_row, cols + least_col, cones.own_mu(w.s, w.z) + ~is_cone
     # A change is as large as the terms. Small ones change by the user's unit, if any is as large.
     c_size = jnp.clip(w.tau * scales.cols * scales.dual, cols, max_norm(cols))
     b_size = jnp.clip(w.tau * scales.rows * scales.primal, rows, max_norm(rows))
@@ -83,7 +83,7 @@ def probe(model: Embedding, newton: Newton, r: Residuals, after: Point) -> Probe
     def moved(vanishing: Rows, other: Rows, change: Rows) -> Rows:
         """In an inequality whose s vanishes, ds = -s^2 dz / mu. A larger block has that along
         the vanishing part, and across it about the same for its component along z."""
-        across = cones.by_block(vanishing * other) ** 2 / (cones.by_block(other**2) + tiny())
+        across = cones.by_block(vanishing * other) ** 2 / (cones.by_block(other**2) + ~is_cone)
         return abs(vanishing * cones.by_block(vanishing * change) + across * change) / (2 * own)
 
     weightless, (dc, db) = zero_weights(model, r), _change(model, w, r, c_size, b_size)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from .._algebra.matrix import take_or_zero
 from .._algebra.types import Cols, Count, DType, Flag, Floats, Index, Number, Rows, Scalar, Truth
-from .._algebra.vectors import first_true, max_norm, select
+from .._algebra.vectors import epsilon, first_true, max_norm, select
 from .._cones.product import Product
 from .._methods.embedding import Point, Residuals, Sizes
 from .._methods.stopping import Units, errors
@@ -123,7 +123,7 @@ def verified(
 
     Gives the values to return, the status, and the errors from before the values were rounded.
     """
-    check, dtype, eps = _Check(problem, rows), problem._dtype, float(jnp.finfo(float).eps)
+    check, dtype, eps = _Check(problem, rows), problem._dtype, epsilon()
     data, units, size = check.data, check.units, check.data.magnitudes()
     values, stored = Values(*(as_stored(v, dtype) for v in exact)), float(jnp.finfo(dtype).eps)
     Ax_s, Atz, Px = sums = check.sums(data, values)
