@@ -198,6 +198,7 @@ class Blocks:
     rank: int = 0  # the most updates that a low-rank factor has
     is_second_order: bool = False  # and not rotated
     workspace: int = 0  # numbers that a block holds at once, if far more than `dim`
+    factors: int = 0  # of its geometric mean, if it is a generalised power cone or the dual of one
 
     @property
     def borders(self) -> int:

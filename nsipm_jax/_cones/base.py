@@ -76,6 +76,11 @@ class Cone(eqx.Module):
         """The numbers that it holds at once, if far more than `dim`."""
         return 0
 
+    @property
+    def _factors(self) -> int:
+        """Of a geometric mean that presolve may take apart."""
+        return 0
+
     def _as_blocks(self) -> tuple["Cone", int]:
         """The cone as a number of copies of one block."""
         return self, 1

@@ -48,6 +48,10 @@ class Dual(Cone):
         return self.cone._workspace
 
     @property
+    def _factors(self) -> int:
+        return self.cone._factors
+
+    @property
     def _needs_search(self) -> bool:  # type: ignore[override]
         return self.cone._needs_search
 

@@ -47,6 +47,10 @@ class GeneralizedPower(Cone):
         return 5
 
     @property
+    def _factors(self) -> int:
+        return self.alphas.shape[-1]
+
+    @property
     def _weights(self) -> Float[Array, " k"]:
         # The barrier is homogeneous only if the sum is 1 to the last bit.
         return self.alphas / jnp.sum(self.alphas)

@@ -100,7 +100,7 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
         owner = np.repeat(members, counts[members])
         unit = units[which[members[dims[members].argmax()]]]
         traits = unit._form, unit._rank, isinstance(unit, SecondOrder), unit._workspace
-        blocks = Blocks(start, owner.size, unit.dim, *traits)
+        blocks = Blocks(start, owner.size, unit.dim, *traits, unit._factors)
         copy = np.arange(owner.size) - np.searchsorted(owner, owner)
         entry = np.arange(unit.dim)
         source = (starts[owner] + copy * dims[owner])[:, None] + entry

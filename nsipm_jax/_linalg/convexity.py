@@ -7,9 +7,13 @@ import numpy as np
 
 from .._algebra.matrix import Matrix, Pattern, scaled, take, take_or_zero
 from .._algebra.types import Flag
-from .ldl import LDL, is_definite
+from .._algebra.vectors import max_norm, tiny
+from .ldl import LDL, cholesky_pivots
 from .sparse import Triangle
 from .symbolic import analyse
+
+_MARGIN, _ROUNDING_ERRORS = 5e-5, 100  # on a unit diagonal; the first admits six printed digits
+_NEGLIGIBLE = 1e-9  # of the largest entry. A row that small is judged on the scale of the rest
 
 
 class ConvexityTest(NamedTuple):
@@ -19,15 +23,14 @@ class ConvexityTest(NamedTuple):
     def passes(self, P: Matrix, rounding: float) -> Flag:
         """Factor P, scaled to a unit diagonal and shifted by a margin for rounding."""
         diagonal = take_or_zero(P.values.ravel(), self.triangle.diagonal)
-        # A row that is only rounding error next to the rest is judged on their scale.
-        least = rounding * jnp.max(jnp.abs(P.values), initial=0) + jnp.finfo(diagonal.dtype).tiny
-        margin = max(5e-5, 100 * rounding)
-        scale = 1 / jnp.sqrt(jnp.maximum(diagonal, least / margin**0.5))
+        margin, largest = max(_MARGIN, _ROUNDING_ERRORS * rounding), max_norm(P.values.ravel())
+        least = max(_NEGLIGIBLE / margin, rounding / margin**0.5) * largest + tiny()
+        scale = 1 / jnp.sqrt(jnp.maximum(diagonal, least))
         values, pivots = scaled(P, scale, scale).values, diagonal * scale**2 + margin
         if len(self.triangle.lower) == 0:
             return jnp.all(pivots > 0)
         if self.ldl is None:
-            return is_definite(values + margin * jnp.eye(len(values)))
+            return jnp.all(cholesky_pivots(values + margin * jnp.eye(len(values))) > 0)
         return self.ldl.is_definite([take(values, self.triangle.lower)], pivots)
 
 

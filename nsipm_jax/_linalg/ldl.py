@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._algebra.matrix import take
 from .._algebra.types import Flag, Mask
 from .._runtime.kernel import Kernel, is_for_the_engine
 from . import fronts
@@ -40,10 +41,11 @@ class _Native:
     def factor(self, entries: Entries, diagonal: Nodes, floor: Nodes) -> _Factors:
         return _Factors(*self._factor(self._types(diagonal), entries, [diagonal], [floor]))
 
-    def is_definite(self, entries: Entries, diagonal: Nodes) -> Flag:
+    def pivots(self, entries: Entries, diagonal: Nodes) -> Nodes:
         floor = jnp.full_like(diagonal, jnp.finfo(diagonal.dtype).eps)
         left = _Factors(*self._eliminate(self._types(diagonal), entries, [diagonal], [floor]))
-        return jnp.all(left.pivots[: self._plan.sparse] > 0) & is_definite(left.top)
+        pivots = jnp.append(left.pivots[: self._plan.sparse], cholesky_pivots(left.top))
+        return take(pivots, self._plan.position.astype(np.uint32))
 
     def solve(self, factors: _Factors, rhs: Nodes) -> Nodes:
         return self._solve([jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)], factors, [rhs])[0]
@@ -53,8 +55,9 @@ class _Native:
         return list(map(jax.ShapeDtypeStruct, self._shapes, dtypes))
 
 
-def is_definite(matrix: Float[Array, "n n"]) -> Flag:
-    return jnp.isfinite(jnp.trace(jnp.linalg.cholesky(matrix, symmetrize_input=False)))
+def cholesky_pivots(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """NaN unless the matrix is definite."""
+    return jnp.diag(jnp.linalg.cholesky(matrix, symmetrize_input=False)) ** 2
 
 
 class LDL:
@@ -72,8 +75,12 @@ class LDL:
     def solve(self, factors: PyTree, rhs: Nodes) -> Nodes:
         return self._form.solve(factors, rhs)
 
+    def pivots(self, entries: Entries, diagonal: Nodes) -> Nodes:
+        """Of Cholesky's method, in whichever order it takes the nodes."""
+        return self._form.pivots(entries, diagonal)
+
     def is_definite(self, entries: Entries, diagonal: Nodes) -> Flag:
-        return self._form.is_definite(entries, diagonal)
+        return jnp.all(self.pivots(entries, diagonal) > 0)
 
     @property
     def bare(self) -> Mask:

@@ -14,7 +14,7 @@ from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float, Int
 
 from .._algebra.matrix import add_at, take, take_or_zero
-from .._algebra.types import DType, Flag, Index, Indices
+from .._algebra.types import DType, Index, Indices
 from .fronts import Batch, Schedule
 from .symbolic import places
 
@@ -94,9 +94,9 @@ class Multifrontal:
         """`floor` has each pivot's sign and least size."""
         return self._eliminate(_by_lu, entries, diagonal, floor)
 
-    def is_definite(self, entries: Entries, diagonal: Nodes) -> Flag:
-        traces = self._eliminate(_by_cholesky, entries, diagonal, jnp.ones_like(diagonal))
-        return jnp.isfinite(sum(traces, jnp.zeros(())))
+    def pivots(self, entries: Entries, diagonal: Nodes) -> Nodes:
+        found = self._eliminate(_by_cholesky, entries, diagonal, jnp.ones_like(diagonal))
+        return take(jnp.concatenate(found), self._position)
 
     def _eliminate(
         self,
@@ -167,9 +167,9 @@ def _by_lu(F: Stack, floor: Floors) -> tuple[Stack, Factors]:
     return below @ beside, Factors(lu, order, below, beside)
 
 
-def _by_cholesky(F: Stack, floor: Floors) -> tuple[Stack, Float[Array, ""]]:
-    """With a number that is NaN unless each A is definite."""
+def _by_cholesky(F: Stack, floor: Floors) -> tuple[Stack, Nodes]:
+    """With the pivots, which are NaN unless A is definite."""
     p = floor.shape[1]
     L = jax.lax.linalg.cholesky(F[:, :p, :p], symmetrize_input=False)
     half = triangular_solve(L, F[:, :p, p:], left_side=True, lower=True)
-    return half.mT @ half, jnp.sum(L)
+    return half.mT @ half, jnp.diagonal(L, 0, 1, 2).ravel() ** 2

@@ -9,7 +9,7 @@ import lineax as lx
 from jaxtyping import Array, Float
 
 from .._algebra.factors import Form, has_form
-from .._algebra.types import Count, Flag, Number, Scalar
+from .._algebra.types import Cols, Count, Flag, Number, Scalar
 from .._algebra.vectors import infinity, max_norm, select
 from .._runtime.control import hinted
 from .newton import NewtonSystem, Pair
@@ -37,7 +37,7 @@ class Accuracy(NamedTuple):
 
     allowed: Pair  # the residuals that it may leave
     patience: Number = math.inf  # passes of a search that gain little, in a row
-    pull: Pair | None = None  # adds to the right-hand side of the first pass alone
+    pull: Cols | None = None  # adds to the variables' right-hand side in the first pass alone
 
 
 class _Attempt(NamedTuple):
@@ -117,7 +117,7 @@ class Factorisation:
 
         def refined(old: _Attempt) -> _Attempt:
             is_first = old.error == jnp.inf
-            given = old.left if pull is None else _plus(old.left, is_first * 1.0, pull)
+            given = old.left if pull is None else (old.left[0] + is_first * pull, old.left[1])
             own = border and border._replace(constant=is_first * border.constant)
             step, turn, image = self._pass(given, own)
             left = _plus(old.left, -1.0, image)

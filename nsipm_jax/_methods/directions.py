@@ -6,16 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._algebra.factors import BlockDiagonal, Diagonal
-from .._algebra.types import Number, Rows, Scalar, Truth
+from .._algebra.types import Cols, Number, Rows, Scalar, Truth
 from .._algebra.vectors import epsilon, select
-from .._linalg.newton import NewtonSystem, Pair, Regularisation
+from .._linalg.newton import NewtonSystem, Regularisation
 from .._linalg.refinement import Accuracy, Border, Factorisation, inner
 from .embedding import Embedding, Point, Residuals, Sizes
 
 # These multiply the least shifts that a factorisation needs, which are about 1e-13.
 _VARIABLES = 100  # ones that cancel, as the halves of a free one do, leave pivots of rounding
 _EQUATIONS = 10  # the multipliers of dependent ones move by their disagreement over the shift
-_CONFLICTS = 8e12  # the same, for each unit of the data's rounding
 _INEQUALITIES = 1e-3  # an active one is nearly an equation, and would round away all other terms
 _X_CANCELLATION = 1e3  # of a row's terms over its result, which suggests a free direction
 _RESIDUAL_SHARE, _CENTRALITY_SHARE = 1e-3, 1e-2  # of mu and of its root, that a solve may leave
@@ -69,30 +68,29 @@ def relative_shifts(
     model: Embedding, w: Point, W: BlockDiagonal, sizes: Sizes, variables: Number, bounds: Number
 ) -> Regularisation:
     """Each is a multiple of the size of an equation's terms over that of its unknown."""
-    rows, cols, least_row, least_col, z = sizes
+    rows, cols, least_row, least_col = sizes
     primal, dual = (
         (cols + least_col) / (jnp.abs(w.x) + least_row),
-        (rows + least_row) / (z + least_col),
+        (rows + least_row) / (jnp.abs(w.z) + least_col),
     )
     scaled = W.map(lambda W, v: W.mv(W.mv(v)) if isinstance(W, Diagonal) else v * 0, dual)
-    dual *= _CONFLICTS * model.rounding if model.may_conflict else _EQUATIONS
-    dual = select(W.is_equation, dual, bounds * scaled)
+    dual = select(W.is_equation, _EQUATIONS * dual, bounds * scaled)
     return Regularisation(variables * primal, dual, model.caution, model.is_polishing)
 
 
 def _regularised(
     model: Embedding, w: Point, W: BlockDiagonal, sizes: Sizes
-) -> tuple[Regularisation, Pair]:
-    """The shifts, and a pull towards the least norm for an x or multipliers whose terms cancel.
+) -> tuple[Regularisation, Cols]:
+    """The shifts, and a pull towards the least norm for an x whose terms cancel.
 
-    What is free in those would stay as the rest shrinks, until its rounding swamped the rest. So
-    the shifts then act on x and z themselves, and not only on their changes.
+    What is free in it would stay as the rest shrinks, until its rounding swamped the rest. So the
+    shift then acts on x itself, and not only on its change.
     """
-    b, c, y = model.data.b, model.data.c, w.z * W.is_equation
+    b, c = model.data.b, model.data.c
     x_cancels = jnp.any((b != 0) & (sizes.rows > _X_CANCELLATION * (abs(w.s) + abs(b) * w.tau)))
     shifts = relative_shifts(model, w, W, sizes, _VARIABLES, _INEQUALITIES)
-    (primal, dual), x_is_ray = shifts.shifts(), (w.tau < w.kappa) & (c @ w.x < b @ w.z)
-    return shifts, (-primal * w.x * (x_cancels & ~x_is_ray), dual * y * jnp.any(abs(y) > sizes.z))
+    x_is_ray = (w.tau < w.kappa) & (c @ w.x < b @ w.z)
+    return shifts, -shifts.shifts()[0] * w.x * (x_cancels & ~x_is_ray)
 
 
 def linearise(
@@ -102,7 +100,7 @@ def linearise(
     (_, c, A, b, *_), (rows, cols, *_) = model.data, r.sizes
     shifts, pull = _regularised(model, w, W, r.sizes)
     factorisation = Factorisation(newton_system(model, W, shifts), model.solver)
-    rows = _RESIDUAL_SHARE * mu + (model.rounding if model.may_conflict else epsilon()) * rows
+    rows = _RESIDUAL_SHARE * mu + epsilon() * rows
     rows = jnp.where(W.is_equation, rows, _CENTRALITY_SHARE * jnp.sqrt(mu))
     accuracy = Accuracy(
         allowed=(_RESIDUAL_SHARE * mu + epsilon() * cols, rows),

@@ -13,15 +13,13 @@ from jaxtyping import PyTree
 
 from .._algebra.matrix import diagonal
 from .._algebra.types import Cols, Number, Rows, Scalar, Truth
-from .._algebra.vectors import epsilon, least, max_norm, select
+from .._algebra.vectors import epsilon, least
 from .._cones.product import Product
 from .._linalg.solver import LinearSolver
 from .._model.data import Data, Triple
 from .._prepare.equilibrate import Scales
 
 ROUNDING_ERRORS = 8  # that a sum may have, relative to its terms
-_LAG = 10  # a residual that is this far behind mu has stopped falling
-_MOST_CANCELLATION = 30  # multipliers further beyond their sum are of dependent equations
 # An entry of b or c below both, in our units and in the user's, is what rounding left of a zero.
 _SCALED_NOISE, _USER_NOISE = 1e-12, 1e-9
 
@@ -47,7 +45,6 @@ class Sizes(NamedTuple):
     cols: Cols  # |P||x| + |A'||z| + |c| tau
     least_row: Scalar  # of those with a term in b; it stands in where all terms vanish
     least_col: Scalar  # likewise for c
-    z: Rows  # |z|, without the excess of multipliers that cancel
 
 
 class Residuals(NamedTuple):
@@ -73,11 +70,6 @@ class Embedding(NamedTuple):
     def cones(self) -> Product:
         return self.data.cones
 
-    @property
-    def may_conflict(self) -> bool:
-        """Whether dependent equations could differ by more than our own rounding."""
-        return self.cones.equations > 1 and self.rounding > epsilon()
-
     def start(self) -> Point:
         """The central point with mu = 1."""
         centre, one = self.cones.central_point(), jnp.ones(())
@@ -88,29 +80,22 @@ class Embedding(NamedTuple):
 
     def residuals(self, w: Point) -> Residuals:
         """Without rounding errors. No step can remove one, and it would swamp the small rows."""
-        (_, c, A, b, cones, _), Px, sizes = self.data, self.data.Px(w.x), self.sizes(w)
+        (_, c, A, b, *_), Px, sizes = self.data, self.data.Px(w.x), self.sizes(w)
         dual, primal = Px + A.rmv(w.z) + c * w.tau, A.mv(w.x) + w.s - b * w.tau
         rows, cols = (ROUNDING_ERRORS * epsilon() * terms for terms in sizes[:2])
-        if self.may_conflict:
-            lags = cones.is_equation & (jnp.abs(primal) * w.tau > _LAG * self.mu(w) * sizes.rows)
-            rows = select(lags, ROUNDING_ERRORS / 2 * self.rounding * sizes.rows, rows)
         pairs = (dual, cols), (primal, rows), (Px, cols)
         dual, primal, Px = (v * (jnp.abs(v) > noise) for v, noise in pairs)
         return Residuals(dual, primal, Px, sizes)
 
     def sizes(self, w: Point) -> Sizes:
         size, scales, (x, s, z) = self.data.magnitudes(), self.scales, map(jnp.abs, w[:3])
-        is_equation = self.cones.is_equation
-        if self.cones.equations > 1:  # those of a certificate cancel by right
-            most = _MOST_CANCELLATION * max_norm(self.data.A.rmv(w.z * is_equation))
-            z = select(is_equation & (w.tau >= w.kappa), jnp.minimum(z, most), z)
         rows, cols = size.A.mv(x) + s + size.b * w.tau, size.dual_residual(Triple(x, s, z), w.tau)
         has_cost = size.c > jnp.minimum(_SCALED_NOISE, _USER_NOISE * scales.cols * scales.dual)
         has_bound = size.b > jnp.minimum(_SCALED_NOISE, _USER_NOISE * scales.rows * scales.primal)
         row = least(rows, has_bound, otherwise=w.tau)
         if size.P is None:
-            return Sizes(rows, cols, row, least(cols, has_cost, otherwise=w.tau), z)
+            return Sizes(rows, cols, row, least(cols, has_cost, otherwise=w.tau))
         curvature = diagonal(size.P)  # turns a size of x into a size of cost, and back
         row = jnp.minimum(row, least(cols / curvature, has_cost, otherwise=row))
         col = least(cols + curvature * row, has_cost | (curvature > 0), otherwise=w.tau)
-        return Sizes(rows, cols, row, col, z)
+        return Sizes(rows, cols, row, col)

@@ -53,7 +53,7 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     centres, smooths = phase >= Phase.CENTRING, phase == Phase.SMOOTHING
     goal = jnp.where(centres, state.goal_mu, 0)
     goal = select(state.progress.length < _SHORT_STEP, infinity(), goal)
-    aims = goal, phase == Phase.STRAINING, task.smoothing * smooths
+    aims = goal, phase == Phase.STRAINING, task.smoothing * smooths, state.progress.mu
     target = when(
         phase <= Phase.SEEKING,
         lambda: Target(model.mu(w), jnp.zeros_like(w.s)),
@@ -61,7 +61,7 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     )
     # Without an interior, no central point has less of the residuals at the same mu. But caution
     # adds residuals of its own.
-    removes = target.lowers | smooths | (verdict <= Verdict.UNRESOLVED) | (caution > 1)
+    removes = target.lowers | (state.counts.centring_steps == 0) | (verdict <= Verdict.UNRESOLVED) | (caution > 1)
     kept = zero_weights(model, r) * (centres & ~smooths)
     r = r._replace(dual=r.dual * (1 - kept) * removes, primal=r.primal * removes)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._algebra.factors import CONDENSED, has_form
 from .._algebra.types import Cols, Flag, Floats, Rows, Scalar
-from .._algebra.vectors import epsilon, max_norm, select
+from .._algebra.vectors import epsilon, max_norm, select, tiny
 from .._linalg.newton import Pair
 from .._linalg.refinement import Accuracy
 from .._model.data import Triple
@@ -25,6 +25,7 @@ _PATIENCE = 10  # slow passes of refinement; a system that has no solution would
 _MAGNIFICATION = 10  # of an error of the point or of the solve, that the derivative may show
 _DEGENERATE = 0.03  # z'ds is zero in a true derivative, and this large only where there is none
 _SLIDING = 0.5  # epsilon to this power of its terms joins a block's mu, as it may slide unharmed
+_STILL = 1e-4  # of the least row; a variable that moves less may be held at zero
 _ONE_SIDED = 1 - 1e-6  # a residual that is this share of its terms has nothing to cancel it
 
 
@@ -57,14 +58,15 @@ def _change(model: Embedding, w: Point, r: Residuals, c_size: Cols, b_size: Rows
     has_cost = size.c + size.Px(c_size) > 0
     forces = size.A.rmv(abs(w.z) * ~has_form(cones.layout, *CONDENSED))
     dc = _random(select(has_cost | ~has_cost.any() | cones.is_equation.all(), c_size, forces))
-    consistent = model.data.A.mv(_random(abs(w.x) + r.sizes.least_row))
+    room = 1 / (size.A.rmv(cones.is_equation / (r.sizes.rows + tiny())) + 1 / r.sizes.least_row)
+    consistent = model.data.A.mv(_random(abs(w.x) + room))
     return dc, select(cones.is_equation, consistent, _random(b_size) * (size.b > 0))
 
 
 def probe(model: Embedding, newton: Newton, r: Residuals, after: Point) -> Probe:
     """Of the point of that factorisation, for the point that its step has led to."""
     w, W, data, size, scales = newton.w, newton.W, model.data, model.data.magnitudes(), model.scales
-    (rows, cols, least_row, least_col, _), cones, is_cone = r.sizes, model.cones, ~W.is_equation
+    (rows, cols, least_row, least_col), cones, is_cone = r.sizes, model.cones, ~W.is_equation
     rows, cols, own = rows + least_row, cols + least_col, cones.own_mu(w.s, w.z) + ~is_cone
     # A change is as large as the terms. Small ones change by the user's unit, if any is as large.
     c_size = jnp.clip(w.tau * scales.cols * scales.dual, cols, max_norm(cols))
@@ -92,9 +94,11 @@ def probe(model: Embedding, newton: Newton, r: Residuals, after: Point) -> Probe
     answers, (missed, unsolved) = jax.lax.map(response, both)
     affine, (dx, ds, dz) = (Triple(*answer) for answer in zip(*answers, strict=True))
     moves, pushes = size.A.mv(abs(dx)), size.A.rmv(abs(dz))
+    # A variable that is forced to zero has no unique multipliers, and no force can move it.
+    is_free = jnp.minimum(abs(dx) / (_STILL * least_row), 1)
     error = max_norm(
         moved(affine.s, w.z, dz) / (moves + b_size),
-        size.A.rmv(moved(affine.z, w.s, ds)) / (abs(data.Px(dx)) + pushes + c_size),
+        is_free * size.A.rmv(moved(affine.z, w.s, ds)) / (abs(data.Px(dx)) + pushes + c_size),
     )
     # What is left unsolved or rests on a zero weight, and how rounding moves blocks and sums.
     left = max_norm((unsolved + pushes * weightless) / (pushes + c_size))

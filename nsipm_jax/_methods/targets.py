@@ -33,7 +33,7 @@ def block_sizes(model: Embedding, w: Point, sizes: Sizes) -> tuple[Rows, Rows]:
 
 
 def at_fixed_tau(
-    model: Embedding, w: Point, sizes: Sizes, goal: Scalar, strains: Truth, smoothing: Number
+    model: Embedding, w: Point, sizes: Sizes, goal: Scalar, strains: Truth, smoothing: Number, last: Scalar
 ) -> Target:
     """Lowers each block's mu to `goal` or to its floor, or takes all to the `smoothing`."""
     own, (terms, least) = model.cones.own_mu(w.s, w.z), block_sizes(model, w, sizes)
@@ -41,7 +41,7 @@ def at_fixed_tau(
     floors += epsilon() ** _VANISHING_FLOOR * least
     can_fall, goals = own > WELL_ABOVE * floors, jnp.maximum(goal, floors)
     falls, is_at_floor, smooths = own > WELL_ABOVE * goals, ~can_fall.any(), smoothing > 0
-    mu = jnp.mean(own, where=can_fall | is_at_floor)
+    mu = jnp.fmin(jnp.mean(own, where=can_fall | is_at_floor), last)
     goals = select(smooths, smoothing * w.tau**2, select(falls, goals, own))
     lowers = falls.any() & jnp.logical_not(smooths)
     return Target(jnp.where(smooths | (mu == 0), _EXACT_MU, mu), goals, False, lowers, is_at_floor)

@@ -40,7 +40,8 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     is_best = (new.grade > old.grade) | (new.grade == old.grade) & (new.error <= old.error)
     best = select(is_best & (is_centred | (phase != Phase.SMOOTHING)), new, old)
     mu = select(target.frees_tau, task.model.mu(w), target.mu)
-    progress = _progress(state.progress, target, step, new.error, mu)
+    falling = select(phase == Phase.SMOOTHING, new.distances.optimal, mu)
+    progress = _progress(state.progress, target, step, new.error, falling)
     counts = Counts(
         state.counts.iterations + (~polished & (phase != Phase.DIRECT)),
         state.counts.factorisations + ~polished * step.factorisations,
@@ -55,7 +56,6 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     is_enough = select(phase == Phase.SEEKING, is_optimal | is_unbounded, is_enough)
     is_out = ~polished & ~is_resolved & (is_late | (counts.iterations >= task.goal.max_steps))
     is_stuck = (progress.idle >= _PATIENCE) & (polished | ~is_resolved)
-    is_stuck &= phase != Phase.SMOOTHING  # there the residuals can fall while the proximity stays
     # A drift that a lower mu hardly changed is the push of the blocks that their floors hold.
     is_pushed = jnp.maximum(new.error / old.error, old.error / new.error) < _OVERSHOOT
     is_pushed &= (old.grade >= Grade.PROBED) & (new.error > state.tol**_DRIFT)
@@ -127,7 +127,7 @@ def _graded(
 def _progress(last: Progress, target: Target, step: Step, error: Scalar, mu: Scalar) -> Progress:
     """At a fixed tau, a step that lowers mu is judged by mu, and any other by its proximity."""
     error = select(target.frees_tau, error, jnp.where(target.lowers, jnp.inf, step.proximity))
-    falls, is_collapse = (mu < _GAIN * last.mu) & target.lowers, ~(step.length > _COLLAPSE)
+    falls, is_collapse = mu < _GAIN * last.mu, ~(step.length > _COLLAPSE)
     falls &= step.point.tau > epsilon() ** _LEAST_TAU
     return Progress(
         error=select(falls & ~target.frees_tau, infinity(), jnp.fmin(error, last.error)),

@@ -16,6 +16,13 @@ class Triple(NamedTuple):
     z: Rows
 
 
+class Rounding(NamedTuple):
+    """The relative precision of A and b."""
+
+    given: float  # of the coarsest type that they came in
+    computed: float  # of sums that led to them, which are taken in 32 bits or more
+
+
 class Data(NamedTuple):
     P: Matrix | None
     c: Cols

@@ -18,6 +18,7 @@ from .._runtime.notices import PrecisionWarning, warn
 # SciPy's or JAX's sparse types, which share no base class.
 Given: TypeAlias = Any
 MatrixLike: TypeAlias = Any
+INFINITIES = np.inf, -np.inf
 _LARGEST_DENSIFIED = 10**6
 
 
@@ -35,7 +36,7 @@ def _warn_of_precision() -> None:
     )
 
 
-def numbers(name: str, value: Given, allow_inf: bool = False) -> Floats:
+def numbers(name: str, value: Given, infinities: tuple[float, ...] = ()) -> Floats:
     """`value` as an array of floats. It is checked for NaN unless it is traced."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -47,7 +48,7 @@ def numbers(name: str, value: Given, allow_inf: bool = False) -> Floats:
     if not is_float and array.dtype.kind not in "biu":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     if isinstance(array, np.ndarray):
-        bad = ~np.isfinite(array) & ~(allow_inf & (array == np.inf))
+        bad = ~np.isfinite(array) & ~np.isin(array, infinities)
         if bad.any():
             where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
             found = "NaN" if np.isnan(array[bad][0]) else array[bad][0]
@@ -62,9 +63,9 @@ def numbers(name: str, value: Given, allow_inf: bool = False) -> Floats:
 
 
 def vector(
-    name: str, value: Given, size: int, reason: str, allow_inf: bool = False
+    name: str, value: Given, size: int, reason: str, infinities: tuple[float, ...] = ()
 ) -> Float[Array, " size"]:
-    array = numbers(name, value, allow_inf)
+    array = numbers(name, value, infinities)
     if array.shape != (size,):
         raise ValueError(
             f"{name} has shape {array.shape}, but {reason}, so it must be ({size},). "

@@ -43,7 +43,7 @@ class Problem(eqx.Module):
     the layout of the cones are static.
 
     Args:
-        c: The linear cost, of length n.
+        c: The linear cost, of length n. An entry of size 1e35 or more holds its variable at zero.
         A: An m x n matrix: a NumPy or JAX array, a SciPy sparse matrix or a BCOO. The
             pattern of a sparse matrix is its stored entries; a dense one has them all.
         b: The right-hand side. In a `Nonnegative` row, 1e20 or more means no bound.
@@ -96,9 +96,9 @@ class Problem(eqx.Module):
         structure = self._structure
         m, n = structure.A.shape
         if name == "c":
-            return inputs.vector("c", value, n, f"A has {n} columns")
+            return inputs.vector("c", value, n, f"A has {n} columns", inputs.INFINITIES)
         if name == "b":
-            b = inputs.vector("b", value, m, f"A has {m} rows", allow_inf=True)
+            b = inputs.vector("b", value, m, f"A has {m} rows", (np.inf,))
             if not inputs.is_traced(value) and np.isinf(value).any():
                 bounds = [
                     blocks.span for blocks in structure.cones.layout if blocks.form is Form.diagonal

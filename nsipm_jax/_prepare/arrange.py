@@ -15,6 +15,7 @@ from .._cones.linear import Free
 from .._cones.product import Product
 from .._model.data import Data, Triple
 from .._model.problem import Problem, Structure
+from .masks import with_penalties
 from .stage import Shape, indices, pattern
 from .support import Support
 
@@ -34,7 +35,7 @@ class Arrangement(NamedTuple):
             (problem.c, problem.b, problem._A, problem._P, problem._groups)
         )
         cones = Product(groups, problem._structure.cones.layout)
-        b = take_or_zero(b, self.source)
+        c, b = with_penalties(c), take_or_zero(b, self.source)
         b = jnp.where(
             has_form(cones.layout, Form.diagonal) & (b > INFINITE_BOUND), INFINITE_BOUND, b
         )

@@ -12,6 +12,7 @@ from .._algebra.matrix import Matrix, diagonal, scaled
 from .._algebra.types import Cols, Count, Floats, Number, Rows, Scalar
 from .._algebra.vectors import max_norm
 from .._model.data import Data, Triple
+from .noise import without_residues
 
 _ROBUST_SWEEPS = 20
 _Logs = tuple[Rows, Cols, Scalar, Scalar]
@@ -65,9 +66,8 @@ def _typical(v: Array, otherwise: Number = 1.0) -> Scalar:
     return jnp.where(count > 0, top * jnp.sqrt(total / count), otherwise)
 
 
-def _geometric(data: Data) -> tuple[Rows, Cols]:
+def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
     """Curtis and Reid's least squares on the logarithms, which undoes any change of units."""
-    A, layout = data.A, data.cones.layout
     present = A.with_values(jnp.sign(A.values))
     logs = A.with_values(jnp.log(_or_one(A.values)))
     rows, cols = jnp.ones(layout[-1].span.stop), jnp.ones(A.shape[1])
@@ -83,11 +83,15 @@ def _geometric(data: Data) -> tuple[Rows, Cols]:
         rows = -_by_block(layout, row_sum + present.mv(logs[1]), jnp.sum) / row_count
         return rows, -(col_sum + present.rmv(rows)) / _or_one(col_count)
 
-    rows, cols = jax.lax.fori_loop(0, 8, sweep, (0 * rows, 0 * cols))
-    # Data in sensible units solves faster as it is, so modest factors are left out.
-    is_wild = jnp.maximum(jnp.std(rows), jnp.std(cols)) > 2
-    rows, cols = _refitted(data, rows, cols, is_wild * _ROBUST_SWEEPS)
-    return jnp.exp(is_wild * rows), jnp.exp(is_wild * cols)
+    return jax.lax.fori_loop(0, 8, sweep, (0 * rows, 0 * cols))
+
+
+def _units(data: Data) -> tuple[Rows, Cols]:
+    """Data in sensible units solves faster as it is, so modest factors are left out."""
+    rows, cols = _geometric(data.A, data.cones.layout)
+    are_spread = jnp.maximum(jnp.std(rows), jnp.std(cols)) > 2
+    rows, cols = _refitted(data, rows, cols, are_spread * _ROBUST_SWEEPS)
+    return jnp.exp(are_spread * rows), jnp.exp(are_spread * cols)
 
 
 def _refitted(data: Data, rows: Rows, cols: Cols, sweeps: Count) -> tuple[Rows, Cols]:
@@ -144,25 +148,18 @@ def _ruiz(A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols]) -> tu
     return jax.lax.fori_loop(0, 5, sweep, start)
 
 
-def _without_residues(magnitudes: Data) -> Matrix:
-    """Without what rounding left of a zero, such as cos(pi / 2), which says nothing of units.
-
-    Such an entry is tiny, and so is its share of its row beside the column's other shares.
-    """
-    P, _, A, *_ = magnitudes
-    shares = A.values / A.spread(_or_one(A.largest(A.values, 0)), 0)
-    usual = A.largest(shares, 1)
-    if P is not None:
-        usual = jnp.maximum(usual, jnp.sqrt(diagonal(P) / _or_one(max_norm(diagonal(P)))))
-    is_residue = (shares < 1e-13 * A.spread(usual, 1)) & (A.values < 1e-11)
-    return A.with_values(jnp.where(is_residue, 0, A.values))
+def balance(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
+    """Factors for the rows and columns of a matrix of magnitudes, whatever its units."""
+    A = without_residues(A)
+    rows, cols = _geometric(A, layout)
+    return _ruiz(A, layout, (jnp.exp(rows), jnp.exp(cols)))
 
 
 def equilibrate(data: Data) -> Scales:
     layout = data.cones.layout
     magnitudes = data.magnitudes()
-    A = _without_residues(magnitudes)
-    rows, cols = map(_power_of_two, _ruiz(A, layout, _geometric(magnitudes._replace(A=A))))
+    A = without_residues(magnitudes.A, magnitudes.P)
+    rows, cols = map(_power_of_two, _ruiz(A, layout, _units(magnitudes._replace(A=A))))
     curvature, reach = jnp.zeros_like(cols), jnp.ones(())
     if data.P is not None:
         # A variable in no constraint takes its scale from P.

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._algebra.factors import Form
 from .._algebra.types import Floats, Scalar
 from .._model.data import Data, Triple
 from .._model.problem import Structure
 from .arrange import Arrangement, arrange
 from .decompose import Decomposition, find_decomposition
+from .dependent import Equations, find_equations
 from .dualise import Dualisation, find_dualisation
 from .equilibrate import Scales, equilibrate
+from .means import Means, find_means
 from .presolve import find_fixed_variables, find_needless_rows
 from .rotate import find_rotation
+from .signs import Signs, find_signs
 from .slacks import Slacks, find_slacks
 from .stage import Shape, Stage
 from .support import Support
@@ -25,6 +27,8 @@ class Pipeline(NamedTuple):
     """Planned once for a structure."""
 
     arrangement: Arrangement
+    equations: Equations | None
+    signs: Signs | None
     stages: tuple[Stage, ...]
     support: Support  # that they rely on
 
@@ -36,7 +40,9 @@ class Pipeline(NamedTuple):
         """How many of the final rows add up to the same row of the user's as each does."""
         counts = np.ones(1)
         for stage in self.stages:
-            if isinstance(stage, Terms | Decomposition):
+            if isinstance(stage, Means):
+                counts = counts.take(stage.origin, mode="clip")
+            elif isinstance(stage, Terms | Decomposition):
                 own = np.bincount(stage.origin)[stage.origin]
                 counts = np.where(stage.is_summed, own, 1) * counts.take(stage.origin, mode="clip")
         return counts
@@ -76,9 +82,10 @@ class Prepared(NamedTuple):
 
 
 def plan_pipeline(
-    structure: Structure, support: Support, presolve: bool, smoothed: bool
+    structure: Structure, support: Support, presolve: bool, smoothed: bool, memory_limit: float
 ) -> tuple[Pipeline, Shape]:
     arrangement, shape = arrange(structure, support)
+    equations, signs = find_equations(shape, memory_limit), find_signs(shape)
     stages: list[Stage] = []
 
     def add(found: tuple[Stage, Shape] | None) -> None:
@@ -87,17 +94,19 @@ def plan_pipeline(
             stages.append(found[0])
             shape = found[1]
 
-    # Each inequality has its term in the barrier, so smoothing must keep them all.
-    repeats_of = (Form.equality, Form.diagonal)[: presolve + (presolve and not smoothed)]
+    # Smoothing asks for a point of the central path, which depends on how the cones are written.
+    may_alter_path = presolve and not smoothed
     if presolve and (dual := find_dualisation(shape)):
-        add(find_needless_rows(shape, repeats_of))
+        add(find_needless_rows(shape, may_alter_path))
         add(dual)
     else:
         if presolve:
             add(find_slacks(shape))
             add(find_fixed_variables(shape))
-        add(find_needless_rows(shape, repeats_of))
+        add(find_needless_rows(shape, may_alter_path))
     add(find_rotation(shape))
     add(find_terms(shape))
-    add(find_decomposition(shape, splits=presolve and not smoothed))
-    return Pipeline(arrangement, tuple(stages), support), shape
+    if may_alter_path:
+        add(find_means(shape))
+    add(find_decomposition(shape, splits=may_alter_path))
+    return Pipeline(arrangement, equations, signs, tuple(stages), support), shape

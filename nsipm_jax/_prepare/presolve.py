@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 
-from .._algebra.factors import Form, has_form
+from .._algebra.factors import Form
 from .._algebra.matrix import add_at, scaled, take
 from .._algebra.types import Cols, Floats, Indices, Rows, Scalar
 from .._model.data import Data, Triple
@@ -70,7 +70,7 @@ def find_fixed_variables(shape: Shape) -> tuple[FixedVariables, Shape] | None:
 
 
 class NeedlessRows(Stage):
-    """Infinite bounds, 0 <= 0 and repeated rows become 0 <= 1 or 0 = 0.
+    """Infinite bounds, 0 <= 0 and repeated inequalities become 0 <= 1.
 
     Of parallel inequalities, such as bounds on one variable, the tightest is kept.
     """
@@ -87,16 +87,11 @@ class NeedlessRows(Stage):
         for rows in (self.pairs, self.crowd):
             if len(rows) == 0:
                 continue
-            bound, first, second, rhs, unit = (
-                take(v, rows)
-                for v in (is_bound, *map(A.mv, jnp.asarray(self.probes, b.dtype)), b, size)
-            )
-            unit = jnp.where(unit > 0, jnp.where(bound | (first > 0), unit, -unit), jnp.nan)
-            keys = bound, first / unit, second / unit, rhs / unit, jnp.asarray(rows)
-            *keys, rhs, rows = jax.lax.sort(keys, num_keys=4) if rows is self.crowd else keys  # type: ignore[assignment]
-            parallel = keys[0][1:] | (rhs[1:] == rhs[:-1])
-            for key in keys:
-                parallel &= key[1:] == key[:-1]
+            unit = jnp.where(size > 0, size, jnp.nan)
+            keys = [take(v / unit, rows) for v in (*map(A.mv, jnp.asarray(self.probes, b.dtype)), b)]
+            keys.append(jnp.asarray(rows))
+            first, second, rhs, rows = jax.lax.sort(keys, num_keys=3) if rows is self.crowd else keys
+            parallel = (first[1:] == first[:-1]) & (second[1:] == second[:-1])
             looser = jnp.where(rhs[1:] >= rhs[:-1], rows[1:], rows[:-1])
             needless = add_at(needless, looser, parallel, jax.lax.scatter_max)
         return needless
@@ -104,8 +99,7 @@ class NeedlessRows(Stage):
     def reduce(self, data: Data) -> Data:
         needless = self._needless(data)
         A = data.A.with_values(jnp.where(data.A.spread(needless, 0), 0, data.A.values))
-        b = jnp.where(needless, has_form(data.cones.layout, Form.diagonal), data.b)
-        return data._replace(A=A, b=b)
+        return data._replace(A=A, b=jnp.where(needless, 1, data.b))
 
     def enter(self, data: Data, point: Triple) -> Triple:
         return self._with_slack(data, point, 1.0)
@@ -115,24 +109,21 @@ class NeedlessRows(Stage):
 
     def _with_slack(self, data: Data, point: Triple, slack: Rows | float) -> Triple:
         needless = self._needless(data)
-        slack = jnp.where(has_form(data.cones.layout, Form.diagonal) & (slack > 0), slack, 0)
+        slack = jnp.maximum(slack, 0)
         return Triple(point.x, jnp.where(needless, slack, point.s), jnp.where(needless, 0, point.z))
 
 
-def find_needless_rows(
-    shape: Shape, repeats_of: tuple[Form, ...]
-) -> tuple[NeedlessRows, Shape] | None:
+def find_needless_rows(shape: Shape, repeats: bool) -> tuple[NeedlessRows, Shape] | None:
     (m, n), random = shape.A.shape, np.random.default_rng(0)
-    rows, keys = np.flatnonzero(shape.rows_of(*repeats_of)), np.ones(m, int)
+    rows, keys = np.flatnonzero(shape.rows_of(Form.diagonal) & repeats), np.ones(m, int)
     if not shape.A.is_dense:
         ones = sp.csr_array((np.ones(shape.A.size, int), tuple(shape.A.coordinates())), (m, n))
         keys = ones @ random.integers(1 << 62, size=n)
     rows = rows[keys[rows] != 0]
-    keys = (keys + shape.rows_of(Form.equality))[rows]
-    _, kind, count = np.unique(keys, return_inverse=True, return_counts=True)
+    _, kind, count = np.unique(keys[rows], return_inverse=True, return_counts=True)
     order = np.argsort(kind, kind="stable")
     rows, count = indices(rows[order]), count[kind[order]]
-    if not (count > 1).any() and not shape.rows_of(Form.diagonal).any():
+    if not shape.rows_of(Form.diagonal).any():
         return None
     probes = random.uniform(1, 2, (2, n)).astype(np.float32)
     return NeedlessRows(rows[count == 2], rows[count > 2], probes), shape

@@ -18,12 +18,15 @@ from .._methods.embedding import Embedding
 from .._methods.loop import iterate
 from .._methods.state import RUNNING, Goal, Options, Task
 from .._methods.stopping import Units
-from .._model.data import Data, Triple
+from .._model.data import Data, Rounding, Triple
 from .._model.problem import Problem, Structure
 from .._model.solution import Solution
 from .._model.status import Status, is_certificate
 from .._prepare.arrange import with_free_rows_unbounded
+from .._prepare.dependent import Redundancy
 from .._prepare.equilibrate import Scales
+from .._prepare.masks import is_masked, is_paid, without_masks
+from .._prepare.noise import without_rows_of_noise
 from .._prepare.pipeline import plan_pipeline
 from .._prepare.support import Support
 from .sensitivity import central_point
@@ -47,7 +50,7 @@ class Analysis:
         limit = getattr(solver, "memory_limit", DEFAULT_MEMORY_LIMIT)
         held = sum(blocks.count * blocks.workspace for blocks in structure.cones.layout)
         require(8 * held, limit, "the scaling of the cones")
-        self.pipeline, shape = plan_pipeline(structure, support, presolve, smoothed)
+        self.pipeline, shape = plan_pipeline(structure, support, presolve, smoothed, limit)
         self._solver = solver or (DenseSolver() if shape.A.is_dense else SparseSolver())
         self.plan = (
             self._solver.analyse(*shape[:3]) if isinstance(self._solver, NewtonSolver) else None
@@ -55,8 +58,9 @@ class Analysis:
         self._block = find_dense_block(shape.A)
         self._convexity = structure.P and plan_convexity_test(structure.P, limit)
         m, n = shape.A.shape
-        # What `search` finds is the scaled problem's x, s and z, then its scales.
-        self.found_sizes = n, m, m, m, n, 1, 1
+        k = len(self.pipeline.equations.rows) if self.pipeline.equations else 0
+        # What `search` finds is the scaled problem's x, s and z, its scales, and the redundancy.
+        self.found_sizes = n, m, m, m, n, 1, 1, k, k
 
     def search(
         self, options: Options, problem: Problem, rows: Index, goal: Goal, guess: Triple | None
@@ -67,14 +71,24 @@ class Analysis:
         status = self._status_of_data(problem, data, valid, goal)
         valid, bounded = status != Status.invalid_data, with_free_rows_unbounded(data)
         offset = jnp.where(valid, problem.offset, 0).astype(float)
-        prepared, rounding = pipeline.run(bounded), _rounding_of_rows(problem)
+        rounding, cost = _rounding_of_rows(problem), problem.c.astype(float)
+        b_size, c_size = max_norm(finite_part(bounded.b)), max_norm(without_masks(cost))
+        clean, redundancy = without_rows_of_noise(bounded), ()
+        guess = guess and pipeline.arrangement.enter(guess)
+        if equations := pipeline.equations:
+            redundancy = equations.redundancy(clean, goal.tol, b_size, rounding)
+            clean = equations.reduce(clean, redundancy)
+            guess = guess and equations.enter(guess, redundancy)
+        prepared = pipeline.run(clean)
         shown = prepared.scales._replace(rows=prepared.scales.rows / pipeline.crowding())
-        b_size, c_size = max_norm(finite_part(bounded.b)), max_norm(data.c)
         units = Units(shown, b_size, c_size, offset, -1 if problem.negated else 1)
         if pipeline.is_dualised:
             units = Units(shown, c_size, b_size, -offset, -units.sign)
+        A, is_bound = prepared.data.A, prepared.data.cones.is_bound
+        has_idle_rows = jnp.any(is_bound & (A.largest(abs(A.values), 0) == 0))
+        units = units._replace(has_stand_ins=has_idle_rows | is_masked(cost).any())
         task = Task(
-            self._model(rounding, prepared.scales, prepared.data),
+            self._model(rounding.computed, prepared.scales, prepared.data),
             units,
             goal._replace(smoothing=_scaled(goal.smoothing, valid, prepared.scales)),
             options,
@@ -82,15 +96,22 @@ class Analysis:
             jnp.maximum(_LEEWAY * goal.tol, fallback_tol),
             pipeline.is_dualised,
         )
-        guess = guess and prepared.enter(pipeline.arrangement.enter(guess))
+        guess = guess and prepared.enter(guess)
         central, point, status, centred, last = iterate(task, guess, status)
-        found = jnp.concatenate([jnp.ravel(part) for part in (*central, *prepared.scales)])
+        found = jnp.concatenate([jnp.ravel(part) for part in (*central, *prepared.scales, *redundancy)])
 
         tau = 1.0 - is_certificate(status)
         if pipeline.is_dualised:
             exchanged = Status.primal_infeasible + Status.dual_infeasible - status
             status = jnp.where(is_certificate(status), exchanged, status)
-        point = normalised(bounded, prepared.leave(point, tau), status)
+        point = prepared.leave(point, tau)
+        # The multipliers that a penalty calls for prove that its variable cannot be zero.
+        is_impossible = (status == Status.optimal) & is_paid(cost, point.x)
+        status, tau = jnp.where(is_impossible, Status.primal_infeasible, status), tau * ~is_impossible
+        point = normalised(bounded, point, status)
+        if options.polish and pipeline.signs:
+            x = pipeline.signs.imposed(bounded, point.x, point.s * (status == Status.optimal))
+            point = point._replace(x=x)
         values = self._for_user(problem, data, offset, point, tau)
         tol, smoothed = jnp.maximum(goal.tol, fallback_tol), task.smoothing > 0
         values, status, errors = verified(problem, rows, values, status, tol, smoothed, rounding)
@@ -107,11 +128,14 @@ class Analysis:
         parts = jnp.split(jnp.where(solved, found, 1), np.cumsum(self.found_sizes[:-1]))
         point, scales = Triple(*parts[:3]), Scales(parts[3], parts[4], parts[5][0], parts[6][0])
         data, _ = self.pipeline.arrangement.data(problem)
-        prepared = self.pipeline.run(with_free_rows_unbounded(data), scales)
+        clean = without_rows_of_noise(with_free_rows_unbounded(data))
+        if equations := self.pipeline.equations:
+            clean = equations.reduce(clean, Redundancy(*parts[7:]))
+        prepared = self.pipeline.run(clean, scales)
         smoothing = _scaled(smoothing, solved, scales)
         point = prepared.leave(
             central_point(
-                functools.partial(self._model, _rounding_of_rows(problem)),
+                functools.partial(self._model, _rounding_of_rows(problem).computed),
                 scales,
                 prepared.data,
                 smoothing,
@@ -140,6 +164,7 @@ class Analysis:
     def _for_user(
         self, problem: Problem, data: Data, offset: Scalar, point: Triple, tau: Scalar
     ) -> Values:
+        point = point._replace(x=point.x * ~is_masked(problem.c.astype(float)))
         objective = data.objective(point.x) + offset
         vectors = self.pipeline.arrangement.leave(data, point, tau)
         return Values(-objective if problem.negated else objective, *vectors)
@@ -162,10 +187,9 @@ def _rounding(*arrays: Floats) -> float:
     return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
 
-def _rounding_of_rows(problem: Problem) -> float:
-    """At most that of float32: beside the rounding of 16 bits, no residual would count."""
-    rounding = max(_rounding(problem._A, problem.b), problem._structure.rounding)
-    return min(rounding, float(jnp.finfo(jnp.float32).eps))
+def _rounding_of_rows(problem: Problem) -> Rounding:
+    given = max(_rounding(problem._A, problem.b), problem._structure.rounding)
+    return Rounding(given, min(given, float(jnp.finfo(jnp.float32).eps)))
 
 
 def _scaled(smoothing: Scalar | None, valid: Flag, scales: Scales) -> Scalar | None:

@@ -108,8 +108,6 @@ def _tangent(
             # Nearly dependent equations magnify a residual, but ones that conflict must keep it.
             moves = max_norm(is_equation * size.A.mv(jnp.abs(dx)) / rows)
             exact = info.eps * (_EQUATION_ROUNDING * moves + max_norm(top)) + info.tiny
-            if model.may_conflict:
-                exact = share + ROUNDING_ERRORS * model.rounding * jnp.maximum(moves, max_norm(top))
             allowed = allowed[0] + forces, jnp.where(is_equation, exact * rows, allowed[1])
         pair = factorisation.solve_well(pair, allowed)
         solution = jnp.concatenate(pair)

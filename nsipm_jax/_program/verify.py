@@ -15,12 +15,13 @@ from .._algebra.vectors import epsilon, first_true, max_norm, select
 from .._cones.product import Product
 from .._methods.embedding import Point, Residuals, Sizes
 from .._methods.stopping import Units, errors
-from .._model.data import Data, Triple
+from .._model.data import Data, Rounding, Triple
 from .._model.problem import Problem
 from .._model.solution import Errors
 from .._model.status import Status
 from .._prepare.arrange import INFINITE_BOUND, in_working_precision, with_free_rows_unbounded
 from .._prepare.equilibrate import Scales
+from .._prepare.masks import is_masked, without_masks
 
 _LEEWAY = 50  # rounding errors, or tolerances, that a residual with large terms may have
 _RAY_ROUNDING = 1.6  # a certificate's terms may leave the tolerance to this power
@@ -69,6 +70,7 @@ class _Check:
         c, b, A, P, groups, offset = in_working_precision(
             (problem.c, problem.b, problem._A, problem._P, problem._groups, problem.offset)
         )
+        self.is_free, c = ~is_masked(c), without_masks(c)
         self.cones = Product(groups, structure.cones.layout)
         data = Data(
             None if structure.P is None else structure.P.empty().with_values(P),
@@ -90,13 +92,18 @@ class _Check:
         """Ax + s, A'z and Px. Only the symmetric part of P counts."""
         (_, x, s, z), P = values, data.P
         Px = jnp.zeros_like(x) if P is None else (P.mv(x) + P.rmv(x)) / 2
-        return self.by_cones(data.A.mv(x) + s) * self.is_bounded, data.A.rmv(z), Px
+        Atz, Px = data.A.rmv(z) * self.is_free, Px * self.is_free
+        return self.by_cones(data.A.mv(x) + s) * self.is_bounded, Atz, Px
 
-    def errors(self, values: Values, sums: tuple[Rows, Cols, Cols]) -> Errors:
-        (Ax_s, Atz, Px), one = sums, jnp.ones(())
+    def errors(self, values: Values, sums: tuple[Rows, Cols, Cols], rounding: float = 0) -> Errors:
+        """For the nearest right-hand side of the equations within that `rounding` of b."""
+        (Ax_s, Atz, Px), one, b = sums, jnp.ones(()), self.data.b
+        if rounding:
+            leeway = rounding * abs(b) * self.cones.is_equation
+            b = jnp.clip(Ax_s, b - leeway, b + leeway)
         w = Point(values.x, self.by_cones(values.s), self.by_cones(values.z), one, one)
-        r = Residuals(Px + Atz + self.data.c, Ax_s - self.data.b, Px, cast(Sizes, None))
-        return errors(self.data, w, r, self.units)
+        r = Residuals(Px + Atz + self.data.c, Ax_s - b, Px, cast(Sizes, None))
+        return errors(self.data._replace(b=b), w, r, self.units)
 
     def are_in_cones(self, s: Rows, z: Rows, slack: Scalar) -> Flag:
         """Once moved inwards by that share of each block."""
@@ -117,7 +124,7 @@ def verified(
     status: Count,
     tol: Scalar,
     smoothed: Truth,
-    rounding: float,
+    rounding: Rounding,
 ) -> tuple[Values, Count, Errors]:
     """Withdraws any claim that does not hold. A and b have that `rounding`.
 
@@ -127,7 +134,7 @@ def verified(
     data, units, size = check.data, check.units, check.data.magnitudes()
     values, stored = Values(*(as_stored(v, dtype) for v in exact)), float(jnp.finfo(dtype).eps)
     Ax_s, Atz, Px = sums = check.sums(data, values)
-    primal, dual, gap = found = check.errors(values, sums)
+    primal, dual, gap = found = check.errors(values, sums, rounding.given - rounding.computed)
     x, s, z = values.x, check.by_cones(values.s), check.by_cones(values.z)
     row_terms, Atz_terms, Px_terms = check.sums(size, Values(*map(jnp.abs, values)))
     col_terms = Atz_terms + Px_terms
@@ -144,8 +151,8 @@ def verified(
 
     terms = by_row / (1 + units.b_size), by_col / (1 + units.c_size)
     gap, gap_terms = gap * jnp.logical_not(smoothed), gap_terms / jnp.maximum(1, jnp.abs(objective))
-    is_optimal = holds(primal, terms[0], rounding) & holds(dual, terms[1], eps)
-    is_optimal &= gap <= tol + (_LEEWAY * rounding + stored) * gap_terms
+    is_optimal = holds(primal, terms[0], rounding.computed) & holds(dual, terms[1], eps)
+    is_optimal &= gap <= tol + (_LEEWAY * rounding.computed + stored) * gap_terms
     is_optimal &= jnp.abs(exact.objective) <= float(jnp.finfo(dtype).max)
     beyond = jnp.array([primal, dual, gap]) - stored * jnp.array([*terms, gap_terms])
     ray_rounding = tol**_RAY_ROUNDING
@@ -161,6 +168,6 @@ def verified(
     }
     sound = first_true([claim & are_inside for claim in claims.values()], [*claims, Status.stalled])
     is_claim = (status <= Status.dual_infeasible) | (status == Status.inaccurate)
-    if stored > eps:
+    if stored > eps or rounding.given > rounding.computed:
         found = check.errors(exact, check.sums(data, exact))
     return values, select(is_claim, sound, status), Errors(*(as_stored(e, dtype) for e in found))

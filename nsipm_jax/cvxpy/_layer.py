@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import Problem, Solution, Status, solve
 from .._algebra.types import DType
-from .._model.inputs import is_traced, numbers
+from .._model.inputs import INFINITIES, is_traced, numbers
 from .._model.unsolved import known, warn_if_unsolved
 from .._program.compiled import program_for
 from .._runtime.notices import OptionWarning, warn
@@ -137,7 +137,7 @@ class Layer:
                 `Solution`, or True for that of the last call outside `jit` and `vmap`.
         """
         arrays = [
-            v if isinstance(v, Array) else numbers(f"parameter {p.name()}", v, allow_inf=True)
+            v if isinstance(v, Array) else numbers(f"parameter {p.name()}", v, INFINITIES)
             for p, v in self._paired(values)
         ]
         batch = self._batch([array.shape for array in arrays])

@@ -1,0 +1,135 @@
+"""Dependent equations: dropping those that follow from the others, if they agree up to rounding.
+
+Which they are depends on the numbers, which may be traced. So their entries are set to zero, and
+the structure stays as it was. If they disagree by more, all stay, and the method proves that.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import cg
+
+from .._algebra.factors import Blocks, Form
+from .._algebra.matrix import Matrix, Pattern, scaled, take
+from .._algebra.types import Floats, Indices, Rows, Scalar
+from .._algebra.vectors import epsilon, max_norm, select, tiny, when
+from .._linalg.gram import DenseGram, SparseGram, plan_gram
+from .._model.data import Data, Rounding, Triple
+from .equilibrate import balance
+from .stage import Shape, indices, pattern
+
+_SHIFT = 16  # rounding errors on the unit diagonal of EE', so that Cholesky's method goes through
+_OUR_ROUNDING, _THEIR_ROUNDING = 1000, 16  # errors that our solves and the user's sums may have
+_TOLERANCES = 4  # an entry of b may change by so many of itself, as typed margins need
+_PASSES, _MOST_GRADIENTS, _PROBES = 3, 30, 2
+_MOST_PEELING = 30  # rounds; equations that are left cost only time
+
+
+class Redundancy(NamedTuple):
+    """Of each equation that may be dependent."""
+
+    kept: Floats  # one or zero
+    excess: Floats  # the part of b that keeps them from agreeing
+
+
+class Equations(NamedTuple):
+    """Those whose pattern does not show that they are independent."""
+
+    rows: Indices
+    entries: Indices  # theirs in a sparse A
+    E: Matrix
+    gram: DenseGram | SparseGram
+
+    def redundancy(self, data: Data, tol: Scalar, b_size: Scalar, rounding: Rounding) -> Redundancy:
+        A, b = data.A.values, take(data.b, self.rows)
+        E = self.E.with_values(take(A, self.rows if A.ndim == 2 else self.entries))
+        size, ones = E.map(jnp.abs), jnp.ones(E.shape[1])
+        rows, cols = balance(size, (Blocks(0, len(b), 1, Form.equality),))
+        squares = scaled(E, rows, cols).map(jnp.square).mv(ones)
+        rows *= jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        unit, shift = scaled(E, rows, cols), _SHIFT * epsilon()
+        # A pivot is the squared distance of a row from the earlier ones. It has half of its digits.
+        is_suspect = self.gram.pivots(unit, shift + (squares > 0)) < shift**0.5
+        none = Redundancy(jnp.ones_like(b), jnp.zeros_like(b))
+
+        def examined() -> Redundancy:
+            is_dependent, excess = _disagreement(self.gram, unit, is_suspect, rows * b, rounding)
+            within_tol = _TOLERANCES * abs(b) + jnp.minimum(size.mv(ones), 1) * jnp.fmin(b_size, 1)
+            allowed = tol * jnp.minimum(within_tol, (1 + b_size) / 2)
+            allowed += (rounding.given + _THEIR_ROUNDING * rounding.computed) * abs(b)
+            agree = abs(excess) <= allowed * rows + _OUR_ROUNDING * epsilon() * max_norm(rows * b)
+            return select(agree.all(), Redundancy(1.0 * ~is_dependent, excess / rows), none)
+
+        return when(is_suspect.any(), examined, lambda: none)
+
+    def reduce(self, data: Data, found: Redundancy) -> Data:
+        kept = self._kept(data.b, found)
+        A = data.A.with_values(data.A.values * data.A.spread(kept, 0))
+        return data._replace(A=A, b=data.b.at[self.rows].add(-found.excess) * kept)
+
+    def enter(self, point: Triple, found: Redundancy) -> Triple:
+        return point._replace(z=point.z * self._kept(point.z, found))
+
+    def _kept(self, like: Rows, found: Redundancy) -> Rows:
+        return jnp.ones_like(like).at[self.rows].set(found.kept)
+
+
+def _disagreement(
+    gram: DenseGram | SparseGram, E: Matrix, is_suspect: Floats, b: Floats, rounding: Rounding
+) -> tuple[Floats, Floats]:
+    """Which of the suspects are dependent, and the least change of b that makes them agree.
+
+    Each entry changes in proportion to itself. So margins are rescaled, and an empty bin stays so.
+    """
+    others = scaled(E, 1.0 * ~is_suspect, jnp.ones(E.shape[1]))
+    solve = gram.solver(others, jnp.ones_like(b))
+
+    @jax.jit
+    def left(v: Floats) -> Floats:
+        """What is left of v by the x of least norm that meets the other equations."""
+        return _repeated(lambda v: v - E.mv(others.rmv(solve(v))), v)
+
+    def combination(weights: Floats) -> Floats:
+        """Of all rows that is zero, with those weights on the dependent ones."""
+        return _repeated(lambda y: y - solve(others.mv(E.rmv(y))), weights)
+
+    probes = np.random.default_rng(0).uniform(-1, 1, (_PROBES, E.shape[1]))
+    distances = jax.lax.map(lambda x: left(E.mv(x)), jnp.asarray(probes, float))
+    noise = _OUR_ROUNDING * epsilon() + _THEIR_ROUNDING * rounding.computed
+    is_dependent = is_suspect & (abs(distances).max(0) <= noise)
+    b, size = b / (max_norm(b) + tiny()), max_norm(b)
+    weights, _ = cg(
+        lambda v: left(abs(b) * combination(v)) * is_dependent + noise * epsilon() * v,
+        left(b) * is_dependent,
+        tol=epsilon() ** 0.75,
+        atol=_SHIFT * epsilon(),
+        maxiter=_MOST_GRADIENTS,
+    )
+    excess = abs(b) * combination(weights)
+    return is_dependent, size * (excess + left(b - excess) * is_dependent)
+
+
+def _repeated(projection: Callable[[Floats], Floats], v: Floats) -> Floats:
+    """Each pass removes the rounding errors of the last."""
+    return jax.lax.fori_loop(0, _PASSES, lambda _, v: projection(v), v)
+
+
+def find_equations(shape: Shape, memory_limit: float) -> Equations | None:
+    """An equation with a variable that no other has is independent, and then so are further ones."""
+    is_open, entries = shape.rows_of(Form.equality), np.zeros(0, int)
+    E = Pattern((int(is_open.sum()), shape.A.shape[1]))
+    if not shape.A.is_dense:
+        rows, cols = shape.A.coordinates()
+        entries = np.flatnonzero(is_open[rows])
+        for _ in range(_MOST_PEELING):
+            is_own = np.bincount(cols[entries])[cols[entries]] == 1
+            is_open[rows[entries[is_own]]] = False
+            entries = entries[is_open[rows[entries]]]
+        used, cols = np.unique(cols[entries], return_inverse=True)
+        E = pattern((int(is_open.sum()), used.size), np.cumsum(is_open)[rows[entries]] - 1, cols)
+    if E.shape[0] < 2 or E.size == 0 or (gram := plan_gram(E, memory_limit)) is None:
+        return None
+    return Equations(indices(np.flatnonzero(is_open)), indices(entries), E.empty(), gram)

@@ -1,0 +1,221 @@
+"""Models as people write them: redundant, rounded, masked and padded."""
+
+import itertools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import textbook
+from helpers import softmax_cost, softmax_problem
+
+import nsipm_jax as ns
+from nsipm_jax.cvxpy import NSIPM, Layer
+
+
+def solved(problem, **options):
+    problem.solve(solver=NSIPM(), **options)
+    assert problem.status == cp.OPTIMAL
+    return problem.value
+
+
+def assert_sound(solution):
+    assert np.all(solution.status == ns.Status.optimal) and np.all(solution.centred)
+
+
+@pytest.fixture(scope="module")
+def transport():
+    """A linear program, and the parameters that hold its margins."""
+    cost = np.random.default_rng(0).random((6, 7))
+    plan, rows, cols = cp.Variable((6, 7), nonneg=True), cp.Parameter(6), cp.Parameter(7)
+    constraints = [cp.sum(plan, 1) == rows, cp.sum(plan, 0) == cols]
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, plan))), constraints), rows, cols
+
+
+@pytest.mark.parametrize("decimals, tol", [(8, 1e-8), (9, 1e-8), (10, 1e-8), (6, 1e-6)])
+def test_margins_that_are_typed_to_some_decimals_agree(transport, decimals, tol):
+    problem, *margins = transport
+    for seed in range(10):
+        for margin in margins:
+            margin.value = np.random.default_rng([seed, margin.size]).dirichlet([2] * margin.size)
+        exact = solved(problem)
+        for margin in margins:
+            margin.value = margin.value.round(decimals)
+        assert solved(problem, tol=tol) == pytest.approx(exact, abs=10 * tol)
+
+
+@pytest.mark.parametrize("excess", [1e-6, 1e-5, 0.1])
+def test_margins_that_differ_by_more_do_not(transport, excess):
+    problem, rows, cols = transport
+    rows.value, cols.value = np.full(6, 1 / 6), np.full(7, (1 + excess) / 7)
+    problem.solve(solver=NSIPM())
+    assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("name", textbook.LAYERS)
+def test_textbook_layers_in_32_bit_mode(name):
+    counts = textbook.judged(textbook.LAYERS[name](), items=16, seed=0)
+    assert counts["optimal"] == 16 and counts["centred"] >= 14 and counts["wrong"] == 0
+
+
+def test_margins_in_bfloat16_are_judged_by_that_precision():
+    example = textbook.transport(8, weight=0.05)
+    cost, *logits = example.draw(np.random.default_rng(0), 16)
+    rows, cols = (jax.nn.softmax(v).astype(jnp.bfloat16) for v in logits)
+    (plan,), solution = example.layer.solve(cost.astype(np.float32), rows, cols)
+    assert np.all(solution.status == ns.Status.optimal)
+    np.testing.assert_allclose(np.float64(plan).sum(2), np.float64(rows), rtol=2e-2)
+    _, solution = example.layer.solve(cost.astype(np.float32), rows, 1.1 * cols)
+    assert np.all(solution.status == ns.Status.primal_infeasible)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sp.csr_array])
+def test_a_row_of_noise_is_no_constraint_but_one_in_small_units_is(kind):
+    def solve(unit, sign):
+        A = np.array([[1, 1], [unit, 2 * sign * unit], [-1, 0], [0, -1]])
+        return ns.solve(ns.Problem([1.0, 2], kind(A), [1.0, 0, 0, 0], [ns.Zero(2), ns.Nonnegative(2)]))
+
+    for sign in (1, -1):
+        assert solve(1e-17, sign).status == ns.Status.optimal
+        assert solve(1e-17, sign).objective == pytest.approx(1)
+    assert solve(1e-9, 1).status == ns.Status.primal_infeasible
+    assert solve(1e-9, -1).objective == pytest.approx(4 / 3)
+
+
+def test_the_imaginary_part_of_a_real_trace_is_noise():
+    real, imaginary, cost = np.random.default_rng(0).normal(size=(3, 3, 3))
+    U, _ = np.linalg.qr(real + 1j * imaginary)
+    rho, A = cp.Variable((3, 3), hermitian=True), U @ np.diag([1, 2, 3]) @ U.conj().T
+    constraints = [rho >> 0, cp.trace(rho) == 1, cp.trace(A @ rho) == 2]
+    problem = cp.Problem(cp.Minimize(cp.real(cp.trace((cost + cost.T) @ rho))), constraints)
+    assert solved(problem) == pytest.approx(problem.solve(solver=cp.CLARABEL), abs=1e-6)
+
+
+def test_log_det_of_a_plain_variable():
+    X = cp.Variable((3, 3))
+    problem = cp.Problem(cp.Maximize(cp.log_det(X)), [cp.trace(X) <= 9])
+    assert solved(problem) == pytest.approx(3 * np.log(3))
+    np.testing.assert_allclose(X.value, 3 * np.eye(3), atol=1e-6)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("mask", ["bound", np.finfo(np.float32).min, -np.inf])
+def test_a_masked_softmax_is_the_softmax_of_the_rest(mask, x64):
+    x, logits, bounds = cp.Variable(6), cp.Parameter(6), cp.Parameter(6)
+    objective = cp.Maximize(logits @ x + cp.sum(cp.entr(x)))
+    layer = Layer(cp.Problem(objective, [cp.sum(x) == 1, x <= bounds]), [logits, bounds], [x])
+    q = np.random.default_rng(0).normal(size=(3, 6)).astype(np.float64 if x64 else np.float32)
+    kept = np.array([[1, 0, 1, 1, 0, 1], [0, 1, 1, 1, 1, 0], [1] * 6], bool)
+
+    def ours(q, kept):
+        given = (q, 2 * kept) if mask == "bound" else (jnp.where(kept, q, mask), jnp.full(6, 2))
+        (x,), solution = layer.solve(*given)
+        return x, (x, solution)
+
+    def softmax(q, kept):
+        return jax.nn.softmax(q, where=kept)
+
+    with jax.enable_x64(x64):
+        jacobian, (x, solution) = jax.jit(jax.vmap(jax.jacrev(ours, has_aux=True)))(q, kept)
+    assert_sound(solution)
+    np.testing.assert_allclose(x, softmax(q, kept), atol=1e-6)
+    np.testing.assert_allclose(jacobian, jax.vmap(jax.jacrev(softmax))(q, kept), atol=1e-5)
+    np.testing.assert_allclose(solution.objective, jax.nn.logsumexp(q, 1, where=kept), atol=1e-5)
+
+
+def test_a_result_lies_in_the_domain_of_the_objective():
+    p, gains = cp.Variable(3), cp.Parameter(3, value=[0, 20, 40])
+    entropy = cp.Problem(cp.Maximize(gains @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])
+    power = cp.Problem(cp.Maximize(gains @ p - cp.sum(cp.power(p, 1.5))), [cp.sum(p) == 1])
+    empty = cp.Problem(entropy.objective, [cp.sum(p) == 1, p[0] + p[1] <= 0])
+    for problem, value in (entropy, 40), (power, 39), (empty, 40):
+        assert solved(problem) == pytest.approx(value)
+
+
+@pytest.mark.parametrize("order, value", [(1, 6), ("inf", 7)])
+def test_everything_is_fixed(order, value):
+    X = cp.Variable((2, 2))
+    problem = cp.Problem(cp.Minimize(cp.norm(X, order)), [np.array([[1, 2], [3, 4]]) - X == 0])
+    assert solved(problem) == pytest.approx(value)
+
+
+def test_a_long_geometric_mean():
+    n = 2000
+    prices = np.random.default_rng(0).uniform(0.5, 2, n)
+    A = sp.vstack([sp.csr_array(np.append(prices, 0)[None]), -sp.eye_array(n + 1)])
+    cones = [ns.Nonnegative(1), ns.GeneralizedPower(np.full(n, 1 / n), 1)]
+    solution = ns.solve(ns.Problem(-np.eye(1, n + 1, n)[0], A, n * np.eye(1, n + 2)[0], cones))
+    assert solution.status == ns.Status.optimal
+    np.testing.assert_allclose(solution.x[:n], 1 / prices, rtol=1e-5)
+
+
+def test_a_constraint_without_rows_is_ignored():
+    x, none = cp.Variable(2), np.zeros((0, 2))
+    constraints = [none @ x == np.zeros(0), none @ x <= np.zeros(0), x[:0] >= 0, x >= 1]
+    assert solved(cp.Problem(cp.Minimize(cp.sum(x)), constraints)) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sp.csr_array])
+def test_a_cost_that_is_convex_up_to_rounding(kind):
+    def solve(entry):
+        A, P = np.vstack([np.eye(3), -np.eye(3)]), kind(np.diag([1, 1, entry]))
+        return ns.solve(ns.Problem([0.5, -2, 1], kind(A), np.ones(6), [ns.Nonnegative(6)], P))
+
+    assert solve(-1e-10).status == ns.Status.optimal
+    np.testing.assert_allclose(solve(-1e-10).x, [-0.5, 1, -1], atol=1e-6)
+    assert solve(-1e-6).status == ns.Status.nonconvex
+
+
+@pytest.mark.parametrize("unit", [1e17, 1e-17, 1e30])
+@pytest.mark.parametrize("kind", [np.asarray, sp.csr_array])
+def test_one_column_in_other_units(kind, unit):
+    A = np.array([[1.0, 1, 1], [1, 2, 0], [0, 1, 3], [-1, 0, 0], [0, -1, 0], [0, 0, -1]])
+    c, b, cones = np.array([1.0, -2, -1]), [1, 1.5, 2, 0, 0, 0], [ns.Zero(1), ns.Nonnegative(5)]
+    for column in range(3):
+        units = np.where(np.arange(3) == column, unit, 1)
+        solution = ns.solve(ns.Problem(c * units, kind(A * units), b, cones))
+        assert solution.status == ns.Status.optimal
+        np.testing.assert_allclose(solution.x * units, [0, 0.75, 0.25], atol=1e-6)
+
+
+def test_a_free_direction_leaves_the_fit_its_derivative():
+    random = np.random.default_rng(0)
+    A = np.c_[np.ones(12), np.eye(3)[np.arange(12) % 3], random.normal(size=12)]
+    x, y = cp.Variable(5), cp.Parameter(12)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - y))), [y], [x])
+
+    def fit(y):
+        (x,), solution = layer.solve(y)
+        return A @ x, (x, solution)
+
+    for jacobian in jax.jacrev, jax.jacfwd:
+        found, (x, solution) = jacobian(fit, has_aux=True)(random.normal(size=12))
+        assert solution.status == ns.Status.optimal and np.abs(x).max() < 10
+        np.testing.assert_allclose(found, A @ np.linalg.pinv(A), atol=1e-6)
+
+
+def motzkin_bound(shift):
+    """Motzkin's polynomial is no sum of squares, whatever is added to it."""
+    powers = [(i, j) for i in range(4) for j in range(4 - i)]
+    wanted = {(4, 2): 1, (2, 4): 1, (2, 2): -3, (0, 0): 1 + shift}
+    Q, terms = cp.Variable((10, 10), PSD=True), {}
+    for (i, p), (j, q) in itertools.product(enumerate(powers), repeat=2):
+        terms.setdefault((p[0] + q[0], p[1] + q[1]), []).append(Q[i, j])
+    return [sum(entries) == wanted.get(power, 0) for power, entries in terms.items()]
+
+
+def test_weak_infeasibility_suggests_no_solution():
+    shift, X = cp.Variable(), cp.Variable((2, 2), PSD=True)
+    for problem in (
+        cp.Problem(cp.Minimize(shift), motzkin_bound(shift)),
+        cp.Problem(cp.Minimize(0), [X[0, 0] == 0, X[0, 1] == 1]),
+        cp.Problem(cp.Minimize(X[1, 1]), [X[0, 0] == 0, X[0, 1] == 1]),
+    ):
+        try:
+            problem.solve(solver=NSIPM())
+        except cp.SolverError as error:
+            assert "ill_posed" in str(error)
+        else:
+            assert problem.status == cp.INFEASIBLE
