@@ -16,7 +16,7 @@ from .._algebra.factors import Blocks, Form
 from .._algebra.matrix import Matrix, Pattern, scaled, take
 from .._algebra.types import Floats, Indices, Rows, Scalar
 from .._algebra.vectors import epsilon, max_norm, select, tiny, when
-from .._linalg.gram import DenseGram, SparseGram, plan_gram
+from .._linalg.gram import Gram, plan_gram
 from .._model.data import Data, Rounding, Triple
 from .equilibrate import balance
 from .stage import Shape, indices, pattern
@@ -41,7 +41,7 @@ class Equations(NamedTuple):
     rows: Indices
     entries: Indices  # theirs in a sparse A
     E: Matrix
-    gram: DenseGram | SparseGram
+    gram: Gram
 
     def redundancy(self, data: Data, tol: Scalar, b_size: Scalar, rounding: Rounding) -> Redundancy:
         A, b = data.A.values, take(data.b, self.rows)
@@ -52,7 +52,8 @@ class Equations(NamedTuple):
         rows *= jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
         unit, shift = scaled(E, rows, cols), _SHIFT * epsilon()
         # A pivot is the squared distance of a row from the earlier ones. It has half of its digits.
-        is_suspect = self.gram.pivots(unit, shift + (squares > 0)) < shift**0.5
+        # Large rows come last, since a row that is dropped is met only to the rounding of the others.
+        is_suspect = self.gram.pivots(unit, shift + (squares > 0), abs(rows * b)) < shift**0.5
         none = Redundancy(jnp.ones_like(b), jnp.zeros_like(b))
 
         def examined() -> Redundancy:
@@ -78,7 +79,7 @@ class Equations(NamedTuple):
 
 
 def _disagreement(
-    gram: DenseGram | SparseGram, E: Matrix, is_suspect: Floats, b: Floats, rounding: Rounding
+    gram: Gram, E: Matrix, is_suspect: Floats, b: Floats, rounding: Rounding
 ) -> tuple[Floats, Floats]:
     """Which of the suspects are dependent, and the least change of b that makes them agree.
 
