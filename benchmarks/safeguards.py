@@ -28,23 +28,13 @@ MAX_STEPS, HUGE = 200, 1e100
 SLOWEST = "nug12", "qap12"  # each takes as long as all the other files together
 
 
-def _without_pull_on_multipliers(is_off, result):
-    shifts, (on_x, on_multipliers) = result
-    return shifts, (on_x, on_multipliers * ~is_off)
-
-
 # Where each is in `_methods`, and the value that switches it off, or what becomes of its result.
 SAFEGUARDS = {
     "dropping rounding errors": ("embedding.ROUNDING_ERRORS", 0),
-    "dropping conflicts": ("embedding._LAG", HUGE),
-    "cap on multipliers": ("embedding._MOST_CANCELLATION", HUGE),
     "noise in b and c": ("embedding._SCALED_NOISE", 0),
-    "shift of variables": ("directions._VARIABLES", 1),
     "shift of equations": ("directions._EQUATIONS", 1),
-    "shift of conflicts": ("directions._CONFLICTS", 8e7),
     "shift of inequalities": ("directions._INEQUALITIES", 0),
     "least-norm x": ("directions._X_CANCELLATION", HUGE),
-    "least-norm multipliers": ("directions._regularised", _without_pull_on_multipliers),
     "caution": ("verdict._MORE_CAUTION", 1),
     "retry of the corrector": ("dahl_andersen._SHORTFALL", 0),
     "fraction for matrices": ("dahl_andersen._MATRIX_FRACTION", 0.99),
@@ -58,7 +48,6 @@ SAFEGUARDS = {
     "floor": ("targets._FLOOR", 0.87),
     "vanishing floor": ("targets._VANISHING_FLOOR", 15),
     "centring after a short step": ("loop._SHORT_STEP", 0),
-    "cap on a rise of mu": ("dahl_andersen._MOST_RISE", HUGE),
     "last floor": ("targets._LAST_FLOOR", 0.76),
     "fraction for centring": ("dahl_andersen._CENTRING_FRACTION", 0.99),
     "noisy proximity": ("verdict._NOISY", 0),

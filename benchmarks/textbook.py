@@ -130,7 +130,9 @@ def shortest_path(side=4, smoothing=0.1):
         return random.uniform(0.1, 1, (count, len(edges))), random.choice(supplies, count)
 
     def reference(cost, supply):
-        first, last = (np.unravel_index(k, (side, side)) for k in (supply.argmax(), supply.argmin()))
+        first, last = (
+            np.unravel_index(k, (side, side)) for k in (supply.argmax(), supply.argmin())
+        )
         is_usable, flow = np.all((first <= edges) & (edges <= last), (1, 2)), np.zeros(len(edges))
 
         def central(v):
@@ -149,7 +151,9 @@ def shortest_path(side=4, smoothing=0.1):
 
 def _projecting(A, b, draw):
     x, q = cp.Variable(A.shape[1]), cp.Parameter(A.shape[1])
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - q @ x), [sp.csr_array(A) @ x == b, x >= 0])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x) / 2 - q @ x), [sp.csr_array(A) @ x == b, x >= 0]
+    )
     return Example(Layer(problem, [q], [x]), draw, functools.partial(_projection, A, b))
 
 
@@ -224,7 +228,9 @@ def portfolio(n=20):
         def weights(price):
             return scipy.optimize.nnls(R, np.linalg.solve(R.T, returns[is_traded] + price))[0]
 
-        x[is_traded] = weights(scipy.optimize.brentq(lambda v: weights(v).sum() - 1, -1, 1, xtol=1e-18))
+        x[is_traded] = weights(
+            scipy.optimize.brentq(lambda v: weights(v).sum() - 1, -1, 1, xtol=1e-18)
+        )
         return x
 
     def parameters(returns, risk, caps):
@@ -267,7 +273,9 @@ def judged(example, items, seed):
             example.reference(*(v + step * d for v, d in zip(item, changes, strict=True)))
             for step in (_STEP, -_STEP)
         )
-        terms = np.concatenate([np.ravel(g[k] * d) for g, d in zip(gradients, changes, strict=True)])
+        terms = np.concatenate(
+            [np.ravel(g[k] * d) for g, d in zip(gradients, changes, strict=True)]
+        )
         error = abs(terms.sum() - np.sum(weights * (above - below)) / (2 * _STEP))
         is_right = np.abs(outputs[k] - (above + below) / 2).max() <= 1e-4
         is_right &= not solution.centred[k] or error <= 2e-3 * (1 + np.linalg.norm(terms))

@@ -44,10 +44,13 @@ class Gram(NamedTuple):
             matrix = half.reshape(m, m) + half.reshape(m, m).T
         return jnp.where(np.eye(m, dtype=bool), diagonal, matrix)
 
-    def pivots(self, E: Matrix, diagonal: Rows, ranks: Rows) -> Rows:
-        """Of Cholesky's method. If it is dense, it takes the rows by rising `ranks`."""
+    def pivots(self, E: Matrix, diagonal: Rows, weights: Rows) -> Rows:
+        """Of Cholesky's method. If it is dense, the rows that are largest in a null vector of E'
+        come last, after they are multiplied by the `weights`."""
         if self.ldl and self.products:
             return self.ldl.pivots([self.products.entries(E)], diagonal)
+        random = np.random.default_rng(0).normal(size=len(weights))
+        ranks = weights * abs(self.solver(E, diagonal)(jnp.asarray(random, float)))
         _, order = jax.lax.sort((ranks, jnp.arange(len(ranks), dtype=jnp.uint32)), num_keys=1)
         matrix = take(take(self._matrix(E, diagonal), order).T, order)
         return add_at(jnp.zeros_like(ranks), order, cholesky_pivots(matrix))

@@ -18,6 +18,7 @@ from .solver import LinearSolver, NewtonSolver
 _MOST_PASSES = 60
 _QUICK = 30  # plain refinement goes on while each pass divides the residual by this
 _MOST_MEMORY, _MOST_REMEMBERED = 20, 10**7  # directions, and numbers in all of them
+_MOST_WASTED = 4 * 10**6  # passes in a row that gain little, times the order of the system
 
 
 class Border(NamedTuple):
@@ -154,6 +155,7 @@ class Factorisation:
         """Regularisation spoils a few directions, along which plain refinement crawls."""
         n, error = self.system.A.shape[1], max_norm(residual)
         memory = min(max(_MOST_REMEMBERED // len(solution), 3), _MOST_MEMORY)
+        affordable = min(max(_MOST_WASTED // len(solution), 6), _MOST_MEMORY)
 
         def improve(search: _Search) -> _Search:
             rhs = search.residual * scale
@@ -177,7 +179,7 @@ class Factorisation:
             )
 
         def unfinished(search: _Search) -> Flag:
-            is_patient = search.slow < jnp.minimum(patience, max(memory, 6))
+            is_patient = search.slow < jnp.minimum(patience, affordable)
             going = (search.error > 1) & (search.passes < _MOST_PASSES) & is_patient
             return hinted(going, stride=4)
 

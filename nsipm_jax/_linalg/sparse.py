@@ -23,6 +23,10 @@ from .patterned import PatternedSolver
 from .solver import LinearSolver, NewtonSolver
 from .symbolic import analyse
 
+# An entry of a matrix block's (WA)'(WA) has so many more rounding errors than one product. The
+# overlaps of cliques are so weakly determined that those would make the matrix indefinite.
+_GRAM_MARGINS = 6
+
 
 class Triangle(eqx.Module):
     """Which entries of a symmetric matrix lie below its diagonal, and which on it."""
@@ -146,7 +150,8 @@ class SparseSolver(NewtonSolver):
             if isinstance(part, Condensed):
                 gram = part.gram(W, A)
                 entries.append(take(gram.ravel(), part.lower))
-                curvature = curvature.at[part.cols].add(jnp.diagonal(gram, 0, 1, 2), mode="drop")
+                own = jnp.diagonal(gram, 0, 1, 2) * (1 + _GRAM_MARGINS * rounding_margin(A.dtype))
+                curvature = curvature.at[part.cols].add(own, mode="drop")
             else:
                 entries += part.entries(W, A)
 

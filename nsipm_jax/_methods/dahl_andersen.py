@@ -22,7 +22,6 @@ from .targets import Target
 _BETA = 1e-6  # the paper's, of the neighbourhood (17)
 # Of the step to the boundary. An eigenvalue left near zero by a short step would block the next.
 _FRACTION, _CENTRING_FRACTION, _MATRIX_FRACTION = 0.99, 0.8, 0.9
-_MOST_RISE = 100  # of a block's mu in one step at a fixed tau, or it would block the others
 _SHORTFALL = 0.3  # with less of the affine direction's progress, the corrector has done harm
 _LONG_STEP, _LEAST_GAIN = 0.9, 0.05  # either ends the repeated correctors
 _WARM_CORRECTORS = 4  # a warm start is off centre, where they gain the most
@@ -82,11 +81,11 @@ class DahlAndersen(Method):
         newton = linearise(model, w, r, W, mu, w.tau * w.kappa)
         # Found so, v~ shares the rounding errors of v, and they cancel in (57).
         v, deviation = newton.scaled_z, cones.off_centre(W, w.s, w.z, cones.local_mu(w.s, w.z))
-        v_tilde, most = (v - deviation) / own, jnp.where(frees_tau, jnp.inf, _MOST_RISE) * own
+        v_tilde = (v - deviation) / own
 
         def combined(gamma: Scalar, weight: Scalar, a: Point) -> Point:
             """(57), with `weight` times the corrector of the direction `a`."""
-            gamma_mu = jnp.clip(gamma * mu * lowers, goals, most)
+            gamma_mu = jnp.maximum(gamma * mu * lowers, goals)
             corrects = self.corrector and weight > 0
             eta = when(corrects, lambda: cones.correction(W, w.s, w.z, a.s, a.z), lambda: 0 * v)
             product = gamma * mu - w.kappa * w.tau - corrects * weight * a.tau * a.kappa

@@ -13,12 +13,10 @@ from .._linalg.refinement import Accuracy, Border, Factorisation, inner
 from .embedding import Embedding, Point, Residuals, Sizes
 
 # These multiply the least shifts that a factorisation needs, which are about 1e-13.
-_VARIABLES = 100  # ones that cancel, as the halves of a free one do, leave pivots of rounding
-_EQUATIONS = 10  # the multipliers of dependent ones move by their disagreement over the shift
+_EQUATIONS = 100  # the multipliers of dependent ones move by their disagreement over the shift
 _INEQUALITIES = 1e-3  # an active one is nearly an equation, and would round away all other terms
 _X_CANCELLATION = 1e3  # of a row's terms over its result, which suggests a free direction
 _RESIDUAL_SHARE, _CENTRALITY_SHARE = 1e-3, 1e-2  # of mu and of its root, that a solve may leave
-_POLISHING_PATIENCE = 6  # slow passes of refinement; polishing is not worth a long search
 
 
 class Newton(NamedTuple):
@@ -65,7 +63,7 @@ def newton_system(model: Embedding, W: BlockDiagonal, shifts: Regularisation) ->
 
 
 def relative_shifts(
-    model: Embedding, w: Point, W: BlockDiagonal, sizes: Sizes, variables: Number, bounds: Number
+    model: Embedding, w: Point, W: BlockDiagonal, sizes: Sizes, bounds: Number
 ) -> Regularisation:
     """Each is a multiple of the size of an equation's terms over that of its unknown."""
     rows, cols, least_row, least_col = sizes
@@ -75,7 +73,7 @@ def relative_shifts(
     )
     scaled = W.map(lambda W, v: W.mv(W.mv(v)) if isinstance(W, Diagonal) else v * 0, dual)
     dual = select(W.is_equation, _EQUATIONS * dual, bounds * scaled)
-    return Regularisation(variables * primal, dual, model.caution, model.is_polishing)
+    return Regularisation(primal, dual, model.caution, model.is_polishing)
 
 
 def _regularised(
@@ -88,7 +86,7 @@ def _regularised(
     """
     b, c = model.data.b, model.data.c
     x_cancels = jnp.any((b != 0) & (sizes.rows > _X_CANCELLATION * (abs(w.s) + abs(b) * w.tau)))
-    shifts = relative_shifts(model, w, W, sizes, _VARIABLES, _INEQUALITIES)
+    shifts = relative_shifts(model, w, W, sizes, _INEQUALITIES)
     x_is_ray = (w.tau < w.kappa) & (c @ w.x < b @ w.z)
     return shifts, -shifts.shifts()[0] * w.x * (x_cancels & ~x_is_ray)
 
@@ -104,7 +102,6 @@ def linearise(
     rows = jnp.where(W.is_equation, rows, _CENTRALITY_SHARE * jnp.sqrt(mu))
     accuracy = Accuracy(
         allowed=(_RESIDUAL_SHARE * mu + epsilon() * cols, rows),
-        patience=jnp.where(model.is_polishing, _POLISHING_PATIENCE, jnp.inf),
         pull=pull,
     )
 

@@ -30,7 +30,7 @@ def iterate(task: Task, guess: Triple | None, status: Count) -> Outcome:
     def run(carry: tuple[State, Graded]) -> tuple[State, Graded]:
         """Steps, until a verdict sends the solve to another point or ends it."""
         state, ray = carry
-        own = task.without_objective(state.phase == Phase.SEEKING)
+        own = task.for_feasibility(state.phase == Phase.SEEKING)
         last = jax.lax.while_loop(
             lambda state: (state.verdict >= Verdict.FAR) & (state.phase != Phase.DONE),
             lambda state: _advance(own, watch, state),
@@ -61,7 +61,12 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     )
     # Without an interior, no central point has less of the residuals at the same mu. But caution
     # adds residuals of its own.
-    removes = target.lowers | (state.counts.centring_steps == 0) | (verdict <= Verdict.UNRESOLVED) | (caution > 1)
+    removes = (
+        target.lowers
+        | (state.counts.centring_steps == 0)
+        | (verdict <= Verdict.UNRESOLVED)
+        | (caution > 1)
+    )
     kept = zero_weights(model, r) * (centres & ~smooths)
     r = r._replace(dual=r.dual * (1 - kept) * removes, primal=r.primal * removes)
 
@@ -79,7 +84,7 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
 
 def _unmeasured(task: Task, w: Point) -> Graded:
     limit = Triple(*w[:3]) if task.options.extrapolates else None
-    return Graded(w, Distances(*[infinity()] * 4), jnp.int32(Grade.FAR), infinity(), limit)
+    return Graded(w, Distances(*[infinity()] * 5), jnp.int32(Grade.FAR), infinity(), limit)
 
 
 def _first_state(task: Task, w: Point, is_warm: Truth, runs: Flag) -> State:

@@ -25,6 +25,7 @@ _PATIENCE = 10  # slow passes of refinement; a system that has no solution would
 _MAGNIFICATION = 10  # of an error of the point or of the solve, that the derivative may show
 _DEGENERATE = 0.03  # z'ds is zero in a true derivative, and this large only where there is none
 _SLIDING = 0.5  # epsilon to this power of its terms joins a block's mu, as it may slide unharmed
+_MOST_MISSED = 1e3  # times the accuracy that a step asks for, which is about mu
 _STILL = 1e-4  # of the least row; a variable that moves less may be held at zero
 _ONE_SIDED = 1 - 1e-6  # a residual that is this share of its terms has nothing to cancel it
 
@@ -33,6 +34,7 @@ class Probe(NamedTuple):
     error: Scalar  # of the derivative, relative to its terms in the worst row or column
     rounding: Scalar  # a further error, which a lower mu would not mend
     is_degenerate: Flag  # so that there is no derivative for a lower mu to approach
+    is_exhausted: Flag  # so that a step to a lower mu would add more error than it removes
     drift: Scalar  # the largest relative change of a slack on the way left to the solution
     limit: Triple  # where that way ends
 
@@ -107,9 +109,10 @@ def probe(model: Embedding, newton: Newton, r: Residuals, after: Point) -> Probe
     noise = epsilon() * max_norm(relative, moves / b_size, size.Px(abs(dx)) / c_size)
     rounding = noise + _MAGNIFICATION * left + cones.misfit(after.s, after.z)
     is_degenerate = max_norm(cones.by_block(w.z * ds) / b_size) > _DEGENERATE * max_norm(c_size)
+    is_exhausted = max_norm(missed / newton.accuracy.allowed[0]) > _MOST_MISSED
     missed = jnp.maximum(missed - ROUNDING_ERRORS * epsilon() * cols, 0)
     drift = max_norm(affine.s / (abs(w.s) + least_row), missed / least_col)
     # The step has cut both with mu. At a kink the error falls more slowly, if at all.
     fall, limit = after.gap() / w.gap(), Triple(*map(jnp.add, w[:3], affine))
     error = error * jnp.sqrt(fall) + _MAGNIFICATION * drift * fall
-    return Probe(error, rounding, is_degenerate, drift * fall, limit)
+    return Probe(error, rounding, is_degenerate, is_exhausted, drift * fall, limit)

@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 from .._algebra.types import Count, Flag, Number, Scalar
+from .._algebra.vectors import select
 from .._model.data import Triple
 from .._model.solution import History
 from .base import Method
@@ -45,12 +46,13 @@ class Task(NamedTuple):
     loose_tol: Scalar  # will do if it gets stuck
     is_dualised: bool  # so that b is the user's objective
 
-    def without_objective(self, flag: Flag) -> "Task":
-        data = self.model.data
-        new = (
-            data._replace(b=data.b * ~flag) if self.is_dualised else data._replace(c=data.c * ~flag)
+    def for_feasibility(self, flag: Flag) -> "Task":
+        """With an objective whose level sets are bounded, so that iterates do not run off."""
+        data, centre = self.model.data, self.model.cones.central_point()
+        new = {"b": centre} if self.is_dualised else {"c": -data.A.rmv(centre)}
+        return self._replace(
+            model=self.model._replace(data=select(flag, data._replace(**new), data))
         )
-        return self._replace(model=self.model._replace(data=new))
 
     @property
     def smoothing(self) -> Number:

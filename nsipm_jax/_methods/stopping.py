@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._algebra.types import Cols, Number, Rows, Scalar, Truth
-from .._algebra.vectors import epsilon, infinity, max_norm, select, when
+from .._algebra.vectors import epsilon, infinity, max_norm, select, tiny, when
 from .._model.data import Data
 from .._model.solution import Errors
 from .._prepare.equilibrate import Scales
@@ -32,7 +32,6 @@ class Units(NamedTuple):
     c_size: Scalar
     offset: Scalar
     sign: int  # from the objective that is minimised to the one that is shown
-    has_stand_ins: Truth = False  # for masks or needless rows, so that the objectives are not the user's
 
     def objectives(self, data: Data, w: Point, r: Residuals) -> tuple[Scalar, Scalar]:
         """The primal and the dual one in the user's units, without the offset."""
@@ -48,12 +47,12 @@ class Distances(NamedTuple):
     primal_infeasible: Scalar
     dual_infeasible: Scalar
     componentwise: Scalar  # from a solution, in the worst row, column or block
+    products: Scalar  # s'z alone, since presolve may change the other gap on the way back
 
 
-def _gap(w: Point, r: Residuals, units: Units) -> Scalar:
+def _gap(w: Point, r: Residuals) -> Scalar:
     gaps = w.s @ w.z, jnp.abs(w.s @ w.z + w.x @ r.dual - w.z @ r.primal)
-    lesser = select(units.has_stand_ins, gaps[0], jnp.minimum(*gaps))
-    return jnp.maximum(lesser, jnp.maximum(*gaps) / _GREATER_GAP) / w.tau**2
+    return jnp.maximum(jnp.minimum(*gaps), jnp.maximum(*gaps) / _GREATER_GAP) / w.tau**2
 
 
 def errors(data: Data, w: Point, r: Residuals, units: Units) -> Errors:
@@ -64,7 +63,7 @@ def errors(data: Data, w: Point, r: Residuals, units: Units) -> Errors:
     return Errors(
         max_norm(r.primal * (1 / rows)) / (w.tau * primal * (1 + units.b_size)),
         max_norm(r.dual * (1 / cols)) / (w.tau * dual * (1 + units.c_size)),
-        _gap(w, r, units) / (primal * dual * size),
+        _gap(w, r) / (primal * dual * size),
     )
 
 
@@ -80,7 +79,7 @@ def distances(
     size = jnp.maximum(1 / _SCALED_UNIT, jnp.minimum(*map(jnp.abs, objectives)))
     noise = _NOISE * epsilon() * (jnp.abs(w.x) @ sizes.cols + jnp.abs(w.z) @ sizes.rows) / w.tau**2
     least = jnp.minimum(size, _MOST_TIGHTENING * jnp.maximum(primal * dual, jnp.abs(objectives[0])))
-    gap = jnp.maximum(user.gap, jnp.maximum(_gap(w, r, units) / size, noise / least))
+    gap = jnp.maximum(user.gap, jnp.maximum(_gap(w, r) / size, noise / least))
     optimal = jnp.maximum(residual, gap * has_gap)
 
     def componentwise() -> Scalar:
@@ -101,4 +100,6 @@ def distances(
     no_primal, no_dual = (
         select(is_false | other, infinity(), ray) for other in (for_dual, ~for_dual)
     )
-    return Distances(optimal, no_primal, no_dual, when(optimal <= near, componentwise, infinity))
+    products = has_gap * user.gap * (w.s @ w.z) / (_gap(w, r) * w.tau**2 + tiny())
+    worst = when(optimal <= near, componentwise, infinity)
+    return Distances(optimal, no_primal, no_dual, worst, products)

@@ -33,7 +33,13 @@ def block_sizes(model: Embedding, w: Point, sizes: Sizes) -> tuple[Rows, Rows]:
 
 
 def at_fixed_tau(
-    model: Embedding, w: Point, sizes: Sizes, goal: Scalar, strains: Truth, smoothing: Number, last: Scalar
+    model: Embedding,
+    w: Point,
+    sizes: Sizes,
+    goal: Scalar,
+    strains: Truth,
+    smoothing: Number,
+    last: Scalar,
 ) -> Target:
     """Lowers each block's mu to `goal` or to its floor, or takes all to the `smoothing`."""
     own, (terms, least) = model.cones.own_mu(w.s, w.z), block_sizes(model, w, sizes)

@@ -77,9 +77,10 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     # The probe says how far mu must fall. It falls too if centring has spoilt the errors.
     called_for = target.mu * w.gap() / state.w.gap() / jnp.fmin(excess, 1 / _DERIVATIVE_ERROR)
     lower = select(is_probed, called_for, mu) / _OVERSHOOT
-    goal = select(
-        is_probed | polished & ~is_resolved, jnp.fmin(lower, state.goal_mu), state.goal_mu
+    is_short = polished & ~is_resolved | is_resolved & (
+        new.distances.products > _MARGIN * state.tol
     )
+    goal = select(is_probed | is_short, jnp.fmin(lower, state.goal_mu), state.goal_mu)
     anew = progress._replace(error=infinity(), mu=infinity())
     progress = select(is_probed | (after != phase), anew, progress)
     is_above = (phase <= Phase.WARM) & (mu >= task.smoothing * w.tau**2)
@@ -94,8 +95,8 @@ def _graded(
 ) -> tuple[Graded, Scalar]:
     """The new point, and how many times too large the probe finds its mu."""
     model, tol, w, newton = task.model, state.tol, step.point, step.newton
-    smooths = state.phase == Phase.SMOOTHING
-    new = distances(model, w, r, task.units, task.loose_tol, has_gap=~smooths)
+    smooths, seeks = state.phase == Phase.SMOOTHING, state.phase == Phase.SEEKING
+    new = distances(model, w, r, task.units, task.loose_tol, has_gap=~smooths & ~seeks)
     is_optimal = new.optimal <= _MARGIN * tol
     is_resolved = is_optimal & (new.componentwise <= tol**_COMPONENTWISE)
 
@@ -105,9 +106,13 @@ def _graded(
     is_central = ~target.lowers & (is_noise | (step.proximity < near))
     if not model.cones.is_curved:  # an inequality is always central at its own mu
         is_central |= ~smooths & (target.mu * w.gap() <= WELL_ABOVE * state.goal_mu * state.w.gap())
-    is_probed = is_resolved & is_central & (state.phase != Phase.SEEKING) & (task.smoothing == 0)
+    is_probed = (
+        is_resolved & (new.products <= _MARGIN * tol) & is_central & ~seeks & (task.smoothing == 0)
+    )
     is_probed &= task.options.polish and newton is not None
-    found = unknown = Probe(infinity(), infinity(), jnp.array(False), infinity(), Triple(*w[:3]))
+    found = unknown = Probe(
+        infinity(), infinity(), jnp.array(False), jnp.array(False), infinity(), Triple(*w[:3])
+    )
     if task.options.polish and newton is not None:
         found = when(is_probed, lambda: probe(model, newton, state.r, w), lambda: unknown)
     bound, drift = _SLACK * _DERIVATIVE_ERROR, found.drift / tol**_DRIFT
@@ -121,7 +126,9 @@ def _graded(
     graded = Graded(
         w, new, grade, select(is_probed, found.drift, error), state.best.limit and found.limit
     )
-    return graded, jnp.fmax(can_improve * found.error / _DERIVATIVE_ERROR, drift)
+    return graded, jnp.fmax(
+        can_improve * found.error / _DERIVATIVE_ERROR, drift
+    ) * ~found.is_exhausted
 
 
 def _progress(last: Progress, target: Target, step: Step, error: Scalar, mu: Scalar) -> Progress:

@@ -19,7 +19,7 @@ from .._algebra.vectors import epsilon, max_norm, select, tiny, when
 from .._linalg.gram import Gram, plan_gram
 from .._model.data import Data, Rounding, Triple
 from .equilibrate import balance
-from .stage import Shape, indices, pattern
+from .stage import Shape, Stage, indices, pattern
 
 _SHIFT = 16  # rounding errors on the unit diagonal of EE', so that Cholesky's method goes through
 _OUR_ROUNDING, _THEIR_ROUNDING = 1000, 16  # errors that our solves and the user's sums may have
@@ -28,11 +28,25 @@ _PASSES, _MOST_GRADIENTS, _PROBES = 3, 30, 2
 _MOST_PEELING = 30  # rounds; equations that are left cost only time
 
 
-class Redundancy(NamedTuple):
-    """Of each equation that may be dependent."""
+class Redundancy(Stage):
+    """The one stage that is found from the numbers."""
 
+    rows: Indices  # of the equations that may be dependent
     kept: Floats  # one or zero
     excess: Floats  # the part of b that keeps them from agreeing
+
+    def _kept(self, data: Data) -> Rows:
+        return jnp.ones_like(data.b).at[self.rows].set(self.kept)
+
+    def reduce(self, data: Data) -> Data:
+        A = data.A.with_values(data.A.values * data.A.spread(self._kept(data), 0))
+        return data._replace(A=A, b=data.b.at[self.rows].add(-self.excess) * self._kept(data))
+
+    def enter(self, data: Data, point: Triple) -> Triple:
+        return point._replace(z=point.z * self._kept(data))
+
+    def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
+        return self.enter(data, point)
 
 
 class Equations(NamedTuple):
@@ -53,29 +67,20 @@ class Equations(NamedTuple):
         unit, shift = scaled(E, rows, cols), _SHIFT * epsilon()
         # A pivot is the squared distance of a row from the earlier ones. It has half of its digits.
         # Large rows come last, since a row that is dropped is met only to the rounding of the others.
-        is_suspect = self.gram.pivots(unit, shift + (squares > 0), abs(rows * b)) < shift**0.5
-        none = Redundancy(jnp.ones_like(b), jnp.zeros_like(b))
+        is_suspect = (
+            self.gram.pivots(unit, shift + (squares > 0), abs(rows * b) + shift) < shift**0.5
+        )
+        none = jnp.ones_like(b), jnp.zeros_like(b)
 
-        def examined() -> Redundancy:
+        def examined() -> tuple[Floats, Floats]:
             is_dependent, excess = _disagreement(self.gram, unit, is_suspect, rows * b, rounding)
             within_tol = _TOLERANCES * abs(b) + jnp.minimum(size.mv(ones), 1) * jnp.fmin(b_size, 1)
             allowed = tol * jnp.minimum(within_tol, (1 + b_size) / 2)
             allowed += (rounding.given + _THEIR_ROUNDING * rounding.computed) * abs(b)
             agree = abs(excess) <= allowed * rows + _OUR_ROUNDING * epsilon() * max_norm(rows * b)
-            return select(agree.all(), Redundancy(1.0 * ~is_dependent, excess / rows), none)
+            return select(agree.all(), (1.0 * ~is_dependent, excess / rows), none)
 
-        return when(is_suspect.any(), examined, lambda: none)
-
-    def reduce(self, data: Data, found: Redundancy) -> Data:
-        kept = self._kept(data.b, found)
-        A = data.A.with_values(data.A.values * data.A.spread(kept, 0))
-        return data._replace(A=A, b=data.b.at[self.rows].add(-found.excess) * kept)
-
-    def enter(self, point: Triple, found: Redundancy) -> Triple:
-        return point._replace(z=point.z * self._kept(point.z, found))
-
-    def _kept(self, like: Rows, found: Redundancy) -> Rows:
-        return jnp.ones_like(like).at[self.rows].set(found.kept)
+        return Redundancy(self.rows, *when(is_suspect.any(), examined, lambda: none))
 
 
 def _disagreement(

@@ -1,5 +1,6 @@
 """The stages from the user's problem to the one that is iterated on."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,9 +56,9 @@ class Pipeline(NamedTuple):
                 return bool(values[np.asarray(stage.pivot)].min() > 1e-13 * values.max())
         return True
 
-    def run(self, data: Data, scales: Scales | None = None) -> "Prepared":
+    def run(self, data: Data, first: Sequence[Stage], scales: Scales | None = None) -> "Prepared":
         steps = []
-        for stage in self.stages:
+        for stage in (*first, *self.stages):
             steps.append((stage, data))
             data = stage.reduce(data)
         scales = scales or equilibrate(data)

@@ -88,9 +88,13 @@ class NeedlessRows(Stage):
             if len(rows) == 0:
                 continue
             unit = jnp.where(size > 0, size, jnp.nan)
-            keys = [take(v / unit, rows) for v in (*map(A.mv, jnp.asarray(self.probes, b.dtype)), b)]
+            keys = [
+                take(v / unit, rows) for v in (*map(A.mv, jnp.asarray(self.probes, b.dtype)), b)
+            ]
             keys.append(jnp.asarray(rows))
-            first, second, rhs, rows = jax.lax.sort(keys, num_keys=3) if rows is self.crowd else keys
+            first, second, rhs, rows = (
+                jax.lax.sort(keys, num_keys=3) if rows is self.crowd else keys
+            )
             parallel = (first[1:] == first[:-1]) & (second[1:] == second[:-1])
             looser = jnp.where(rhs[1:] >= rhs[:-1], rows[1:], rows[:-1])
             needless = add_at(needless, looser, parallel, jax.lax.scatter_max)

@@ -73,20 +73,13 @@ class Analysis:
         offset = jnp.where(valid, problem.offset, 0).astype(float)
         rounding, cost = _rounding_of_rows(problem), problem.c.astype(float)
         b_size, c_size = max_norm(finite_part(bounded.b)), max_norm(without_masks(cost))
-        clean, redundancy = without_rows_of_noise(bounded), ()
-        guess = guess and pipeline.arrangement.enter(guess)
-        if equations := pipeline.equations:
-            redundancy = equations.redundancy(clean, goal.tol, b_size, rounding)
-            clean = equations.reduce(clean, redundancy)
-            guess = guess and equations.enter(guess, redundancy)
-        prepared = pipeline.run(clean)
+        clean, equations = without_rows_of_noise(bounded), pipeline.equations
+        first = [equations.redundancy(clean, goal.tol, b_size, rounding)] if equations else []
+        prepared = pipeline.run(clean, first)
         shown = prepared.scales._replace(rows=prepared.scales.rows / pipeline.crowding())
         units = Units(shown, b_size, c_size, offset, -1 if problem.negated else 1)
         if pipeline.is_dualised:
             units = Units(shown, c_size, b_size, -offset, -units.sign)
-        A, is_bound = prepared.data.A, prepared.data.cones.is_bound
-        has_idle_rows = jnp.any(is_bound & (A.largest(abs(A.values), 0) == 0))
-        units = units._replace(has_stand_ins=has_idle_rows | is_masked(cost).any())
         task = Task(
             self._model(rounding.computed, prepared.scales, prepared.data),
             units,
@@ -96,9 +89,10 @@ class Analysis:
             jnp.maximum(_LEEWAY * goal.tol, fallback_tol),
             pipeline.is_dualised,
         )
-        guess = guess and prepared.enter(guess)
+        guess = guess and prepared.enter(pipeline.arrangement.enter(guess))
         central, point, status, centred, last = iterate(task, guess, status)
-        found = jnp.concatenate([jnp.ravel(part) for part in (*central, *prepared.scales, *redundancy)])
+        parts = central, prepared.scales, [(stage.kept, stage.excess) for stage in first]
+        found = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(parts)])
 
         tau = 1.0 - is_certificate(status)
         if pipeline.is_dualised:
@@ -107,7 +101,10 @@ class Analysis:
         point = prepared.leave(point, tau)
         # The multipliers that a penalty calls for prove that its variable cannot be zero.
         is_impossible = (status == Status.optimal) & is_paid(cost, point.x)
-        status, tau = jnp.where(is_impossible, Status.primal_infeasible, status), tau * ~is_impossible
+        status, tau = (
+            jnp.where(is_impossible, Status.primal_infeasible, status),
+            tau * ~is_impossible,
+        )
         point = normalised(bounded, point, status)
         if options.polish and pipeline.signs:
             x = pipeline.signs.imposed(bounded, point.x, point.s * (status == Status.optimal))
@@ -128,10 +125,12 @@ class Analysis:
         parts = jnp.split(jnp.where(solved, found, 1), np.cumsum(self.found_sizes[:-1]))
         point, scales = Triple(*parts[:3]), Scales(parts[3], parts[4], parts[5][0], parts[6][0])
         data, _ = self.pipeline.arrangement.data(problem)
-        clean = without_rows_of_noise(with_free_rows_unbounded(data))
-        if equations := self.pipeline.equations:
-            clean = equations.reduce(clean, Redundancy(*parts[7:]))
-        prepared = self.pipeline.run(clean, scales)
+        clean, equations = (
+            without_rows_of_noise(with_free_rows_unbounded(data)),
+            self.pipeline.equations,
+        )
+        first = [Redundancy(equations.rows, *parts[7:])] if equations else []
+        prepared = self.pipeline.run(clean, first, scales)
         smoothing = _scaled(smoothing, solved, scales)
         point = prepared.leave(
             central_point(

@@ -75,7 +75,9 @@ def test_margins_in_bfloat16_are_judged_by_that_precision():
 def test_a_row_of_noise_is_no_constraint_but_one_in_small_units_is(kind):
     def solve(unit, sign):
         A = np.array([[1, 1], [unit, 2 * sign * unit], [-1, 0], [0, -1]])
-        return ns.solve(ns.Problem([1.0, 2], kind(A), [1.0, 0, 0, 0], [ns.Zero(2), ns.Nonnegative(2)]))
+        return ns.solve(
+            ns.Problem([1.0, 2], kind(A), [1.0, 0, 0, 0], [ns.Zero(2), ns.Nonnegative(2)])
+        )
 
     for sign in (1, -1):
         assert solve(1e-17, sign).status == ns.Status.optimal
