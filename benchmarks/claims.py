@@ -90,7 +90,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     counts = collections.defaultdict(collections.Counter)
     for k in range(args.first, args.first + args.structures):
-        form = planted.structure(k, wide=True)
+        form = planted.structure(k, wide=True, habits=True)
         for seed in range(k * args.cases, (k + 1) * args.cases):
             case = planted.case(form, seed)
             kinds = ["all", *case.distortions] + ["float32"] * (form.dtype == np.float32)

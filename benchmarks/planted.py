@@ -48,6 +48,7 @@ DISTORTIONS = (
     "rounding entries",
 )
 WIDE_DISTORTIONS = *DISTORTIONS, "small weights", "ties", "free directions"
+HABITS = "rounded equations", "rows of noise", "forced zeros", "infinite costs", "odd columns"
 _BOUNDS, _STEP = 4, 1e-30  # a complex step gives a derivative with no cancellation
 # The first rows: two equations and a third that may repeat one, bounds on the first variables,
 # and a row with slack.
@@ -83,12 +84,14 @@ class Structure(NamedTuple):
     dtype: type
     is_wide: bool
     norm: object  # the cone of a further part: minimise w norm(x) + |x - y|^2 / 2
+    has_habits: bool
 
 
-def structure(seed, wide=False):
+def structure(seed, wide=False, habits=False):
     """The kinds of cone take turns, so that a few seeds cover them all.
 
-    A `wide` structure may have natural and barrier cones, and the `WIDE_DISTORTIONS`.
+    A `wide` structure may have natural and barrier cones, and the `WIDE_DISTORTIONS`. With
+    `habits` too, it may have a long geometric mean, and half of its cases have one of the `HABITS`.
     """
     makers = KINDS | NATURAL_KINDS if wide else KINDS
     random, names = np.random.default_rng([0, seed]), list(makers)
@@ -96,6 +99,8 @@ def structure(seed, wide=False):
     if seed % (2 * len(names)) == 0:
         kinds = ["linear"] * 4
     cones = [ns.Zero(3), ns.Nonnegative(_BOUNDS + 1), *(makers[kind](random) for kind in kinds)]
+    if habits and seed % 9 == 4:
+        cones.append(ns.GeneralizedPower(random.dirichlet([5] * 40), 1))
     pairs = [boundary_pair(cone, random.normal(size=cone.dim + 2)) for cone in cones[2:]]
     # Enough variables for unique multipliers, and few enough for a unique x.
     pinned = (
@@ -126,7 +131,7 @@ def structure(seed, wide=False):
             _barrier_cone(infinity_norm_barrier, 1, 0, 0),
         )
         norm = (ns.Nonnegative(6), *curved)[0 if tail is None else random.integers(4)]
-    return Structure(cones, mask, tail, quadratic, seed % 3 != 2, dtype, wide, norm)
+    return Structure(cones, mask, tail, quadratic, seed % 3 != 2, dtype, wide, norm, habits)
 
 
 @dataclasses.dataclass
@@ -226,16 +231,55 @@ def _with_norm(case, cone, weight, random):
 
 
 def _with_twin(case, form, random):
-    """Adds a multiple of one column. An equation holds its variable at zero, unless it is free."""
-    n, is_free = len(case.P), "free directions" in case.distortions
+    """Adds a multiple of one column. Its variable is free, or else held at zero."""
+    n, names = len(case.P), case.distortions
     # In float32 any other factor would leave a direction of descent.
     factor = random.normal() if form.dtype == np.float64 else 2.0
     k = form.mask.shape[1] - 1
     case.seen = np.hstack([np.eye(n), factor * np.eye(n)[:, [k]]])
-    case.A = np.vstack([case.A @ case.seen, np.eye(1, n + 1, n) * (not is_free)])
+    entries = [1, 0, 0]  # in an equation and two inequalities
+    if "free directions" in names:
+        entries = [0, 0, 0]
+    elif "forced zeros" in names:
+        entries = ([0, -1, 1], [1, -1, 0])[random.integers(2)]
+    elif "infinite costs" in names:
+        entries = [0, -1, 0]
+    rows = np.outer(entries[: 3 if form.has_habits else 1], np.eye(1, n + 1, n))
+    case.A = np.vstack([case.A @ case.seen, rows])
     P, case.c = case.seen.T @ case.P @ case.seen, case.c @ case.seen
     case.P = (P + P.T) / 2
-    case.b = np.pad(case.b, ((0, 0), (0, 1)))
+    case.b = np.pad(case.b, ((0, 0), (0, len(rows))))
+    if entries[1]:  # so that it is no longer a twin, and any value of it shows
+        case.A[_FIRST_BOUND : -len(rows), n] *= random.normal(size=len(case.A) - len(rows) - _FIRST_BOUND)
+    if "infinite costs" in names:
+        case.c[0, n] = random.choice([np.inf, np.finfo(np.float32).max])
+
+
+def _with_habit(case, form, random):
+    """Those that need nothing of the twin."""
+    n = form.mask.shape[1]
+    if "rounded equations" in case.distortions:
+        case.b[0, :_FIRST_BOUND] *= 1 + 2e-9 * random.uniform(-1, 1, _FIRST_BOUND)
+    if "rows of noise" in case.distortions:
+        case.A[_SPARE, :n] = 1e-16 * random.normal(size=n)
+    if "odd columns" in case.distortions:
+        cols = np.ones(len(case.P))
+        cols[random.integers(n)] = 10.0 ** random.choice([-17, 17])
+        case.A, case.P, case.c = case.A * cols, case.P * np.outer(cols, cols), case.c * cols
+        case.x, case.unit = case.x / cols, case.unit / cols
+
+
+def _habit(names, random):
+    """The distortions with one habit or none, and without those that it would contradict."""
+    habit = str(random.choice([*HABITS, *["none"] * len(HABITS)]))
+    clashes = {
+        "none": [],
+        "rounded equations": ["nearly dependent rows"],
+        "rows of noise": ["repeated rows", "nearly dependent rows", "scales"],
+        "odd columns": ["scales", "rounding entries"],
+    }.get(habit, ["free directions"])
+    needs = {"none": [], "rounded equations": [habit, "repeated rows"]}.get(habit, [habit])
+    return tuple(dict.fromkeys([*(name for name in names if name not in clashes), *needs]))
 
 
 def _without_solution(case, form, random):
@@ -313,7 +357,8 @@ def _in_other_units(case, cones, random):
 
 def cones_of(form, with_twin=True):
     cones = [*form.cones, ns.Nonnegative(1), form.tail or ns.Nonnegative(1)]
-    return cones + [form.norm] * bool(form.norm) + [ns.Zero(1)] * (form.is_wide and with_twin)
+    twin = [ns.Zero(1)] * form.is_wide + [ns.Nonnegative(2)] * form.has_habits
+    return cones + [form.norm] * bool(form.norm) + twin * with_twin
 
 
 def patterns_of(form):
@@ -327,7 +372,8 @@ def patterns_of(form):
         A, P = scipy.linalg.block_diag(A, G), scipy.linalg.block_diag(P, np.eye(G.shape[1]))
     if form.is_wide:
         cols = np.append(np.arange(len(P)), n - 1)
-        A, P = np.vstack([A[:, cols], np.eye(len(cols))[-1]]), P[cols][:, cols]
+        rows = np.eye(len(cols))[[-1] * (3 if form.has_habits else 1)]
+        A, P = np.vstack([A[:, cols], rows]), P[cols][:, cols]
     return A != 0, P != 0
 
 
@@ -347,6 +393,8 @@ def case(form, seed):
         )
     if made.status == "dual_infeasible" and form.dtype == np.float32:
         made.status = "neither"  # rounding would leave no ray of the equations
+    if form.has_habits and made.status == "optimal":
+        names = _habit(names, random)
     made.distortions = names
     _distort(made, form, random)
     made.complete()
@@ -364,6 +412,7 @@ def case(form, seed):
         made.A += is_spare * random.normal(size=made.A.shape) * 1e-16
     if "scales" in names:
         _in_other_units(made, cones_of(form, with_twin=False), random)
+    _with_habit(made, form, random)
     if form.is_wide:
         _with_twin(made, form, random)
     return made

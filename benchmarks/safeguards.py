@@ -91,7 +91,7 @@ def steps_without(name):
 
 def on_claims(args):
     for k in range(args.first, args.first + args.structures):
-        form = planted.structure(k, wide=True)
+        form = planted.structure(k, wide=True, habits=True)
         for seed in range(100 * k, 100 * k + 100):
             case = planted.case(form, seed)
             for name in CHOICES:

@@ -5,7 +5,7 @@
 Each item's output is differentiated in reverse mode, and compared along a random change of the
 inputs with central differences of a reference in float64. The references use NumPy and SciPy alone.
 An item is wrong if its output is off by more than 1e-4, or a `centred` derivative by more than 2e-3
-of one plus the sum of its terms.
+of one plus the norm of its terms.
 """
 
 import argparse
@@ -65,7 +65,7 @@ def _by_duality(A, b, x_of, y=None):
 
 
 def _projection(A, b, q):
-    """Of q on {x >= 0 : Ax = b}. A smooth stand-in for max(v, 0) finds the entries that are zero."""
+    """Of q on {x >= 0 : Ax = b}. A smoothed max(v, 0) finds the entries that are zero."""
     basis = scipy.linalg.orth(A)
     A, b, y = basis.T @ A, basis.T @ b, np.zeros(basis.shape[1])
 
@@ -109,7 +109,7 @@ def transport(n=16, weight=0.01, empty=0.0):
 
 
 def grid(side):
-    """The edges that lead right or down, the matrix of their flows, and the pairs that they join."""
+    """The edges that lead right or down, their matrix, and the supplies of all pairs they join."""
     nodes = list(itertools.product(range(side), repeat=2))
     pairs = [(p, q) for p, q in itertools.permutations(nodes, 2) if p[0] <= q[0] and p[1] <= q[1]]
     edges = [(p, q) for p, q in pairs if sum(q) - sum(p) == 1]

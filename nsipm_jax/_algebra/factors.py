@@ -240,6 +240,13 @@ def join(groups: Sequence[PyTree] | Vector) -> Float[Array, " m"]:
     return jnp.concatenate(pieces) if pieces else jnp.zeros(0)
 
 
+def by_block(
+    layout: tuple[Blocks, ...], v: Float[Array, " m"], reduce: Callable[..., Array]
+) -> Float[Array, " m"]:
+    """The sum, or the like, of each block's entries, in all of its rows."""
+    return join([v[b.span] if b.dim == 1 else b.spread(reduce(*b.by_block(v))) for b in layout])
+
+
 @functools.lru_cache(16)  # so that a trace has one constant for all its uses
 def has_form(layout: tuple[Blocks, ...], *forms: Form) -> Bool[np.ndarray, " m"]:
     """Which rows lie in blocks of those forms."""

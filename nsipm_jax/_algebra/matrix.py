@@ -150,6 +150,8 @@ def take_or_zero(array: Float[Array, "n ..."], indices: Index) -> Floats:
     """`array[indices]`, where an index past the end gives zero."""
     if len(array) == 0:
         return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
+    if isinstance(indices, np.ndarray) and np.all(indices < len(array)):
+        return take(array, indices)
     inside = (indices < len(array)).reshape(indices.shape + (1,) * (array.ndim - 1))
     return jnp.where(inside, take(array, jnp.minimum(indices, len(array) - 1)), 0)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, has_form, join
+from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, by_block, has_form, join
 from .._algebra.types import Flag, Floats, Mask, Number, Rows, Scalar
 from .._algebra.vectors import Vector
 from .._runtime.control import apart
@@ -74,12 +74,7 @@ class Product(eqx.Module):
         return sum(map(jnp.sum, self.map(f, *args)), jnp.zeros(()))
 
     def by_block(self, v: Rows, reduce: Callable[..., Floats] = jnp.sum) -> Rows:
-        """The sum, or the like, of each block's entries, in all of its rows."""
-        parts = (
-            v[blocks.span] if blocks.dim == 1 else blocks.spread(reduce(*blocks.by_block(v)))
-            for blocks in self.layout
-        )
-        return join(list(parts))
+        return by_block(self.layout, v, reduce)
 
     def subset(self, keep: Sequence[bool]) -> "Product":
         """Some of the groups, still placed in the whole vector."""

@@ -17,6 +17,7 @@ from .symbolic import analyse, places
 
 _MOST_NUMBERS = 10**7  # in a dense copy of E, or in the list of products for a sparse one
 _MOST_DENSE_ORDER = 500  # up to which a dense factorisation costs less than a sparse one's analysis
+_LARGE_ENOUGH = 0.1  # of the largest entry; rounding must not choose among those that are alike
 
 
 class _Products(NamedTuple):
@@ -50,7 +51,8 @@ class Gram(NamedTuple):
         if self.ldl and self.products:
             return self.ldl.pivots([self.products.entries(E)], diagonal)
         random = np.random.default_rng(0).normal(size=len(weights))
-        ranks = weights * abs(self.solver(E, diagonal)(jnp.asarray(random, float)))
+        null = abs(self.solver(E, diagonal)(jnp.asarray(random, float)))
+        ranks = weights * jnp.minimum(null, _LARGE_ENOUGH * jnp.max(null))
         _, order = jax.lax.sort((ranks, jnp.arange(len(ranks), dtype=jnp.uint32)), num_keys=1)
         matrix = take(take(self._matrix(E, diagonal), order).T, order)
         return add_at(jnp.zeros_like(ranks), order, cholesky_pivots(matrix))

@@ -55,9 +55,7 @@ class NewtonSystem(lx.AbstractLinearOperator):
     def mv(self, vector: Pair) -> Pair:
         x, y = vector
         top = self.A.rmv(self.W.rmv(y)) + (0 if self.P is None else self.P.mv(x))
-        return top, self.W.mv(self.A.mv(x)) - jnp.where(
-            has_form(self.W.layout, Form.equality), 0, y
-        )
+        return top, self.W.mv(self.A.mv(x)) - y * ~has_form(self.W.layout, Form.equality)
 
     def quasi_definite(self) -> lx.AbstractLinearOperator:
         """The regularised system, for a solver that knows nothing of its blocks."""

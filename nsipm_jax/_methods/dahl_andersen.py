@@ -76,7 +76,7 @@ class DahlAndersen(Method):
         return optimal_scaling(cone, s, z) if self.scaling == "optimal" else cone._scaling(s, z)
 
     def _step(self, model: Embedding, w: Point, r: Residuals, target: Target) -> Step:
-        cones, (mu, goals, frees_tau, lowers, _), zero = model.cones, target, jnp.zeros(())
+        cones, (mu, goals, frees_tau, lowers, *_), zero = model.cones, target, jnp.zeros(())
         W, own = cones.factor(self._scaling, w.s, w.z), cones.own_mu(w.s, w.z) + cones.is_equation
         newton = linearise(model, w, r, W, mu, w.tau * w.kappa)
         # Found so, v~ shares the rounding errors of v, and they cancel in (57).

@@ -49,10 +49,11 @@ class Task(NamedTuple):
     def for_feasibility(self, flag: Flag) -> "Task":
         """With an objective whose level sets are bounded, so that iterates do not run off."""
         data, centre = self.model.data, self.model.cones.central_point()
-        new = {"b": centre} if self.is_dualised else {"c": -data.A.rmv(centre)}
-        return self._replace(
-            model=self.model._replace(data=select(flag, data._replace(**new), data))
-        )
+        if self.is_dualised:
+            data = data._replace(b=select(flag, centre, data.b))
+        else:
+            data = data._replace(c=select(flag, -data.A.rmv(centre), data.c))
+        return self._replace(model=self.model._replace(data=data))
 
     @property
     def smoothing(self) -> Number:

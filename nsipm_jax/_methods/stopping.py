@@ -51,19 +51,25 @@ class Distances(NamedTuple):
 
 
 def _gap(w: Point, r: Residuals) -> Scalar:
-    gaps = w.s @ w.z, jnp.abs(w.s @ w.z + w.x @ r.dual - w.z @ r.primal)
+    gaps = (sz := w.s @ w.z), jnp.abs(sz + w.x @ r.dual - w.z @ r.primal)
     return jnp.maximum(jnp.minimum(*gaps), jnp.maximum(*gaps) / _GREATER_GAP) / w.tau**2
 
 
 def errors(data: Data, w: Point, r: Residuals, units: Units) -> Errors:
     """The three that the tolerance applies to."""
-    (rows, cols, primal, dual), objectives = units.scales, units.objectives(data, w, r)
+    return _errors(w, r, units, units.objectives(data, w, r), _gap(w, r))
+
+
+def _errors(
+    w: Point, r: Residuals, units: Units, objectives: tuple[Scalar, Scalar], gap: Scalar
+) -> Errors:
+    rows, cols, primal, dual = units.scales
     shown = jnp.maximum(1, jnp.abs(objectives[0] + units.offset))
     size = jnp.clip(jnp.minimum(*map(jnp.abs, objectives)), 1, _MOST_TIGHTENING * shown)
     return Errors(
         max_norm(r.primal * (1 / rows)) / (w.tau * primal * (1 + units.b_size)),
         max_norm(r.dual * (1 / cols)) / (w.tau * dual * (1 + units.c_size)),
-        _gap(w, r) / (primal * dual * size),
+        gap / (primal * dual * size),
     )
 
 
@@ -72,14 +78,15 @@ def distances(
 ) -> Distances:
     """The costly measures are taken only within `near` of a conclusion."""
     data, (rows, cols, primal, dual), sizes = model.data, units.scales, r.sizes
-    user, (Atz, Ax_s) = errors(data, w, r, units), ray_residuals(data, w, r)
+    shown, own_gap = units.objectives(data, w, r), _gap(w, r)
+    user, (Atz, Ax_s) = _errors(w, r, units, shown, own_gap), ray_residuals(data, w, r)
     residual = max_norm(r.primal, r.dual) / (_SCALED_UNIT * w.tau)
     residual = jnp.clip(jnp.maximum(user.primal, user.dual), residual, _MOST_STRICTER * residual)
-    objectives = [v * primal * dual - data.constant for v in units.objectives(data, w, r)]
+    objectives = [v * primal * dual - data.constant for v in shown]
     size = jnp.maximum(1 / _SCALED_UNIT, jnp.minimum(*map(jnp.abs, objectives)))
     noise = _NOISE * epsilon() * (jnp.abs(w.x) @ sizes.cols + jnp.abs(w.z) @ sizes.rows) / w.tau**2
     least = jnp.minimum(size, _MOST_TIGHTENING * jnp.maximum(primal * dual, jnp.abs(objectives[0])))
-    gap = jnp.maximum(user.gap, jnp.maximum(_gap(w, r) / size, noise / least))
+    gap = jnp.maximum(user.gap, jnp.maximum(own_gap / size, noise / least))
     optimal = jnp.maximum(residual, gap * has_gap)
 
     def componentwise() -> Scalar:
@@ -100,6 +107,6 @@ def distances(
     no_primal, no_dual = (
         select(is_false | other, infinity(), ray) for other in (for_dual, ~for_dual)
     )
-    products = has_gap * user.gap * (w.s @ w.z) / (_gap(w, r) * w.tau**2 + tiny())
+    products = has_gap * user.gap * (w.s @ w.z) / (own_gap * w.tau**2 + tiny())
     worst = when(optimal <= near, componentwise, infinity)
     return Distances(optimal, no_primal, no_dual, worst, products)

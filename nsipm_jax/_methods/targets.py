@@ -23,7 +23,8 @@ class Target(NamedTuple):
     goals: Rows  # the same in all rows of a block
     frees_tau: Truth = True
     lowers: Truth = True  # or else every block is at its goal, and the step only centres
-    is_at_floor: Truth = False
+    is_at_floor: Truth = False  # every block
+    is_held: Truth = False  # some block, above its goal
 
 
 def block_sizes(model: Embedding, w: Point, sizes: Sizes) -> tuple[Rows, Rows]:
@@ -41,7 +42,10 @@ def at_fixed_tau(
     smoothing: Number,
     last: Scalar,
 ) -> Target:
-    """Lowers each block's mu to `goal` or to its floor, or takes all to the `smoothing`."""
+    """Lowers each block's mu to `goal` or to its floor, or takes all to the `smoothing`.
+
+    The shared mu is at most the `last`, or a large block that leaves its floor would raise all.
+    """
     own, (terms, least) = model.cones.own_mu(w.s, w.z), block_sizes(model, w, sizes)
     floors = epsilon() ** jnp.where(strains, _LAST_FLOOR, _FLOOR) * terms
     floors += epsilon() ** _VANISHING_FLOOR * least
@@ -50,4 +54,5 @@ def at_fixed_tau(
     mu = jnp.fmin(jnp.mean(own, where=can_fall | is_at_floor), last)
     goals = select(smooths, smoothing * w.tau**2, select(falls, goals, own))
     lowers = falls.any() & jnp.logical_not(smooths)
-    return Target(jnp.where(smooths | (mu == 0), _EXACT_MU, mu), goals, False, lowers, is_at_floor)
+    mu = jnp.where(smooths | (mu == 0), _EXACT_MU, mu)
+    return Target(mu, goals, False, lowers, is_at_floor, is_held=jnp.any(floors > goal))

@@ -58,7 +58,7 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     is_stuck = (progress.idle >= _PATIENCE) & (polished | ~is_resolved)
     # A drift that a lower mu hardly changed is the push of the blocks that their floors hold.
     is_pushed = jnp.maximum(new.error / old.error, old.error / new.error) < _OVERSHOOT
-    is_pushed &= (old.grade >= Grade.PROBED) & (new.error > state.tol**_DRIFT)
+    is_pushed &= target.is_held & (old.grade >= Grade.PROBED) & (new.error > state.tol**_DRIFT)
     is_at_floor = is_probed & (target.is_at_floor | is_pushed)
     applies = {
         Verdict.FINISHED: is_infeasible | is_enough,

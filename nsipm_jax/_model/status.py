@@ -51,7 +51,8 @@ _MESSAGES = {
     ),
     Status.inaccurate: (
         "Progress ended with errors below sqrt(tol), but short of the tolerance in some row or "
-        "column. See solution.errors, then raise tol or rescale the model."
+        "column. See solution.errors, then raise tol or rescale the model. With smoothing, there "
+        "may be no central point, as when a variable can grow for ever at no cost."
     ),
     Status.max_steps: "The limit on iterations was reached. Raise max_steps.",
     Status.time_limit: "The limit on time was reached. Raise time_limit.",
@@ -61,7 +62,8 @@ _MESSAGES = {
     ),
     Status.invalid_data: (
         "The traced data holds NaN, infinity, an exponent outside (0, 1) or a nonzero "
-        "outside the sparsity pattern. Check what computes it."
+        "outside the sparsity pattern; or a variable of infinite cost is not bounded by zero. "
+        "Check what computes it."
     ),
     Status.nonconvex: ("P is not positive semidefinite. Build it as B'B, or add to its diagonal."),
 }

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._algebra.factors import Form, has_form
 from .._algebra.matrix import Matrix, Pattern, take, take_or_zero
 from .._algebra.types import Flag, Indices, Scalar
 from .._algebra.vectors import select
@@ -36,9 +35,7 @@ class Arrangement(NamedTuple):
         )
         cones = Product(groups, problem._structure.cones.layout)
         c, b = with_penalties(c), take_or_zero(b, self.source)
-        b = jnp.where(
-            has_form(cones.layout, Form.diagonal) & (b > INFINITE_BOUND), INFINITE_BOUND, b
-        )
+        b = select(cones.is_bound, jnp.minimum(b, INFINITE_BOUND), b)
         centre = jax.lax.stop_gradient(cones).central_point()
         numbers = jax.tree.leaves((c, b, A, P, problem.offset, centre))
         valid = jnp.array([jnp.isfinite(leaf).all() for leaf in numbers]).all()

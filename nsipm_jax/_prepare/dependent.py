@@ -5,12 +5,13 @@ the structure stays as it was. If they disagree by more, all stay, and the metho
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Bool
 
 from .._algebra.factors import Blocks, Form
 from .._algebra.matrix import Matrix, Pattern, scaled, take
@@ -26,6 +27,7 @@ _OUR_ROUNDING, _THEIR_ROUNDING = 1000, 16  # errors that our solves and the user
 _TOLERANCES = 4  # an entry of b may change by so many of itself, as typed margins need
 _PASSES, _MOST_GRADIENTS, _PROBES = 3, 30, 2
 _MOST_PEELING = 30  # rounds; equations that are left cost only time
+Flags: TypeAlias = Bool[Array, " rows"]
 
 
 class Redundancy(Stage):
@@ -66,10 +68,9 @@ class Equations(NamedTuple):
         rows *= jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
         unit, shift = scaled(E, rows, cols), _SHIFT * epsilon()
         # A pivot is the squared distance of a row from the earlier ones. It has half of its digits.
-        # Large rows come last, since a row that is dropped is met only to the rounding of the others.
-        is_suspect = (
-            self.gram.pivots(unit, shift + (squares > 0), abs(rows * b) + shift) < shift**0.5
-        )
+        # Large rows come last, since a dropped one is met only to the rounding of the others.
+        pivots = self.gram.pivots(unit, shift + (squares > 0), abs(rows * b) + shift)
+        is_suspect = pivots < shift**0.5
         none = jnp.ones_like(b), jnp.zeros_like(b)
 
         def examined() -> tuple[Floats, Floats]:
@@ -84,8 +85,8 @@ class Equations(NamedTuple):
 
 
 def _disagreement(
-    gram: Gram, E: Matrix, is_suspect: Floats, b: Floats, rounding: Rounding
-) -> tuple[Floats, Floats]:
+    gram: Gram, E: Matrix, is_suspect: Flags, b: Floats, rounding: Rounding
+) -> tuple[Flags, Floats]:
     """Which of the suspects are dependent, and the least change of b that makes them agree.
 
     Each entry changes in proportion to itself. So margins are rescaled, and an empty bin stays so.
@@ -124,7 +125,7 @@ def _repeated(projection: Callable[[Floats], Floats], v: Floats) -> Floats:
 
 
 def find_equations(shape: Shape, memory_limit: float) -> Equations | None:
-    """An equation with a variable that no other has is independent, and then so are further ones."""
+    """An equation with a variable that no other has is independent. That may free others."""
     is_open, entries = shape.rows_of(Form.equality), np.zeros(0, int)
     E = Pattern((int(is_open.sum()), shape.A.shape[1]))
     if not shape.A.is_dense:

@@ -1,13 +1,16 @@
-"""Scaling the data by powers of two, so that no digit is lost either way."""
+"""Scaling the data by powers of two, so that no digit is lost either way.
 
-from collections.abc import Callable, Iterator
+All rows of a block get one factor, since only that keeps every cone as it is.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._algebra.factors import Blocks, Form, has_form, join
+from .._algebra.factors import Blocks, Form, by_block, has_form
 from .._algebra.matrix import Matrix, diagonal, scaled
 from .._algebra.types import Cols, Count, Floats, Number, Rows, Scalar
 from .._algebra.vectors import max_norm
@@ -15,6 +18,7 @@ from .._model.data import Data, Triple
 from .noise import without_residues
 
 _ROBUST_SWEEPS = 20
+_SPREAD = 2  # the standard deviation of the factors' logarithms, beyond which the units are odd
 _Logs = tuple[Rows, Cols, Scalar, Scalar]
 
 
@@ -40,15 +44,6 @@ class Scales(NamedTuple):
         return Scales(*(1 / scale for scale in self)).enter(point)
 
 
-def _by_block(layout: tuple[Blocks, ...], v: Rows, reduce: Callable[..., Floats]) -> Rows:
-    """One value for all rows of a block, since only that keeps every cone as it is."""
-    parts = []
-    for blocks in layout:
-        part, axis = blocks.by_block(v)
-        parts.append(jnp.broadcast_to(reduce(part, axis, keepdims=True), part.shape))
-    return join(parts)
-
-
 def _power_of_two(value: Floats) -> Floats:
     """The nearest, or the lower of two."""
     info = jnp.finfo(value.dtype)
@@ -56,7 +51,7 @@ def _power_of_two(value: Floats) -> Floats:
 
 
 def _or_one(value: Floats) -> Floats:
-    return jnp.where(value > 0, value, 1)
+    return value + (value == 0)
 
 
 def _typical(v: Array, otherwise: Number = 1.0) -> Scalar:
@@ -77,10 +72,10 @@ def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
         logs.rmv(rows),
         present.rmv(rows),
     )
-    row_count = _or_one(_by_block(layout, row_count, jnp.sum))
+    row_count = _or_one(by_block(layout, row_count, jnp.sum))
 
     def sweep(_: Count, logs: tuple[Rows, Cols]) -> tuple[Rows, Cols]:
-        rows = -_by_block(layout, row_sum + present.mv(logs[1]), jnp.sum) / row_count
+        rows = -by_block(layout, row_sum + present.mv(logs[1]), jnp.sum) / row_count
         return rows, -(col_sum + present.rmv(rows)) / _or_one(col_count)
 
     return jax.lax.fori_loop(0, 8, sweep, (0 * rows, 0 * cols))
@@ -89,7 +84,7 @@ def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
 def _units(data: Data) -> tuple[Rows, Cols]:
     """Data in sensible units solves faster as it is, so modest factors are left out."""
     rows, cols = _geometric(data.A, data.cones.layout)
-    are_spread = jnp.maximum(jnp.std(rows), jnp.std(cols)) > 2
+    are_spread = jnp.maximum(_variance(rows), _variance(cols)) > _SPREAD**2
     rows, cols = _refitted(data, rows, cols, are_spread * _ROBUST_SWEEPS)
     return jnp.exp(are_spread * rows), jnp.exp(are_spread * cols)
 
@@ -121,7 +116,7 @@ def _refitted(data: Data, rows: Rows, cols: Cols, sweeps: Count) -> tuple[Rows, 
             M.mv(ones[1]) + v
             for M, v in zip(of_A(rows, cols), pulls(b, rows + primal), strict=True)
         )
-        rows -= _mean(*(_by_block(cones.layout, v, jnp.sum) for v in sums))
+        rows -= _mean(*(by_block(cones.layout, v, jnp.sum) for v in sums))
         sums = (
             M.rmv(ones[0]) + v
             for M, v in zip(of_A(rows, cols), pulls(cost, cols + dual), strict=True)
@@ -129,6 +124,10 @@ def _refitted(data: Data, rows: Rows, cols: Cols, sweeps: Count) -> tuple[Rows, 
         return rows, cols - _mean(*sums), primal, dual
 
     return jax.lax.fori_loop(0, sweeps, sweep, (rows, cols, jnp.zeros(()), jnp.zeros(())))[:2]
+
+
+def _variance(v: Floats) -> Scalar:
+    return v @ v / len(v) - (jnp.sum(v) / len(v)) ** 2
 
 
 def _mean(total: Floats, weight: Floats) -> Floats:
@@ -140,7 +139,7 @@ def _ruiz(A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols]) -> tu
         rows, cols = scales
         entries = scaled(A, rows, cols).values
         row_size, col_size = (
-            _by_block(layout, A.largest(entries, 0), jnp.max),
+            by_block(layout, A.largest(entries, 0), jnp.max),
             A.largest(entries, 1),
         )
         return rows / jnp.sqrt(_or_one(row_size)), cols / jnp.sqrt(_or_one(col_size))
@@ -172,11 +171,11 @@ def equilibrate(data: Data) -> Scales:
     # A bound far beyond the other data, or on nothing, says nothing of the size of x.
     b, is_bound = rows * data.b, has_form(layout, Form.diagonal)
     is_empty = is_bound & (A.largest(A.values, 0) == 0) & (b > 0)
-    others = max_norm(jnp.where(is_empty | is_bound & (data.b > 1e6), 0, b))
+    others = max_norm(b * ~(is_empty | is_bound & (data.b > 1e6)))
     is_huge = (data.b > jnp.where(others > 1e-6, 1e6, 1e13)) & (b > 1e5 * others)
     is_idle = is_empty | is_bound & is_huge
-    rows = jnp.where(is_idle, rows * _power_of_two(_typical(jnp.where(is_idle, 0, b)) / b), rows)
-    primal = _power_of_two(1 / _typical(jnp.where(is_idle, 0, b), reach))
+    rows = jnp.where(is_idle, rows * _power_of_two(_typical(b * ~is_idle) / b), rows)
+    primal = _power_of_two(1 / _typical(b * ~is_idle, reach))
 
     # Bounds that are not reached overstate x, so Px counts for less than c.
     cost = jnp.maximum(

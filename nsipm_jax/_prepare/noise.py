@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._algebra.matrix import Matrix, diagonal
 from .._algebra.types import Floats
@@ -44,6 +45,6 @@ def without_residues(A: Matrix, P: Matrix | None = None) -> Matrix:
     return A.with_values(A.values * ~is_residue)
 
 
-def _zeroed(values: Floats, is_noise: Floats) -> Floats:
+def _zeroed(values: Floats, is_noise: Bool[Array, "..."]) -> Floats:
     """With the derivative that a zero has."""
     return values - jax.lax.stop_gradient(values) * is_noise

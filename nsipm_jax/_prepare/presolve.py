@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._algebra.factors import Form
 from .._algebra.matrix import add_at, scaled, take
 from .._algebra.types import Cols, Floats, Indices, Rows, Scalar
+from .._algebra.vectors import select
 from .._model.data import Data, Triple
 from .arrange import INFINITE_BOUND
 from .stage import Shape, Stage, indices
@@ -87,22 +88,21 @@ class NeedlessRows(Stage):
         for rows in (self.pairs, self.crowd):
             if len(rows) == 0:
                 continue
-            unit = jnp.where(size > 0, size, jnp.nan)
             keys = [
-                take(v / unit, rows) for v in (*map(A.mv, jnp.asarray(self.probes, b.dtype)), b)
+                take(v / size, rows) for v in (*map(A.mv, jnp.asarray(self.probes, b.dtype)), b)
             ]
             keys.append(jnp.asarray(rows))
             first, second, rhs, rows = (
                 jax.lax.sort(keys, num_keys=3) if rows is self.crowd else keys
             )
             parallel = (first[1:] == first[:-1]) & (second[1:] == second[:-1])
-            looser = jnp.where(rhs[1:] >= rhs[:-1], rows[1:], rows[:-1])
+            looser = select(rhs[1:] >= rhs[:-1], rows[1:], rows[:-1])
             needless = add_at(needless, looser, parallel, jax.lax.scatter_max)
         return needless
 
     def reduce(self, data: Data) -> Data:
         needless = self._needless(data)
-        A = data.A.with_values(jnp.where(data.A.spread(needless, 0), 0, data.A.values))
+        A = data.A.with_values(data.A.values * data.A.spread(~needless, 0))
         return data._replace(A=A, b=jnp.where(needless, 1, data.b))
 
     def enter(self, data: Data, point: Triple) -> Triple:
@@ -114,7 +114,7 @@ class NeedlessRows(Stage):
     def _with_slack(self, data: Data, point: Triple, slack: Rows | float) -> Triple:
         needless = self._needless(data)
         slack = jnp.maximum(slack, 0)
-        return Triple(point.x, jnp.where(needless, slack, point.s), jnp.where(needless, 0, point.z))
+        return Triple(point.x, select(needless, slack, point.s), point.z * ~needless)
 
 
 def find_needless_rows(shape: Shape, repeats: bool) -> tuple[NeedlessRows, Shape] | None:

@@ -25,7 +25,7 @@ from .._model.status import Status, is_certificate
 from .._prepare.arrange import with_free_rows_unbounded
 from .._prepare.dependent import Redundancy
 from .._prepare.equilibrate import Scales
-from .._prepare.masks import is_masked, is_paid, without_masks
+from .._prepare.masks import is_masked, status_with_masks, without_masks
 from .._prepare.noise import without_rows_of_noise
 from .._prepare.pipeline import plan_pipeline
 from .._prepare.support import Support
@@ -99,12 +99,8 @@ class Analysis:
             exchanged = Status.primal_infeasible + Status.dual_infeasible - status
             status = jnp.where(is_certificate(status), exchanged, status)
         point = prepared.leave(point, tau)
-        # The multipliers that a penalty calls for prove that its variable cannot be zero.
-        is_impossible = (status == Status.optimal) & is_paid(cost, point.x)
-        status, tau = (
-            jnp.where(is_impossible, Status.primal_infeasible, status),
-            tau * ~is_impossible,
-        )
+        status = status_with_masks(status, cost, point.x)
+        tau = 1.0 - is_certificate(status)
         point = normalised(bounded, point, status)
         if options.polish and pipeline.signs:
             x = pipeline.signs.imposed(bounded, point.x, point.s * (status == Status.optimal))

@@ -23,7 +23,7 @@ from .._prepare.arrange import INFINITE_BOUND, in_working_precision, with_free_r
 from .._prepare.equilibrate import Scales
 from .._prepare.masks import is_masked, without_masks
 
-_LEEWAY = 50  # rounding errors, or tolerances, that a residual with large terms may have
+_LEEWAY = 50.0  # rounding errors, or tolerances, that a residual with large terms may have
 _RAY_ROUNDING = 1.6  # a certificate's terms may leave the tolerance to this power
 
 
@@ -88,6 +88,9 @@ class _Check:
     def by_cones(self, v: Floats) -> Rows:
         return take_or_zero(v, self._rows)
 
+    def point(self, values: Values) -> Triple:
+        return Triple(values.x, self.by_cones(values.s), self.by_cones(values.z))
+
     def sums(self, data: Data, values: Values) -> tuple[Rows, Cols, Cols]:
         """Ax + s, A'z and Px. Only the symmetric part of P counts."""
         (_, x, s, z), P = values, data.P
@@ -95,13 +98,13 @@ class _Check:
         Atz, Px = data.A.rmv(z) * self.is_free, Px * self.is_free
         return self.by_cones(data.A.mv(x) + s) * self.is_bounded, Atz, Px
 
-    def errors(self, values: Values, sums: tuple[Rows, Cols, Cols], rounding: float = 0) -> Errors:
+    def errors(self, point: Triple, sums: tuple[Rows, Cols, Cols], rounding: float = 0) -> Errors:
         """For the nearest right-hand side of the equations within that `rounding` of b."""
         (Ax_s, Atz, Px), one, b = sums, jnp.ones(()), self.data.b
         if rounding:
             leeway = rounding * abs(b) * self.cones.is_equation
             b = jnp.clip(Ax_s, b - leeway, b + leeway)
-        w = Point(values.x, self.by_cones(values.s), self.by_cones(values.z), one, one)
+        w = Point(*point, one, one)
         r = Residuals(Px + Atz + self.data.c, Ax_s - b, Px, cast(Sizes, None))
         return errors(self.data._replace(b=b), w, r, self.units)
 
@@ -134,8 +137,8 @@ def verified(
     data, units, size = check.data, check.units, check.data.magnitudes()
     values, stored = Values(*(as_stored(v, dtype) for v in exact)), float(jnp.finfo(dtype).eps)
     Ax_s, Atz, Px = sums = check.sums(data, values)
-    primal, dual, gap = found = check.errors(values, sums, rounding.given - rounding.computed)
-    x, s, z = values.x, check.by_cones(values.s), check.by_cones(values.z)
+    x, s, z = point = check.point(values)
+    primal, dual, gap = found = check.errors(point, sums, rounding.given - rounding.computed)
     row_terms, Atz_terms, Px_terms = check.sums(size, Values(*map(jnp.abs, values)))
     col_terms = Atz_terms + Px_terms
     gap_terms = jnp.abs(z) @ (row_terms + size.b) + jnp.abs(x) @ (col_terms + size.c)
@@ -146,7 +149,7 @@ def verified(
 
         One that is only their rounding error passes too, since no vector does better.
         """
-        allowed = jnp.maximum(tol * jnp.clip(terms, 1, _LEEWAY), _LEEWAY * eps * terms)
+        allowed = jnp.maximum(tol * jax.lax.clamp(1.0, terms, _LEEWAY), _LEEWAY * eps * terms)
         return error <= allowed + stored * terms
 
     terms = by_row / (1 + units.b_size), by_col / (1 + units.c_size)
@@ -169,5 +172,5 @@ def verified(
     sound = first_true([claim & are_inside for claim in claims.values()], [*claims, Status.stalled])
     is_claim = (status <= Status.dual_infeasible) | (status == Status.inaccurate)
     if stored > eps or rounding.given > rounding.computed:
-        found = check.errors(exact, check.sums(data, exact))
+        found = check.errors(check.point(exact), check.sums(data, exact))
     return values, select(is_claim, sound, status), Errors(*(as_stored(e, dtype) for e in found))

@@ -5,16 +5,18 @@ a `NonNeg` constraint whose id says which cone its rows are really in.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import NonNeg
+from cvxpy.constraints import NonNeg, Zero
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities.solver_context import SolverInfo
+from jaxtyping import Float
 
 from .. import Dual, LogDet, Nonnegative, QuantumEntropy, QuantumRelativeEntropy, SpectralNorm
 from .._algebra.packed import packing
@@ -22,6 +24,8 @@ from .._cones.base import Cone
 
 Rows = list[cp.Expression | float]
 Rule = Callable[..., tuple[cp.Expression, list[Constraint]]]
+_OF_SYMMETRIC = cp.log_det, cp.von_neumann_entr, cp.quantum_rel_entr
+_ASYMMETRY = 1e-6  # of the entries, which no rounding of constants reaches
 
 
 class NaturalCones:
@@ -63,7 +67,28 @@ def _canonical(
         return usual(atom, args, solver_context=solver_context)
     t, name = cp.Variable(), _Id(get_id())
     name.cone, rows = _FORMS[type(atom)](*args)
-    return t, [NonNeg(cp.hstack([t, *rows]), name)]
+    symmetries = map(_symmetry, args) if isinstance(atom, _OF_SYMMETRIC) else ()
+    return t, [NonNeg(cp.hstack([t, *rows]), name), *itertools.chain(*symmetries)]
+
+
+def _symmetry(X: cp.Expression) -> Iterator[Constraint]:
+    """The cone sees only the symmetric part of X, but CVXPY's value of the atom needs all of it.
+
+    So the entries that variables can set apart must agree. Any others differ only by rounding.
+    """
+    random = np.random.default_rng(0)
+
+    def value(scale: float) -> Float[np.ndarray, "order order"]:
+        values = {id(p): cp.Constant(np.zeros(p.shape)) for p in X.parameters()}
+        for v in X.variables():
+            values[id(v)] = cp.Constant(scale * v.project(random.uniform(1, 2, v.shape)))
+        return (values[id(X)] if id(X) in values else X.tree_copy(values)).value
+
+    if X.variables() and not X.is_symmetric():
+        change = value(1) - value(0)
+        i, j = np.nonzero(np.triu(abs(change - change.T) > _ASYMMETRY * abs(change).max()))
+        if len(i):
+            yield Zero(X[i, j] - X[j, i])
 
 
 CANON_METHODS.update({atom: functools.partial(_canonical, CANON_METHODS[atom]) for atom in _FORMS})

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import textbook
-from helpers import softmax_cost, softmax_problem
 
 import nsipm_jax as ns
 from nsipm_jax.cvxpy import NSIPM, Layer
@@ -96,10 +95,12 @@ def test_the_imaginary_part_of_a_real_trace_is_noise():
 
 
 def test_log_det_of_a_plain_variable():
-    X = cp.Variable((3, 3))
-    problem = cp.Problem(cp.Maximize(cp.log_det(X)), [cp.trace(X) <= 9])
-    assert solved(problem) == pytest.approx(3 * np.log(3))
-    np.testing.assert_allclose(X.value, 3 * np.eye(3), atol=1e-6)
+    X, Y, weights = cp.Variable((3, 3)), cp.Variable((4, 4)), cp.Variable(3)
+    U, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))
+    for M in X, Y[1:, 1:] + np.eye(3), U @ X @ U.T, 1e4 * U @ cp.diag(weights) @ U.T:
+        problem = cp.Problem(cp.Maximize(cp.log_det(M)), [cp.trace(M) <= 9])
+        assert solved(problem) == pytest.approx(3 * np.log(3))
+        np.testing.assert_allclose(M.value, 3 * np.eye(3), atol=1e-5)
 
 
 @pytest.mark.parametrize("x64", [True, False])
