@@ -13,6 +13,7 @@ from .._linalg.refinement import Accuracy, Border, Factorisation, inner
 from .embedding import Embedding, Point, Residuals, Sizes
 
 # These multiply the least shifts that a factorisation needs, which are about 1e-13.
+_VARIABLES = 10  # rounding moves x along a free direction by its error over the shift
 _EQUATIONS = 100  # the multipliers of dependent ones move by their disagreement over the shift
 _INEQUALITIES = 1e-3  # an active one is nearly an equation, and would round away all other terms
 _X_CANCELLATION = 1e3  # of a row's terms over its result, which suggests a free direction
@@ -63,7 +64,7 @@ def newton_system(model: Embedding, W: BlockDiagonal, shifts: Regularisation) ->
 
 
 def relative_shifts(
-    model: Embedding, w: Point, W: BlockDiagonal, sizes: Sizes, bounds: Number
+    model: Embedding, w: Point, W: BlockDiagonal, sizes: Sizes, variables: Number, bounds: Number
 ) -> Regularisation:
     """Each is a multiple of the size of an equation's terms over that of its unknown."""
     rows, cols, least_row, least_col = sizes
@@ -73,7 +74,7 @@ def relative_shifts(
     )
     scaled = W.map(lambda W, v: W.mv(W.mv(v)) if isinstance(W, Diagonal) else v * 0, dual)
     dual = select(W.is_equation, _EQUATIONS * dual, bounds * scaled)
-    return Regularisation(primal, dual, model.caution, model.is_polishing)
+    return Regularisation(variables * primal, dual, model.caution, model.is_polishing)
 
 
 def _regularised(
@@ -86,7 +87,7 @@ def _regularised(
     """
     b, c = model.data.b, model.data.c
     x_cancels = jnp.any((b != 0) & (sizes.rows > _X_CANCELLATION * (abs(w.s) + abs(b) * w.tau)))
-    shifts = relative_shifts(model, w, W, sizes, _INEQUALITIES)
+    shifts = relative_shifts(model, w, W, sizes, _VARIABLES, _INEQUALITIES)
     x_is_ray = (w.tau < w.kappa) & (c @ w.x < b @ w.z)
     return shifts, -shifts.shifts()[0] * w.x * (x_cancels & ~x_is_ray)
 

@@ -84,7 +84,7 @@ def _tangent(
     fixed, at, W_fixed = jax.lax.stop_gradient((model.data, Point(x, s, z, one, one), W))
     fixed_model = model._replace(data=fixed)
     sizes, n = fixed_model.sizes(at), len(x)
-    shifts = relative_shifts(fixed_model, at, W_fixed, sizes, _SOFTNESS)
+    shifts = relative_shifts(fixed_model, at, W_fixed, sizes, 1.0, _SOFTNESS)
     system = newton_system(model, W, shifts._replace(caution=None))
     # What a residual in each equation of the system is relative to.
     is_equation, rows = has_form(W.layout, Form.equality), sizes.rows + sizes.least_row
