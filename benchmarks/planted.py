@@ -250,7 +250,8 @@ def _with_twin(case, form, random):
     case.P = (P + P.T) / 2
     case.b = np.pad(case.b, ((0, 0), (0, len(rows))))
     if entries[1]:  # so that it is no longer a twin, and any value of it shows
-        case.A[_FIRST_BOUND : -len(rows), n] *= random.normal(size=len(case.A) - len(rows) - _FIRST_BOUND)
+        column = case.A[_FIRST_BOUND : -len(rows), n]
+        column *= random.normal(size=len(column))
     if "infinite costs" in names:
         case.c[0, n] = random.choice([np.inf, np.finfo(np.float32).max])
 

@@ -24,7 +24,7 @@ _SHORT_STEP = 0.5  # after it some block is too near its boundary, so the next s
 
 
 def iterate(task: Task, guess: Triple | None, status: Count) -> Outcome:
-    """Runs the method, unless `status` is a failure already."""
+    """Runs the method, unless `status` is settled already."""
     watch = Watch(task)
 
     def run(carry: tuple[State, Graded]) -> tuple[State, Graded]:

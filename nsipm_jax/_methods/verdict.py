@@ -66,7 +66,7 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
         Verdict.UNSMOOTHED: is_optimal & (task.smoothing > 0) & (phase != Phase.SMOOTHING),
         Verdict.LIMIT: is_out | (counts.centring_steps >= MOST_POLISHING_STEPS),
         Verdict.STUCK_NEAR: is_stuck & (best.distances.optimal <= _MARGIN * task.loose_tol),
-        Verdict.STUCK: is_stuck,
+        Verdict.STUCK: is_stuck | (phase == Phase.DIRECT) & ~is_optimal,
         Verdict.FAR: ~is_optimal,
         Verdict.UNRESOLVED: ~is_resolved,
         Verdict.UNCONFIRMED: ~is_at_floor,

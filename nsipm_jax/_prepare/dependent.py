@@ -1,7 +1,7 @@
 """Dependent equations: dropping those that follow from the others, if they agree up to rounding.
 
 Which they are depends on the numbers, which may be traced. So their entries are set to zero, and
-the structure stays as it was. If they disagree by more, all stay, and the method proves that.
+the structure stays as it was. If they disagree by more, their combination is a certificate.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 
 from .._algebra.factors import Blocks, Form
 from .._algebra.matrix import Matrix, Pattern, scaled, take
-from .._algebra.types import Floats, Indices, Rows, Scalar
+from .._algebra.types import Flag, Floats, Indices, Rows, Scalar
 from .._algebra.vectors import epsilon, max_norm, select, tiny, when
 from .._linalg.gram import Gram, plan_gram
 from .._model.data import Data, Rounding, Triple
@@ -36,6 +36,10 @@ class Redundancy(Stage):
     rows: Indices  # of the equations that may be dependent
     kept: Floats  # one or zero
     excess: Floats  # the part of b that keeps them from agreeing
+    certificate: Floats  # their entries of z if they conflict, and zero otherwise
+
+    def conflicts(self) -> Flag:
+        return self.certificate.any()
 
     def _kept(self, data: Data) -> Rows:
         return jnp.ones_like(data.b).at[self.rows].set(self.kept)
@@ -48,7 +52,9 @@ class Redundancy(Stage):
         return point._replace(z=point.z * self._kept(data))
 
     def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
-        return self.enter(data, point)
+        z = jnp.zeros_like(point.z).at[self.rows].set(self.certificate)
+        proof = Triple(jnp.zeros_like(point.x), jnp.zeros_like(z), z)
+        return select(self.conflicts(), proof, self.enter(data, point))
 
 
 class Equations(NamedTuple):
@@ -71,23 +77,28 @@ class Equations(NamedTuple):
         # Large rows come last, since a dropped one is met only to the rounding of the others.
         pivots = self.gram.pivots(unit, shift + (squares > 0), abs(rows * b) + shift)
         is_suspect = pivots < shift**0.5
-        none = jnp.ones_like(b), jnp.zeros_like(b)
+        none = jnp.ones_like(b), jnp.zeros_like(b), jnp.zeros_like(b)
 
-        def examined() -> tuple[Floats, Floats]:
-            is_dependent, excess = _disagreement(self.gram, unit, is_suspect, rows * b, rounding)
+        def examined() -> tuple[Floats, Floats, Floats]:
+            found = _disagreement(self.gram, unit, is_suspect, rows * b, rounding)
+            is_dependent, excess, y = found
             within_tol = _TOLERANCES * abs(b) + jnp.minimum(size.mv(ones), 1) * jnp.fmin(b_size, 1)
             allowed = tol * jnp.minimum(within_tol, (1 + b_size) / 2)
             allowed += (rounding.given + _THEIR_ROUNDING * rounding.computed) * abs(b)
             agree = abs(excess) <= allowed * rows + _OUR_ROUNDING * epsilon() * max_norm(rows * b)
-            return select(agree.all(), (1.0 * ~is_dependent, excess / rows), none)
+            # Rows that are dependent only to the user's rounding may still be met, by a large x.
+            proves = max_norm(E.rmv(rows * y), unit.rmv(y)) < tol * (rows * b) @ y
+            conflict = *none[:2], -rows * y * proves
+            return select(agree.all(), (1.0 * ~is_dependent, excess / rows, none[2]), conflict)
 
         return Redundancy(self.rows, *when(is_suspect.any(), examined, lambda: none))
 
 
 def _disagreement(
     gram: Gram, E: Matrix, is_suspect: Flags, b: Floats, rounding: Rounding
-) -> tuple[Flags, Floats]:
-    """Which of the suspects are dependent, and the least change of b that makes them agree.
+) -> tuple[Flags, Floats, Floats]:
+    """Which of the suspects are dependent, the least change of b that makes them agree, and the
+    multipliers y of that, for which E'y = 0 and b'y > 0.
 
     Each entry changes in proportion to itself. So margins are rescaled, and an empty bin stays so.
     """
@@ -115,8 +126,8 @@ def _disagreement(
         atol=_SHIFT * epsilon(),
         maxiter=_MOST_GRADIENTS,
     )
-    excess = abs(b) * combination(weights)
-    return is_dependent, size * (excess + left(b - excess) * is_dependent)
+    excess = abs(b) * (y := combination(weights))
+    return is_dependent, size * (excess + left(b - excess) * is_dependent), y
 
 
 def _repeated(projection: Callable[[Floats], Floats], v: Floats) -> Floats:

@@ -92,11 +92,9 @@ class NeedlessRows(Stage):
                 take(v / size, rows) for v in (*map(A.mv, jnp.asarray(self.probes, b.dtype)), b)
             ]
             keys.append(jnp.asarray(rows))
-            first, second, rhs, rows = (
-                jax.lax.sort(keys, num_keys=3) if rows is self.crowd else keys
-            )
+            first, second, rhs, row = jax.lax.sort(keys, num_keys=3) if rows is self.crowd else keys
             parallel = (first[1:] == first[:-1]) & (second[1:] == second[:-1])
-            looser = select(rhs[1:] >= rhs[:-1], rows[1:], rows[:-1])
+            looser = select(rhs[1:] >= rhs[:-1], row[1:], row[:-1])
             needless = add_at(needless, looser, parallel, jax.lax.scatter_max)
         return needless
 

@@ -75,6 +75,9 @@ class Analysis:
         b_size, c_size = max_norm(finite_part(bounded.b)), max_norm(without_masks(cost))
         clean, equations = without_rows_of_noise(bounded), pipeline.equations
         first = [equations.redundancy(clean, goal.tol, b_size, rounding)] if equations else []
+        if first:
+            no_x = Status.dual_infeasible if pipeline.is_dualised else Status.primal_infeasible
+            status = jnp.where((status == RUNNING) & first[0].conflicts(), no_x, status)
         prepared = pipeline.run(clean, first)
         shown = prepared.scales._replace(rows=prepared.scales.rows / pipeline.crowding())
         units = Units(shown, b_size, c_size, offset, -1 if problem.negated else 1)
@@ -121,11 +124,9 @@ class Analysis:
         parts = jnp.split(jnp.where(solved, found, 1), np.cumsum(self.found_sizes[:-1]))
         point, scales = Triple(*parts[:3]), Scales(parts[3], parts[4], parts[5][0], parts[6][0])
         data, _ = self.pipeline.arrangement.data(problem)
-        clean, equations = (
-            without_rows_of_noise(with_free_rows_unbounded(data)),
-            self.pipeline.equations,
-        )
-        first = [Redundancy(equations.rows, *parts[7:])] if equations else []
+        clean = without_rows_of_noise(with_free_rows_unbounded(data))
+        equations, (kept, excess) = self.pipeline.equations, parts[7:]
+        first = [Redundancy(equations.rows, kept, excess, 0 * kept)] if equations else []
         prepared = self.pipeline.run(clean, first, scales)
         smoothing = _scaled(smoothing, solved, scales)
         point = prepared.leave(
