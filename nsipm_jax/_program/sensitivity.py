@@ -102,13 +102,14 @@ def _tangent(
         allowed, pair = (share * cols, share * rows), (rhs[:n], rhs[n:])
         if cones.equations > 1:
             # No solve does better than the rounding of its terms, and a search that tried to would
-            # go far along a free direction.
+            # go far along a free direction, which spreads the largest such error over its columns.
             (dx, dy), size = factorisation.once(pair), fixed.magnitudes()
-            forces = ROUNDING_ERRORS * info.eps * size.A.rmv(jnp.abs(dy * is_equation))
+            forces = size.A.rmv(jnp.abs(dy * is_equation)) / cols
+            noise = ROUNDING_ERRORS * info.eps * max_norm(forces) * cols
             # Nearly dependent equations magnify a residual, but ones that conflict must keep it.
             moves = max_norm(is_equation * size.A.mv(jnp.abs(dx)) / rows)
             exact = info.eps * (_EQUATION_ROUNDING * moves + max_norm(top)) + info.tiny
-            allowed = allowed[0] + forces, jnp.where(is_equation, exact * rows, allowed[1])
+            allowed = allowed[0] + noise, jnp.where(is_equation, exact * rows, allowed[1])
         pair = factorisation.solve_well(pair, allowed)
         solution = jnp.concatenate(pair)
         return jnp.where(jnp.isfinite(solution), solution, 0)

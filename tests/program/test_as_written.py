@@ -183,22 +183,6 @@ def test_one_column_in_other_units(kind, unit):
         np.testing.assert_allclose(solution.x * units, [0, 0.75, 0.25], atol=1e-6)
 
 
-def test_a_free_direction_leaves_the_fit_its_derivative():
-    random = np.random.default_rng(0)
-    A = np.c_[np.ones(12), np.eye(3)[np.arange(12) % 3], random.normal(size=12)]
-    x, y = cp.Variable(5), cp.Parameter(12)
-    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - y))), [y], [x])
-
-    def fit(y):
-        (x,), solution = layer.solve(y)
-        return A @ x, (x, solution)
-
-    for jacobian in jax.jacrev, jax.jacfwd:
-        found, (x, solution) = jacobian(fit, has_aux=True)(random.normal(size=12))
-        assert solution.status == ns.Status.optimal and np.abs(x).max() < 10
-        np.testing.assert_allclose(found, A @ np.linalg.pinv(A), atol=1e-6)
-
-
 def motzkin_bound(shift):
     """Motzkin's polynomial is no sum of squares, whatever is added to it."""
     powers = [(i, j) for i in range(4) for j in range(4 - i)]

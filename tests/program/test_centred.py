@@ -161,7 +161,7 @@ def test_fitted_values_along_a_free_direction(differentiate, is_bounded):
         return A @ x, solution
 
     slope = jax.jit(differentiate(fitted, has_aux=True))
-    results = [slope(target) for target in random.normal(size=(5, 12))]
+    results = [slope(target) for target in random.normal(size=(200, 12))]
     for found, solution in results:
         assert solution.status == ns.Status.optimal
         np.testing.assert_allclose(found, A @ np.linalg.pinv(A), atol=PROMISE)
