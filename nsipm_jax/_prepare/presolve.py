@@ -88,10 +88,10 @@ class NeedlessRows(Stage):
         for rows in (self.pairs, self.crowd):
             if len(rows) == 0:
                 continue
-            keys = [
-                take(v / size, rows) for v in (*map(A.mv, jnp.asarray(self.probes, b.dtype)), b)
-            ]
-            keys.append(jnp.asarray(rows))
+            # A column in huge units would make all its rows look alike to the first probe.
+            units, probes = A.largest(jnp.abs(A.values), 1), jnp.asarray(self.probes, b.dtype)
+            products = A.mv(probes[0]), A.mv(probes[1] / (units + (units == 0)))
+            keys = [*(take(v / size, rows) for v in (*products, b)), jnp.asarray(rows)]
             first, second, rhs, row = jax.lax.sort(keys, num_keys=3) if rows is self.crowd else keys
             parallel = (first[1:] == first[:-1]) & (second[1:] == second[:-1])
             looser = select(rhs[1:] >= rhs[:-1], row[1:], row[:-1])

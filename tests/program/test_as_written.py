@@ -183,6 +183,13 @@ def test_one_column_in_other_units(kind, unit):
         np.testing.assert_allclose(solution.x * units, [0, 0.75, 0.25], atol=1e-6)
 
 
+def test_rows_that_share_a_column_in_huge_units_are_not_parallel():
+    A = np.array([[1e17, 1, 2], [1e17, 2, 1], [-1e17, 0, 0]])
+    solution = ns.solve(ns.Problem([0.0, -1, -1], A, [3.0, 3, 0], [ns.Nonnegative(3)]))
+    assert solution.status == ns.Status.optimal
+    np.testing.assert_allclose(solution.x[1:], 1, atol=1e-6)
+
+
 def motzkin_bound(shift):
     """Motzkin's polynomial is no sum of squares, whatever is added to it."""
     powers = [(i, j) for i in range(4) for j in range(4 - i)]
