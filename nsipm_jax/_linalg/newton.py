@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._algebra.factors import BlockDiagonal, Form, has_form
 from .._algebra.matrix import Matrix
-from .._algebra.types import Cols, Number, Rows, Truth
+from .._algebra.types import Cols, Number, Rows
 
 Pair: TypeAlias = tuple[Cols, Rows]
 # With less, rounding drives the multipliers of dependent equations so far that their own
@@ -26,8 +26,6 @@ class Regularisation(NamedTuple):
     primal: Cols
     dual: Rows  # adds to E; zero in the rows of curved cones
     caution: Number | None = None  # multiplies the shifts; None if no failure can be retried
-    # Whether directions that are flat to working precision are best left alone: see `Orthogonal`.
-    damps: Truth = False
 
     def shifts(self, bare: bool = False) -> Pair:
         """For the variables, and for the rows. A `bare` pivot is nothing but its shift,

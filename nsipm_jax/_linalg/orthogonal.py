@@ -1,8 +1,7 @@
 """A QR factorisation of WA, for when (WA)'(WA) is singular to working precision.
 
 Near a degenerate solution of a matrix cone the condition of that product grows as 1 / mu^2, in too
-many directions for refinement to mend. That of WA is only its root. But where the solution
-is not unique, rounding then moves it about, and polishing could not centre it.
+many directions for refinement to mend. That of WA is only its root.
 """
 
 from collections.abc import Callable
@@ -36,7 +35,6 @@ class Orthogonal(NamedTuple):
             return Q[:m], R
 
         is_needed = ~(_condition(system, usual) < 1e-3 / jnp.finfo(system.A.values.dtype).eps)
-        is_needed &= jnp.logical_not(system.regularisation.damps)
         nothing = jnp.zeros((m, n)), jnp.zeros((n, n))
         return Orthogonal(is_needed, *jax.lax.cond(is_needed, factored, lambda: nothing))
 

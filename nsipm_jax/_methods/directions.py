@@ -74,7 +74,7 @@ def relative_shifts(
     )
     scaled = W.map(lambda W, v: W.mv(W.mv(v)) if isinstance(W, Diagonal) else v * 0, dual)
     dual = select(W.is_equation, _EQUATIONS * dual, bounds * scaled)
-    return Regularisation(variables * primal, dual, model.caution, model.is_polishing)
+    return Regularisation(variables * primal, dual, model.caution)
 
 
 def _regularised(

@@ -64,7 +64,6 @@ class Embedding(NamedTuple):
     rounding: float  # of A and b, as the user gave them
     caution: Number = 1.0  # multiplies the regularisation
     is_warm: Truth = False
-    is_polishing: Truth = False
 
     @property
     def cones(self) -> Product:

@@ -49,7 +49,7 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     of a batch therefore need not be in the same phase."""
     (phase, verdict, _, w, r), method = state[:5], task.options.method
     caution, polishes = state.progress.caution, is_polishing(state)
-    model = task.model._replace(caution=caution, is_warm=phase == Phase.WARM, is_polishing=polishes)
+    model = task.model._replace(caution=caution, is_warm=phase == Phase.WARM)
     centres, smooths = phase >= Phase.CENTRING, phase == Phase.SMOOTHING
     goal = jnp.where(centres, state.goal_mu, 0)
     goal = select(state.progress.length < _SHORT_STEP, infinity(), goal)
