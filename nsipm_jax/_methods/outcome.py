@@ -34,7 +34,7 @@ def outcome_of(task: Task, last: State, ray: Graded, given: Count) -> Outcome:
     is_optimal &= best.componentwise <= jnp.sqrt(last.tol)
     if task.options.polish:
         is_even = max_norm(w.s * w.z) <= _UNEVEN * sizes.least_row * sizes.least_col
-        is_optimal &= is_even | (grade >= Grade.PROBED) & (drift <= last.tol**_ROUGH)
+        is_optimal &= is_even | (grade < Grade.PROBED) | (drift <= last.tol**_ROUGH)
     certificates = Status.primal_infeasible, Status.dual_infeasible
     infeasible, unbounded = certificates[::-1] if task.is_dualised else certificates
     # If the search for a feasible point broke down, nobody knows which side to blame.

@@ -126,9 +126,10 @@ def _graded(
     graded = Graded(
         w, new, grade, select(is_probed, found.drift, error), state.best.limit and found.limit
     )
-    return graded, jnp.fmax(
-        can_improve * found.error / _DERIVATIVE_ERROR, drift
-    ) * ~found.is_exhausted
+    # Once rounding rules out a derivative, a lower mu must earn its steps by a smaller drift.
+    gains = (state.best.grade < Grade.PROBED) | (found.drift < state.best.error) | target.is_held
+    goes_on = ~found.is_exhausted & (gains | (found.rounding <= bound))
+    return graded, jnp.fmax(can_improve * found.error / _DERIVATIVE_ERROR, drift) * goes_on
 
 
 def _progress(last: Progress, target: Target, step: Step, error: Scalar, mu: Scalar) -> Progress:
