@@ -40,7 +40,8 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     is_best = (new.grade > old.grade) | (new.grade == old.grade) & (new.error <= old.error)
     best = select(is_best & (is_centred | (phase != Phase.SMOOTHING)), new, old)
     mu = select(target.frees_tau, task.model.mu(w), target.mu)
-    falling = select(phase == Phase.SMOOTHING, new.distances.optimal, mu)
+    falling = select(polished & ~is_optimal, infinity(), mu)  # which then counts for nothing
+    falling = select(phase == Phase.SMOOTHING, new.distances.optimal, falling)
     progress = _progress(state.progress, target, step, new.error, falling)
     counts = Counts(
         state.counts.iterations + (~polished & (phase != Phase.DIRECT)),
