@@ -32,6 +32,7 @@ SLOWEST = "nug12", "qap12"  # each takes as long as all the other files together
 SAFEGUARDS = {
     "dropping rounding errors": ("embedding.ROUNDING_ERRORS", 0),
     "noise in b and c": ("embedding._SCALED_NOISE", 0),
+    "shift of variables": ("directions._VARIABLES", 1),
     "shift of equations": ("directions._EQUATIONS", 1),
     "shift of inequalities": ("directions._INEQUALITIES", 0),
     "least-norm x": ("directions._X_CANCELLATION", HUGE),
@@ -56,6 +57,8 @@ SAFEGUARDS = {
     "overshoot": ("verdict._OVERSHOOT", 1),
     "magnification": ("probe._MAGNIFICATION", 0),
     "degeneracy": ("probe._DEGENERATE", HUGE),
+    "exhaustion": ("probe._MOST_MISSED", HUGE),
+    "forced zeros": ("probe._STILL", 1 / HUGE),
     "zero weights": ("probe._ONE_SIDED", 2),
     "uneven sizes": ("outcome._UNEVEN", HUGE),
 }

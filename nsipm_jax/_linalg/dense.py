@@ -35,8 +35,7 @@ def solve_dense(factors: LU, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
 
 class _Factors(NamedTuple):
     reduced: LU | Float[Array, "n n"]  # or else the transpose of a Cholesky factor
-    cones: Float[Array, "rows n"]  # their rows of WA, times the weights
-    weights: Float[Array, " rows"]
+    weights: Float[Array, " m"]  # of the rows that were eliminated, and zero for the equations
 
 
 def _equalities(layout: tuple[Blocks, ...]) -> slice:
@@ -70,31 +69,29 @@ class DenseSolver(NewtonSolver):
             else W
             for W, blocks in zip(system.W.factors, system.W.layout, strict=True)
         )
-        WA = jax.vmap(BlockDiagonal(tuple(factors), system.W.layout).mv, 1, 1)(system.A.to_dense())
-        equalities = WA[span]
-        cones, weights = (jnp.concatenate([v[: span.start], v[span.stop :]]) for v in (WA, weights))
-        H = cones.T @ cones + (0 if system.P is None else system.P.to_dense())
+        A = system.A.to_dense()
+        columns = jax.vmap(BlockDiagonal(tuple(factors), system.W.layout).mv, 1)(A)
+        equalities, cones = A[span], jnp.hstack([columns[:, : span.start], columns[:, span.stop :]])
+        weights = weights**2 * ~system.W.is_equation
+        H = cones @ cones.T + (0 if system.P is None else system.P.to_dense())
         margin = rounding_margin(H.dtype) * system.regularisation.factor
         H = H.at[np.diag_indices(len(H))].add(primal + margin * jnp.diag(H))
         # Cholesky is faster but can fail, so it needs a caller that can try again.
         if len(equalities) == 0 and system.regularisation.caution is not None:
-            return _Factors(jax.lax.linalg.cholesky(H.T, symmetrize_input=False).T, cones, weights)
+            return _Factors(jax.lax.linalg.cholesky(H.T, symmetrize_input=False).T, weights)
         corner = -jnp.diag(dual[span])
-        return _Factors(
-            factor_dense(jnp.block([[H, equalities.T], [equalities, corner]])), cones, weights
-        )
+        return _Factors(factor_dense(jnp.block([[H, equalities.T], [equalities, corner]])), weights)
 
     def substitute(self, system: NewtonSystem, factors: _Factors, rhs: Pair) -> Pair:
-        (top, cones, weights), (r_x, r_y), span = factors, rhs, _equalities(system.W.layout)
-        start, stop = span.start, span.stop
-        r_cones = jnp.concatenate([r_y[:start], r_y[stop:]]) * weights
-        reduced = jnp.concatenate([r_x + r_cones @ cones, r_y[start:stop]])
+        # The items of a batch often share A, but never WA.
+        (top, weights), (r_x, r_y), A, W = factors, rhs, system.A, system.W
+        span = _equalities(W.layout)
+        reduced = jnp.concatenate([r_x + A.rmv(W.rmv(r_y * weights)), r_y[span]])
         reduced = (
             solve_dense(top, reduced)
             if isinstance(top, tuple)
             else cho_solve((top.T, True), reduced)
         )
         x, multipliers = jnp.split(reduced, [len(r_x)])
-        y = (cones @ x - r_cones) * weights
-        y = jnp.concatenate([y[:start], multipliers, y[start:]])
-        return x, y
+        y = (W.mv(A.mv(x)) - r_y) * weights
+        return x, jnp.concatenate([y[: span.start], multipliers, y[span.stop :]])

@@ -29,16 +29,18 @@ def is_reachable(cones: Product, start: Point, w: Point) -> Flag:
     return (rate < 1) & is_interior(cones, w)
 
 
-def bisect(accepts: Callable[[Scalar], Flag], longest: Scalar, unrolled: bool = False) -> Scalar:
+def bisect(accepts: Callable[[Scalar], Flag], longest: Scalar) -> Scalar:
     """Nearly the largest accepted step, as precise near `longest` as near zero."""
+    return longest * _largest_share(lambda odds: accepts(longest * odds / (1 + odds)))
 
+
+def _largest_share(accepts_odds: Callable[[Scalar], Flag], unrolled: bool = False) -> Scalar:
     def halve(odds: Scalar, ratio: Scalar) -> tuple[Scalar, None]:
-        trial = odds * ratio
-        return select(accepts(longest * trial / (1 + trial)), trial, odds), None
+        return select(accepts_odds(trial := odds * ratio), trial, odds), None
 
     odds = jnp.full((), 1 / _RATIOS[0], float)
     odds, _ = jax.lax.scan(halve, odds, jnp.array(_RATIOS), unroll=unrolled)
-    return longest * jnp.where(odds * _RATIOS[-1] ** 1.5 > _RATIOS[0], 1, odds / (1 + odds))
+    return jnp.where(odds * _RATIOS[-1] ** 1.5 > _RATIOS[0], 1, odds / (1 + odds))
 
 
 def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float) -> Scalar:
@@ -48,12 +50,14 @@ def step_to_boundary(cones: Product, w: Point, d: Point, at_most: Scalar | float
     others = cones.subset([cone._needs_search for cone in cones.groups])
 
     def shortfall(cone: Cone, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Scalar:
-        def accepts(alpha: Scalar) -> Flag:
-            return cone._may_be_interior(s + ds * alpha, z + dz * alpha)
+        far_s, far_z = s + ds * longest, z + dz * longest
 
-        return longest - bisect(accepts, longest, unrolled=isinstance(s, Short))
+        def accepts(odds: Scalar) -> Flag:
+            return cone._may_be_interior(s + far_s * odds, z + far_z * odds)  # a cone has no scale
 
-    return longest - others.max(shortfall, w.s, w.z, d.s, d.z)
+        return 1 - _largest_share(accepts, unrolled=isinstance(s, Short))
+
+    return longest * (1 - others.max(shortfall, w.s, w.z, d.s, d.z))
 
 
 def backtrack(accepts: Callable[[Scalar], Flag], alpha: Scalar) -> Scalar:
