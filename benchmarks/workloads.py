@@ -81,6 +81,17 @@ def quadratic(n=30, rows=60, seed=0):
 WORKLOADS = {"entropy": entropy, "impact": impact, "quadratic": quadratic}
 
 
+def toroidal_cut(height, width, seed=0):
+    """The dual of the max-cut relaxation of a grid that wraps around, with weights of 1 and -1."""
+    n, node = height * width, np.arange(height * width).reshape(height, width)
+    ends = np.c_[np.tile(node.ravel(), 2), np.r_[np.roll(node, 1, 0), np.roll(node, 1, 1)].ravel()]
+    low, high, b = ends.min(1), ends.max(1), np.zeros(n * (n + 1) // 2)
+    b[high * (high + 1) // 2 + low] = np.random.default_rng(seed).choice([-1, 1], 2 * n) * 2**0.5
+    diagonal = np.cumsum(np.arange(1, n + 1)) - 1
+    A = sp.coo_array((-np.ones(n), (diagonal, np.arange(n))), (len(b), n))
+    return ns.Problem(np.ones(n), A, b, [ns.PSD(n)])
+
+
 def control(order, seed):
     """A Lyapunov inequality with a scaled feedback, of the kind of SDPLIB's control problems."""
     A, B, C = np.random.default_rng(seed).uniform(-100, 100, (3, order, order))

@@ -20,7 +20,7 @@ from .targets import block_sizes
 _GREATER_GAP = 10  # the paper takes the lesser of two gaps; the greater may be this much more
 _MOST_TIGHTENING = 100  # of the gap, by an offset that cancels most of the objective
 _SCALED_UNIT = 10  # about the norm of the scaled b and c, whose typical entry is one
-_MOST_STRICTER = 1e6  # than ours, that the user's units count; beyond that lies only rounding
+_MOST_STRICTER = 1e7  # than ours, that the user's units count; beyond that lies only rounding
 _NOISE = 1e-4  # of the objective's rounding error counts as gap, or a far point would pass
 
 

@@ -40,7 +40,10 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     is_best = (new.grade > old.grade) | (new.grade == old.grade) & (new.error <= old.error)
     best = select(is_best & (is_centred | (phase != Phase.SMOOTHING)), new, old)
     mu = select(target.frees_tau, task.model.mu(w), target.mu)
-    falling = select(polished & ~is_optimal, infinity(), mu)  # which then counts for nothing
+    is_near = best.distances.optimal <= _MARGIN * task.loose_tol
+    falling = select(
+        is_near & ~is_optimal, infinity(), mu
+    )  # only the errors can then make progress
     falling = select(phase == Phase.SMOOTHING, new.distances.optimal, falling)
     progress = _progress(state.progress, target, step, new.error, falling)
     counts = Counts(
@@ -66,7 +69,7 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
         Verdict.RAY: is_unbounded,
         Verdict.UNSMOOTHED: is_optimal & (task.smoothing > 0) & (phase != Phase.SMOOTHING),
         Verdict.LIMIT: is_out | (counts.centring_steps >= MOST_POLISHING_STEPS),
-        Verdict.STUCK_NEAR: is_stuck & (best.distances.optimal <= _MARGIN * task.loose_tol),
+        Verdict.STUCK_NEAR: is_stuck & is_near,
         Verdict.STUCK: is_stuck | (phase == Phase.DIRECT) & ~is_optimal,
         Verdict.FAR: ~is_optimal,
         Verdict.UNRESOLVED: ~is_resolved,

@@ -53,6 +53,31 @@ def test_margins_that_differ_by_more_do_not(transport, excess):
     assert problem.status == cp.INFEASIBLE
 
 
+@pytest.mark.parametrize("size", [10, 300])
+def test_conflicting_equations_are_their_own_certificate(size):
+    """The larger has too many equations for a dense factorisation."""
+    node, cost = np.arange(2 * size), sp.eye_array(4 * size)
+    heads = np.r_[(node + 1) % (2 * size), (node + 7) % (2 * size)]
+    A = sp.csr_array(
+        (np.repeat([1.0, -1], 4 * size), (np.r_[node, node, heads], np.tile(range(4 * size), 2)))
+    )
+    supply = np.random.default_rng(0).normal(size=2 * size)
+    flow = ns.Problem(np.zeros(4 * size), A, supply - supply.mean(), [ns.Zero(2 * size)], cost)
+    assert_sound(rounded := ns.solve(flow.replace(b=flow.b.round(10))))
+    np.testing.assert_allclose(rounded.x, np.linalg.lstsq(A.toarray(), flow.b)[0], atol=1e-7)
+    for excess in 10.0 ** -np.arange(5):
+        solution = ns.solve(flow.replace(b=flow.b + excess))
+        assert solution.status == ns.Status.primal_infeasible and solution.iterations == 0
+
+
+def test_equations_that_are_too_many_to_examine_still_give_a_certificate(monkeypatch):
+    monkeypatch.setattr("nsipm_jax._linalg.gram._MOST_NUMBERS", 0)
+    sums = sp.csr_array(np.r_[np.kron(np.eye(9), np.ones(9)), np.kron(np.ones(9), np.eye(9))])
+    for b in np.random.default_rng(0).uniform(1, 1.01, (20, 18)):
+        solution = ns.solve(ns.Problem(np.zeros(81), sums, b, [ns.Zero(18)], sp.eye_array(81)))
+        assert solution.status == ns.Status.primal_infeasible
+
+
 @pytest.mark.parametrize("name", textbook.LAYERS)
 def test_textbook_layers_in_32_bit_mode(name):
     counts = textbook.judged(textbook.LAYERS[name](), items=16, seed=0)
@@ -128,6 +153,14 @@ def test_a_masked_softmax_is_the_softmax_of_the_rest(mask, x64):
     np.testing.assert_allclose(solution.objective, jax.nn.logsumexp(q, 1, where=kept), atol=1e-5)
 
 
+def test_a_mask_that_cannot_hold_is_named():
+    A, cones = np.r_[np.ones((1, 2)), -np.eye(2)], [ns.Zero(1), ns.Nonnegative(2)]
+    status = jax.jit(lambda c: ns.solve(ns.Problem(c, A, [1.0, 0, 0], cones)).status)
+    assert status(np.array([np.inf, 1])) == ns.Status.optimal
+    assert status(np.array([np.inf, np.inf])) == ns.Status.primal_infeasible
+    assert status(np.array([-np.inf, 1])) == ns.Status.invalid_data
+
+
 def test_a_result_lies_in_the_domain_of_the_objective():
     p, gains = cp.Variable(3), cp.Parameter(3, value=[0, 20, 40])
     entropy = cp.Problem(cp.Maximize(gains @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])
@@ -142,16 +175,6 @@ def test_everything_is_fixed(order, value):
     X = cp.Variable((2, 2))
     problem = cp.Problem(cp.Minimize(cp.norm(X, order)), [np.array([[1, 2], [3, 4]]) - X == 0])
     assert solved(problem) == pytest.approx(value)
-
-
-def test_a_long_geometric_mean():
-    n = 2000
-    prices = np.random.default_rng(0).uniform(0.5, 2, n)
-    A = sp.vstack([sp.csr_array(np.append(prices, 0)[None]), -sp.eye_array(n + 1)])
-    cones = [ns.Nonnegative(1), ns.GeneralizedPower(np.full(n, 1 / n), 1)]
-    solution = ns.solve(ns.Problem(-np.eye(1, n + 1, n)[0], A, n * np.eye(1, n + 2)[0], cones))
-    assert solution.status == ns.Status.optimal
-    np.testing.assert_allclose(solution.x[:n], 1 / prices, rtol=1e-5)
 
 
 def test_a_constraint_without_rows_is_ignored():

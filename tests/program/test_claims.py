@@ -210,6 +210,14 @@ def test_planted_problems(structure):
     assert verdicts.count("right") >= 30
 
 
+@pytest.mark.parametrize("structure", [0, 13])
+def test_planted_problems_with_the_habits_of_real_models(structure):
+    form = planted.structure(structure, wide=True, habits=True)
+    verdicts = [claims.ours(form, planted.case(form, seed)) for seed in range(100)]
+    assert "wrong" not in verdicts and verdicts.count("unsolved") <= 1
+    assert verdicts.count("right") >= 70
+
+
 @pytest.mark.parametrize("seed", [7746, 11282, 16108])
 def test_rounding_that_swamps_a_part_or_the_objective_makes_no_claim(seed):
     form = planted.structure(seed // 100)
