@@ -10,6 +10,7 @@ NSIPM_NATIVE=0 .venv/bin/pytest -q --dist load tests/methods tests/program/test_
   -k 'test_methods or (planted and True and not natural) or (test_claims and not planted) or planted_problems[1]'
 NSIPM_NATIVE=0 .venv/bin/pytest -q --dist load tests/test_models.py tests/cones/test_natural.py \
   -k 'nearest_correlation or hermitian_projections or matrix_completion'
+NSIPM_NATIVE=0 .venv/bin/pytest -q --dist load tests/program/test_as_written.py tests/prepare/test_means.py
 
 PYTHONPATH="$PWD/build/lowest" .venv/bin/pytest -q
 

@@ -11,7 +11,7 @@ import numpy as np
 import planted
 import pytest
 import safeguards
-import scipy.sparse as sp
+import textbook
 from helpers import planted as random_problem
 from problems import load, reference
 
@@ -60,7 +60,7 @@ def steps_on_planted(structure, *cases):
 
 @functools.cache
 def wide_structure(seed):
-    return planted.structure(seed, wide=True)
+    return planted.structure(seed, wide=True, habits=True)
 
 
 def no_costs(max_steps):
@@ -69,19 +69,11 @@ def no_costs(max_steps):
     yield ns.solve(problem, max_steps=max_steps).centring_steps
 
 
-def huge_mask(max_steps):
-    """Sparsemax as CVXPY writes it, with the mask in b."""
-    eye, cones = np.eye(3), [ns.Zero(4), ns.Nonnegative(3)]
-    A = np.block([[-eye, eye], [np.zeros(3), np.ones(3)], [0 * eye, -eye]])
-    b, P = [1, 0.1, -1e30, 1, 0, 0, 0], np.diag([2.0, 2, 2, 0, 0, 0])
-    yield not ns.solve(ns.Problem(np.zeros(6), A, b, cones, P), max_steps=max_steps).centred
-
-
-def conflict_in_float32(max_steps):
-    sums = np.r_[np.kron(np.eye(10), np.ones(10)), np.kron(np.ones(10), np.eye(10))]
-    b = np.r_[0.1001, np.full(9, 0.1), np.arange(1, 11) / 55].astype(np.float32)
-    problem = ns.Problem(np.zeros(100), sp.coo_array(sums), b, [ns.Zero(20)], sp.eye_array(100))
-    yield ns.solve(problem, max_steps=max_steps).status != ns.Status.primal_infeasible
+def empty_bins(max_steps):
+    example = textbook.LAYERS["padded transport"]()
+    parameters = jax.vmap(example.parameters)(*example.draw(np.random.default_rng(0), 8))
+    _, solution = example.layer.solve(*parameters, max_steps=max_steps)
+    yield solution.centring_steps.sum()
 
 
 def weakly_infeasible(max_steps):
@@ -116,43 +108,34 @@ def ray_in_other_units(max_steps):
         yield ns.solve(problem, max_steps=max_steps).status != ns.Status.dual_infeasible
 
 
-def centred_along_free_directions(max_steps):
-    form = wide_structure(79)
-    made = (planted.case(form, seed) for seed in (7919, 7924, 7929, 7934))
-    yield sum(bool(claims.judged(form, case, max_steps)[1].centred) for case in made)
-
-
 WITNESSES = {
-    "dropping rounding errors": steps_on_planted(18, *range(20)),
-    "dropping conflicts": steps_on_planted(27, *range(30)),
-    "cap on multipliers": on_planted(26),
-    "shift of variables": on_planted(16),
-    "shift of equations": on_planted(15),
-    "shift of conflicts": on_planted(27),
-    "shift of inequalities": on_planted(15),
-    "least-norm x": on_planted(25),
-    "least-norm multipliers": on_planted(26),
-    "retry of the corrector": on_planted(16, 25, 15, 26, 18),
-    "fraction for matrices": on_planted(26, 25, 15, 16, 18),
+    "dropping rounding errors": on_planted(13, 16, 26),
+    "shift of variables": on_planted(13, 16, 26, 25),
+    "shift of equations": on_planted(16, 13),
+    "shift of inequalities": on_planted(16, 13),
+    "least-norm x": on_planted(16, 25, 26, 13),
+    "retry of the corrector": on_planted(13, 16, 10, 25, 26),
+    "fraction for matrices": on_planted(13, 25, 16, 26),
     "cap on the user's units": ray_in_other_units,
-    "rounding of the objective": conflict_in_float32,
+    "rounding of the objective": on_planted(2, 13, 16),
     "least tau": weakly_infeasible,
     "certificates by entries": on_planted(26),
-    "noise in A": on_planted(15),
-    "floor": on_planted(79, 15),
-    "vanishing floor": on_planted(25, 15, 16, 26, 18),
-    "centring after a short step": on_planted(15, 25, 16, 26, 18),
-    "cap on a rise of mu": huge_mask,
-    "last floor": on_planted(79, 23, 22),
-    "fraction for centring": steps_on_planted(16, *range(100)),
-    "noisy proximity": steps_on_planted(26, *range(100)),
-    "probe": on_planted(26),
+    "noise in A": on_planted(16, 26),
+    "floor": on_planted(13),
+    "vanishing floor": on_planted(10, 13, 16, 25, 26),
+    "centring after a short step": on_planted(23, 2, 10, 13, 16),
+    "last floor": on_planted(10, 23, 13, 877),
+    "fraction for centring": on_planted(13, 16, 25, 26),
+    "noisy proximity": on_planted(10, 23, 25, 13, 16),
+    "probe": on_planted(13),
     "drift": on_planted(25),
-    "overshoot": steps_on_planted(26, *range(10)),
-    "magnification": centred_along_free_directions,
+    "overshoot": steps_on_planted(25, *range(10)),
+    "magnification": on_planted(18, 13, 16, 25, 26),
     "degeneracy": no_costs,
+    "exhaustion": steps_on_planted(877, 26, 33, 55, 96),
+    "forced zeros": empty_bins,
     "zero weights": zero_weight,
-    "uneven sizes": on_planted(79),
+    "uneven sizes": on_planted(877),
 }
 FILES = {
     "noise in b and c": "QCAPRI",

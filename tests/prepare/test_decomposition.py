@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import workloads
 from helpers import assert_status, planted, relative_error
 from optimality import matrix, packed
 from workloads import control
@@ -116,3 +117,10 @@ def test_a_control_problem_whose_schur_complement_becomes_singular():
     solution = ns.solve(problem, polish=False)
     assert_status(problem, solution, "optimal")
     assert solution.iterations < 35
+
+
+@pytest.mark.long
+def test_a_large_decomposed_problem_ends_in_few_steps():
+    solution = ns.solve(workloads.toroidal_cut(20, 100))
+    assert solution.status == ns.Status.optimal
+    assert solution.iterations <= 15 and solution.centring_steps <= 6
