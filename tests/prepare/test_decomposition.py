@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import workloads
 from helpers import assert_status, planted, relative_error
 from optimality import matrix, packed
-from workloads import control
+from workloads import control, toroidal_cut
 
 import nsipm_jax as ns
 from nsipm_jax._algebra.packed import packing
@@ -121,6 +120,6 @@ def test_a_control_problem_whose_schur_complement_becomes_singular():
 
 @pytest.mark.long
 def test_a_large_decomposed_problem_ends_in_few_steps():
-    solution = ns.solve(workloads.toroidal_cut(20, 100))
+    solution = ns.solve(toroidal_cut(20, 100))
     assert solution.status == ns.Status.optimal
     assert solution.iterations <= 15 and solution.centring_steps <= 6
