@@ -133,7 +133,8 @@ def _graded(
     # Once rounding rules out a derivative, a lower mu must earn its steps by a smaller drift.
     gains = (state.best.grade < Grade.PROBED) | (found.drift < state.best.error) | target.is_held
     goes_on = ~found.is_exhausted & (gains | (found.rounding <= bound))
-    return graded, jnp.fmax(can_improve * found.error / _DERIVATIVE_ERROR, drift) * goes_on
+    excess = jnp.fmax(can_improve * found.error / _DERIVATIVE_ERROR, drift)
+    return graded, select(is_probed & ~goes_on, jnp.zeros(()), excess)
 
 
 def _progress(last: Progress, target: Target, step: Step, error: Scalar, mu: Scalar) -> Progress:

@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from .._algebra.types import Scalar, Truth
+from .._algebra.types import Count, Scalar, Truth
 from .._model.solution import History
 from .._runtime.host import print_line, seconds
 from .base import Step
 from .dahl_andersen import DahlAndersen
 from .optimal_scaling import xi
+from .phases import Phase
 from .state import State, Task
 from .stopping import errors
 
@@ -35,7 +36,14 @@ class Watch:
         if self._is_idle:
             return state
         r, history = self._task.model.residuals(state.w), blank_history(self._task.options.history)
-        return self.stepped(state._replace(r=r, history=history), jnp.zeros(()), False, _HEADING)
+
+        def shown(phase: Count) -> State:
+            first = state._replace(phase=phase, r=r, history=history)
+            return self.stepped(first, jnp.zeros(()), False, _HEADING)
+
+        # XLA orders prints only by what they lead to. So the loop's phase comes out of a branch.
+        done = jnp.int32(Phase.DONE)
+        return jax.lax.cond(state.phase == done, lambda: shown(done), lambda: shown(state.phase))
 
     def stepped(self, state: State, length: Scalar, polishes: Truth, heading: str = "") -> State:
         if self._is_idle:
