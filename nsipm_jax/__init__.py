@@ -36,6 +36,7 @@ from ._runtime.notices import (
     StatusWarning,
 )
 from ._solve import solve
+from ._solve_all import solve_all
 
 # Where pickles from before the package had layers look for its classes.
 for _old, _new in {
@@ -88,5 +89,6 @@ __all__ = [
     "check_barrier",
     "read",
     "solve",
+    "solve_all",
     "write",
 ]

@@ -23,6 +23,7 @@ from ._model.inputs import Given, is_traced
 from ._model.problem import Problem, StandardProblem
 from ._model.solution import Report, Solution, StandardSolution
 from ._model.status import Status
+from ._padding.reuse import padding_for
 from ._program.compiled import program_for
 
 EXTRAPOLATE = object()  # a value of `polish` that asks for a point beyond the central one
@@ -71,18 +72,12 @@ def solve(  # type: ignore[misc]
         history: Record the iterations in `solution.history`.
         throw: Raise an error unless the status is `optimal`.
     """
-    standard = None
-    if type(problem) is not Problem and isinstance(problem, StandardProblem):
-        standard, problem = problem, problem._problem
-    if type(problem) is not Problem:
-        _check_kind("problem", problem, Problem, "a Problem")
+    original, problem = problem, checked_problem("problem", problem)
     if method is not None:
         _check_kind("method", method, Method, "a method, such as DahlAndersen()")
     if linear_solver is not None:
         example = "a lineax solver, such as SparseSolver()"
         _check_kind("linear_solver", linear_solver, lx.AbstractLinearSolver, example)
-    if problem.c.ndim != 1 or problem.b.ndim != 1:
-        raise ValueError("problem holds a batch of numbers; solve it with jax.vmap")
 
     given: tuple[PyTree, ...] = (
         tol,
@@ -98,15 +93,29 @@ def solve(  # type: ignore[misc]
         options, goal = _plain_settings(jax.config.jax_enable_x64, method, *given)  # type: ignore[attr-defined]
     else:
         options, goal = _settings(method, *given)
-    guess = None if warm_start is None else _guess(warm_start, problem)
-    program = program_for(problem, linear_solver, bool(presolve), goal.smoothing is not None)
-    solution = program.run(options, problem, problem._structure.cones.rows_on_device, goal, guess)
+
+    def run(problem: Problem, guess: Triple | None) -> Solution:
+        program = program_for(problem, linear_solver, bool(presolve), goal.smoothing is not None)
+        return program.run(options, problem, problem._structure.cones.rows_on_device, goal, guess)
+
+    guess = None if warm_start is None else checked_guess(warm_start, problem)
+    padding = padding_for(problem)
+    solution = padding.around(run, problem, guess) if padding else run(problem, guess)
     if throw:
         messages = [f"The solve ended as {status.name}. {status.message}" for status in Status]
         solution = eqx.branched_error_if(
             solution, solution.status != Status.optimal, solution.status, messages
         )
-    return solution if standard is None else _in_standard_form(solution, standard._A.shape[0])
+    return in_form_of(original, solution)
+
+
+def checked_problem(name: str, problem: Problem | StandardProblem) -> Problem:
+    if type(problem) is not Problem:
+        _check_kind(name, problem, Problem | StandardProblem, "a Problem")
+        problem = problem._problem if isinstance(problem, StandardProblem) else problem
+    if problem.c.ndim != 1 or problem.b.ndim != 1:
+        raise ValueError(f"{name} holds a batch of numbers; solve it with jax.vmap")
+    return problem
 
 
 def _check_kind(name: str, value: object, kind: type | UnionType, example: str) -> None:
@@ -160,7 +169,7 @@ def _setting(name: str, value: Given, positive: bool = False) -> PyTree:
     return np.asarray(value, jnp.result_type(float))
 
 
-def _guess(start: Solution | StandardSolution, problem: Problem) -> Triple:
+def checked_guess(start: Solution | StandardSolution, problem: Problem) -> Triple:
     _check_kind("warm_start", start, Report | Triple, "a Solution")
     if isinstance(start, StandardSolution):
         guess = Triple(
@@ -176,6 +185,11 @@ def _guess(start: Solution | StandardSolution, problem: Problem) -> Triple:
     return guess
 
 
-def _in_standard_form(solution: Solution, m: int) -> StandardSolution:
+def in_form_of(
+    problem: Problem | StandardProblem, solution: Solution
+) -> Solution | StandardSolution:
+    if type(problem) is Problem or not isinstance(problem, StandardProblem):
+        return solution
+    m = problem._A.shape[0]
     fields = {name: getattr(solution, name) for name in Report.__dataclass_fields__}
     return StandardSolution(**fields, y=-solution.z[:m], s=solution.z[m:])

@@ -16,6 +16,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     FAST_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = FAST_FLAGS
 os.environ.setdefault("NSIPM_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "nsipm"))
+os.environ["NSIPM_CACHE_SIZE"] = "0"  # some tests alter the code, which no stored program can tell
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 

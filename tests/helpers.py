@@ -176,7 +176,7 @@ def on_engine(f):
         with is_for_the_engine(True):
             return jax.eval_shape(f, *types)
 
-    return Routine(f, result).__call__
+    return Routine(f, result, settings=f).__call__
 
 
 def quasi_definite():

@@ -6,13 +6,13 @@ import hashlib
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from .types import Floats, Index
+from .vectors import on_device
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
@@ -62,8 +62,7 @@ class Pattern:
 
 
 def _no_values() -> Floats:
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.zeros(0, np.float32))
+    return on_device(np.zeros(0, np.float32))
 
 
 class DenseMatrix(eqx.Module):

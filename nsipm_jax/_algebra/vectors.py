@@ -172,3 +172,9 @@ def tiny() -> float:
 
 def infinity() -> Scalar:
     return jnp.full((), jnp.inf, float)
+
+
+def on_device(array: np.ndarray) -> Array:
+    """A copy. `jnp.asarray` would compile one for each new shape."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(array, jax.dtypes.canonicalize_dtype(array.dtype)))

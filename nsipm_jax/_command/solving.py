@@ -14,7 +14,7 @@ from .. import DahlAndersen, DenseSolver, DualBarrier, Limits, SkajaaYe, SparseS
 from .._formats.atomic import write_text
 from .._methods.state import Goal, Options
 from .._program.compiled import program_for
-from .._runtime.store import keeping
+from .._runtime.store import switched_off
 from .arguments import EXIT_CODES
 from .progress import dots, spinner
 
@@ -60,12 +60,8 @@ def solve_file(args: argparse.Namespace) -> int:
     with dots("Compiling", talkative and not is_watched):
         with spinner("Preparing", is_watched):
             program = program_for(problem, solver, not args.no_presolve, False)
-        structure, pipeline = problem._structure, program.analysis.pipeline
-        stages = list(map(type, pipeline.stages)), pipeline.support
-        kinds = structure.A._key, structure.cones.identity, structure.negated, stages
-        description = repr((kinds, solver, options)).encode()
-        arguments = problem, structure.cones.rows_on_device, goal, None
-        cache = contextlib.nullcontext() if args.no_cache else keeping(description)
+        arguments = problem, problem._structure.cones.rows_on_device, goal, None
+        cache = switched_off() if args.no_cache else contextlib.nullcontext()
         with spinner("Compiling", is_watched), cache:
             solve = program.run.lower(options, *arguments).compile()
     compiled = time.perf_counter()

@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 
 from .._algebra.factors import Blocks, Form
 from .._algebra.types import Index
+from .._algebra.vectors import on_device
 from .base import Cone
 from .linear import Zero
 from .second_order import SecondOrder
@@ -45,10 +46,7 @@ class Grouping:
     @functools.cached_property
     def rows_on_device(self) -> Index:
         """With an index past the end for padding."""
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(
-                np.where(self.rows < 0, self.rows.size, self.rows).astype(np.uint32)
-            )
+        return on_device(np.where(self.rows < 0, self.rows.size, self.rows).astype(np.uint32))
 
     def __repr__(self) -> str:
         return f"Grouping({self.layout})"
@@ -129,5 +127,7 @@ def _stack(model: Cone, units: Sequence[Cone], which: Int[np.ndarray, " k"]) -> 
     stacked = []
     for leaves in zip(*(jax.tree.leaves(units[i]) for i in used), strict=True):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        stacked.append(jnp.asarray((jnp if traced else np).array(leaves)[inverse]))
+        stacked.append(
+            jnp.array(leaves)[inverse] if traced else on_device(np.array(leaves)[inverse])
+        )
     return jax.tree.unflatten(jax.tree.structure(model), stacked)

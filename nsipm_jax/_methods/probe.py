@@ -59,7 +59,8 @@ def _change(model: Embedding, w: Point, r: Residuals, c_size: Cols, b_size: Rows
     size, cones = model.data.magnitudes(), model.cones
     has_cost = size.c + size.Px(c_size) > 0
     forces = size.A.rmv(abs(w.z) * ~has_form(cones.layout, *CONDENSED))
-    dc = _random(select(has_cost | ~has_cost.any() | cones.is_equation.all(), c_size, forces))
+    any_cost = (~has_cost.any() | cones.is_equation.all()) & (size.A.rmv(r.sizes.rows) > 0)
+    dc = _random(select(has_cost | any_cost, c_size, forces))
     room = 1 / (size.A.rmv(cones.is_equation / (r.sizes.rows + tiny())) + 1 / r.sizes.least_row)
     consistent = model.data.A.mv(_random(abs(w.x) + room))
     return dc, select(cones.is_equation, consistent, _random(b_size) * (size.b > 0))

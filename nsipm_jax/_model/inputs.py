@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._algebra.matrix import Pattern
 from .._algebra.types import Floats, Index
+from .._algebra.vectors import on_device
 from .._runtime.notices import PrecisionWarning, warn
 
 # What a user may hand over, before it is checked: an array, nested lists, or for a matrix one of
@@ -59,6 +60,7 @@ def numbers(name: str, value: Given, infinities: tuple[float, ...] = ()) -> Floa
             and is_float
         ):
             _warn_of_precision()
+        return on_device(array if is_float else array.astype(float))
     return jnp.asarray(array, None if is_float else float)
 
 
@@ -145,7 +147,7 @@ def values_on(name: str, value: MatrixLike, pattern: Pattern) -> Floats:
         map(np.array_equal, (rows, cols), pattern.coordinates())
     )
     if is_in_order and np.isfinite(data).all():
-        return numbers(name, data.copy())
+        return numbers(name, data)
     xp: ModuleType = jnp if is_traced(rows) else np
     known = xp.append(pattern.coordinates().T @ [n, 1], m * n)
     keys = xp.minimum(xp.minimum(rows, m).astype(known.dtype) * n + cols, m * n)

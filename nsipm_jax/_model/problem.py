@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
 import equinox as eqx
 import jax
@@ -30,6 +30,7 @@ class Structure:
     cones: Grouping
     negated: bool
     rounding: float = 0.0  # of what A and b were made from, if that was of a coarser type
+    outline: Hashable = None  # only a frame has one
 
     def __hash__(self) -> int:
         # Every solve asks for it, and this much tells most structures apart.
@@ -180,6 +181,10 @@ class Problem(eqx.Module):
         arrays = jax.tree.leaves((self.c, self.b, self._A, self._P))
         dtypes: list[DType] = [array.dtype for array in arrays]
         return min(dtypes, key=lambda dtype: dtype.itemsize)
+
+    def _blank(self) -> "Problem":
+        """With only the shapes of its numbers."""
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self)
 
     def __repr__(self) -> str:
         return f"Problem({self._summary()})"

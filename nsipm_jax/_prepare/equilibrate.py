@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._algebra.factors import Blocks, Form, by_block, has_form
 from .._algebra.matrix import Matrix, diagonal, scaled
 from .._algebra.types import Cols, Count, Floats, Number, Rows, Scalar
-from .._algebra.vectors import max_norm
+from .._algebra.vectors import max_norm, select
 from .._model.data import Data, Triple
 from .noise import without_residues
 
@@ -83,8 +83,9 @@ def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
 
 def _units(data: Data) -> tuple[Rows, Cols]:
     """Data in sensible units solves faster as it is, so modest factors are left out."""
-    rows, cols = _geometric(data.A, data.cones.layout)
-    are_spread = jnp.maximum(_variance(rows), _variance(cols)) > _SPREAD**2
+    (rows, cols), A = _geometric(data.A, data.cones.layout), data.A
+    in_use = data.cones.by_block(A.largest(A.values, 0), jnp.max), A.largest(A.values, 1)
+    are_spread = jnp.maximum(*map(_variance, (rows, cols), in_use)) > _SPREAD**2
     rows, cols = _refitted(data, rows, cols, are_spread * _ROBUST_SWEEPS)
     return jnp.exp(are_spread * rows), jnp.exp(are_spread * cols)
 
@@ -126,8 +127,10 @@ def _refitted(data: Data, rows: Rows, cols: Cols, sweeps: Count) -> tuple[Rows, 
     return jax.lax.fori_loop(0, sweeps, sweep, (rows, cols, jnp.zeros(()), jnp.zeros(())))[:2]
 
 
-def _variance(v: Floats) -> Scalar:
-    return v @ v / len(v) - (jnp.sum(v) / len(v)) ** 2
+def _variance(logs: Floats, sizes: Floats) -> Scalar:
+    """Of those whose size is not zero. The other logarithms are zero."""
+    count = _or_one(jnp.sum(jnp.sign(sizes)))
+    return logs @ logs / count - (jnp.sum(logs) / count) ** 2
 
 
 def _mean(total: Floats, weight: Floats) -> Floats:
@@ -170,11 +173,13 @@ def equilibrate(data: Data) -> Scales:
 
     # A bound far beyond the other data, or on nothing, says nothing of the size of x.
     b, is_bound = rows * data.b, has_form(layout, Form.diagonal)
-    is_empty = is_bound & (A.largest(A.values, 0) == 0) & (b > 0)
+    size = by_block(layout, select(is_bound, b, abs(b)), jnp.max)
+    is_empty = (by_block(layout, A.largest(A.values, 0), jnp.max) == 0) & (size > 0)
+    is_empty &= ~has_form(layout, Form.equality)
     others = max_norm(b * ~(is_empty | is_bound & (data.b > 1e6)))
     is_huge = (data.b > jnp.where(others > 1e-6, 1e6, 1e13)) & (b > 1e5 * others)
     is_idle = is_empty | is_bound & is_huge
-    rows = jnp.where(is_idle, rows * _power_of_two(_typical(b * ~is_idle) / b), rows)
+    rows = jnp.where(is_idle, rows * _power_of_two(_typical(b * ~is_idle) / size), rows)
     primal = _power_of_two(1 / _typical(b * ~is_idle, reach))
 
     # Bounds that are not reached overstate x, so Px counts for less than c.

@@ -15,9 +15,8 @@ from .dependent import Equations, find_equations
 from .dualise import Dualisation, find_dualisation
 from .equilibrate import Scales, equilibrate
 from .means import Means, find_means
-from .presolve import find_fixed_variables, find_needless_rows
+from .presolve import find_empty_blocks, find_fixed_variables, find_needless_rows
 from .rotate import find_rotation
-from .signs import Signs, find_signs
 from .slacks import Slacks, find_slacks
 from .stage import Shape, Stage
 from .support import Support
@@ -29,9 +28,7 @@ class Pipeline(NamedTuple):
 
     arrangement: Arrangement
     equations: Equations | None
-    signs: Signs | None
     stages: tuple[Stage, ...]
-    support: Support  # that they rely on
 
     @property
     def is_dualised(self) -> bool:
@@ -86,7 +83,7 @@ def plan_pipeline(
     structure: Structure, support: Support, presolve: bool, smoothed: bool, memory_limit: float
 ) -> tuple[Pipeline, Shape]:
     arrangement, shape = arrange(structure, support)
-    equations, signs = find_equations(shape, memory_limit), find_signs(shape)
+    equations = find_equations(shape, memory_limit)
     stages: list[Stage] = []
 
     def add(found: tuple[Stage, Shape] | None) -> None:
@@ -97,12 +94,17 @@ def plan_pipeline(
 
     # Smoothing asks for a point of the central path, which depends on how the cones are written.
     may_alter_path = presolve and not smoothed
-    if presolve and (dual := find_dualisation(shape)):
+    # Any entry of a frame may be zero, and so none can be a pivot.
+    has_pivots = presolve and not structure.outline
+    if structure.outline:
+        add(find_empty_blocks(shape))
+    if has_pivots and (dual := find_dualisation(shape)):
         add(find_needless_rows(shape, may_alter_path))
         add(dual)
     else:
-        if presolve:
+        if has_pivots:
             add(find_slacks(shape))
+        if presolve:
             add(find_fixed_variables(shape))
         add(find_needless_rows(shape, may_alter_path))
     add(find_rotation(shape))
@@ -110,4 +112,4 @@ def plan_pipeline(
     if may_alter_path:
         add(find_means(shape))
     add(find_decomposition(shape, splits=may_alter_path))
-    return Pipeline(arrangement, equations, signs, tuple(stages), support), shape
+    return Pipeline(arrangement, equations, tuple(stages)), shape

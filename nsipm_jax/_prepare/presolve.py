@@ -1,4 +1,4 @@
-"""Fixed variables and needless rows.
+"""Fixed variables, needless rows and empty blocks.
 
 Whether a row is needless depends on its numbers, which may be traced. So nothing is
 removed here: entries are set to zero, and the structure stays as it was.
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 
-from .._algebra.factors import Form
+from .._algebra.factors import Form, has_form
 from .._algebra.matrix import add_at, scaled, take
 from .._algebra.types import Cols, Floats, Indices, Rows, Scalar
 from .._algebra.vectors import select
@@ -129,3 +129,30 @@ def find_needless_rows(shape: Shape, repeats: bool) -> tuple[NeedlessRows, Shape
         return None
     probes = random.uniform(1, 2, (2, n)).astype(np.float32)
     return NeedlessRows(rows[count == 2], rows[count > 2], probes), shape
+
+
+class EmptyBlocks(Stage):
+    """A curved block that only puts zero in its cone gets the central point in its place."""
+
+    def _is_empty(self, data: Data) -> Bool[Array, " m"]:
+        A, b = jax.lax.stop_gradient((data.A, data.b))
+        is_flat = has_form(data.cones.layout, Form.equality, Form.diagonal)
+        return ~is_flat & (data.cones.by_block(A.largest(abs(A.values), 0) + abs(b)) == 0)
+
+    def _filled(self, data: Data, v: Rows) -> Rows:
+        centre = jax.lax.stop_gradient(data.cones).central_point()
+        return select(self._is_empty(data), centre, v)
+
+    def reduce(self, data: Data) -> Data:
+        return data._replace(b=self._filled(data, data.b))
+
+    def enter(self, data: Data, point: Triple) -> Triple:
+        return point._replace(s=self._filled(data, point.s))
+
+    def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
+        is_kept = ~self._is_empty(data)
+        return Triple(point.x, point.s * is_kept, point.z * is_kept)
+
+
+def find_empty_blocks(shape: Shape) -> tuple[EmptyBlocks, Shape] | None:
+    return None if shape.rows_of(Form.equality, Form.diagonal).all() else (EmptyBlocks(), shape)

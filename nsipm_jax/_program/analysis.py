@@ -28,6 +28,7 @@ from .._prepare.equilibrate import Scales
 from .._prepare.masks import is_masked, status_with_masks, without_masks
 from .._prepare.noise import without_rows_of_noise
 from .._prepare.pipeline import plan_pipeline
+from .._prepare.signs import with_signs_of
 from .._prepare.support import Support
 from .sensitivity import central_point
 from .verify import Values, finite_part, normalised, verified
@@ -105,8 +106,8 @@ class Analysis:
         status = status_with_masks(status, cost, point.x)
         tau = 1.0 - is_certificate(status)
         point = normalised(bounded, point, status)
-        if options.polish and pipeline.signs:
-            x = pipeline.signs.imposed(bounded, point.x, point.s * (status == Status.optimal))
+        if options.polish and data.cones.is_curved:
+            x = with_signs_of(point.s * (status == Status.optimal), bounded, point.x)
             point = point._replace(x=x)
         values = self._for_user(problem, data, offset, point, tau)
         tol, smoothed = jnp.maximum(goal.tol, fallback_tol), task.smoothing > 0

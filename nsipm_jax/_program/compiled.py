@@ -21,13 +21,15 @@ from .._model.inputs import is_traced
 from .._model.problem import Problem, Structure
 from .._model.solution import Errors, Solution
 from .._prepare.support import Support, support_of
-from .._runtime import precision
+from .._runtime import environment, precision
 from .._runtime.function import Type
 from .._runtime.routine import Routine
+from .._runtime.traces import forget_library_traces
 from .analysis import Analysis
 from .verify import Values
 
-_STRUCTURES_KEPT = 16
+STRUCTURES_KEPT = environment.integer("NSIPM_STRUCTURES", 16)
+_BETWEEN_CLEARINGS = 8  # new structures; the next trace takes a little longer
 Found: TypeAlias = Float[Array, "pieces numbers"]  # see `Analysis.search`
 Arguments: TypeAlias = tuple[
     Problem, Index, Goal, Triple | None
@@ -38,10 +40,12 @@ Results: TypeAlias = tuple[Solution, Found]
 class _Solver:
     """`solve` runs the search as one routine, and its derivative as another."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        self.analysis = analysis
+    def __init__(self, analysis: Analysis, settings: object) -> None:
+        self.analysis, self._settings = analysis, settings
         self._searches: dict[tuple[Options, Type], Routine] = {}
-        self._values = Routine(self._values_at, lambda problem, *_: _types_of_values(problem))
+        self._values = Routine(
+            self._values_at, lambda problem, *_: _types_of_values(problem), settings
+        )
         self.solve = jax.custom_jvp(self._search, nondiff_argnums=(0,))
         self.solve.defjvp(self._differentiate, symbolic_zeros=True)
 
@@ -56,7 +60,8 @@ class _Solver:
             return _types_of_solution(problem, options), carrier
 
         routine = self._searches.setdefault(
-            (options, carrier), Routine(search, types, options.verbose)
+            (options, carrier),
+            Routine(search, types, (self._settings, options, carrier), options.verbose),
         )
         results: Results = routine(*given)
         return results
@@ -92,10 +97,12 @@ class Program:
         presolve: bool,
         smoothed: bool,
     ) -> None:
-        self.analysis = Analysis(structure, support, solver, presolve, smoothed)
+        settings = support, solver, presolve, smoothed
+        self.analysis = Analysis(structure, *settings)
+        self.problem: Problem | None = None  # one that it serves, without its numbers
         self._suitable: Callable[[], Array | None] = lambda: None
         # JAX's caches keep a trace while its function lives, so the trace must not lead here.
-        solve = _Solver(self.analysis).solve
+        solve = _Solver(self.analysis, settings).solve
         self.run = jax.jit(lambda *args: solve(*args)[0], static_argnums=0)
 
     def suits(self, A: Floats) -> bool:
@@ -129,7 +136,8 @@ def _types_of_solution(problem: Problem, options: Options) -> PyTree[Type]:
     return _with_fields(None, types | {"history": history})
 
 
-_program = functools.lru_cache(_STRUCTURES_KEPT)(Program)
+_program = functools.lru_cache(STRUCTURES_KEPT)(Program)
+_latest = weakref.WeakValueDictionary[Structure, Program]()
 _analysing = threading.RLock()  # so that threads with one structure share its program
 
 
@@ -143,6 +151,16 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+
+def is_prepared(structure: Structure) -> bool:
+    return structure in _latest
+
+
+def prepared() -> list[Problem]:
+    """One of each structure that has a program, the oldest first."""
+    with _analysing:
+        return [program.problem for program in _latest.values() if program.problem]
 
 
 def program_for(
@@ -160,6 +178,10 @@ def program_for(
     support = support_of(problem) if presolve and not smoothed else Support()
     with _analysing:
         program = _program(problem._structure, support, solver, presolve, smoothed)
+        if program.problem is None:
+            program.problem, _latest[problem._structure] = problem._blank(), program
+            if _program.cache_info().misses % _BETWEEN_CLEARINGS == 0:
+                forget_library_traces()
         if not check or program.suits(problem._A):
             return program
         return _program(problem._structure, Support(), solver, False, smoothed)

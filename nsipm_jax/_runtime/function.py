@@ -35,6 +35,7 @@ class Function:
         f: Computes in the precision of the mode that it is traced in.
         inputs, outputs: The types that the caller sees, whatever that precision is.
         x64: The caller's mode.
+        description: Determines `f`, so that its programs can be stored.
         is_verbose: Whether it prints.
     """
 
@@ -44,10 +45,11 @@ class Function:
         inputs: Sequence[Type],
         outputs: Sequence[Type],
         x64: bool,
+        description: object,
         is_verbose: bool = False,
     ) -> None:
         self.f, self.inputs, self.outputs = f, tuple(inputs), tuple(outputs)
-        self.x64, self.is_verbose = x64, is_verbose
+        self.x64, self.description, self.is_verbose = x64, description, is_verbose
         self._tangent_of: tuple[Function, Places] | None = None
         self._made: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
@@ -85,13 +87,15 @@ class Function:
             args, changes = args[: len(self.inputs)], args[len(self.inputs) :]
             return jax.jvp(self._varying(args, places), tuple(args[k] for k in places), changes)[1]
 
+        key = "tangent", places
+
         def make() -> Function:
             inputs = *self.inputs, *(self.inputs[k] for k in places)
-            function = Function(tangent, inputs, self.outputs, self.x64)
+            function = Function(tangent, inputs, self.outputs, self.x64, (self.description, key))
             function._tangent_of = self, places
             return function
 
-        return self.once(("tangent", places), make)
+        return self.once(key, make)
 
     def transposed(self, linear: Places, weighted: Places) -> "Function":
         """From the other arguments, and weights of some results, to weights of the `linear`."""
@@ -117,4 +121,5 @@ class Function:
         inputs = [self.inputs[k] for k in known] + [self.outputs[k] for k in weighted]
         outputs = [self.inputs[k] for k in linear]
         key = "transposed", linear, weighted
-        return self.once(key, lambda: Function(transposed, inputs, outputs, self.x64))
+        description = self.description, key
+        return self.once(key, lambda: Function(transposed, inputs, outputs, self.x64, description))

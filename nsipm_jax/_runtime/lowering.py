@@ -23,6 +23,7 @@ from .engine.graph import Unsupported
 from .engine.library import TARGET, Handle, Library, library
 from .function import Function, Type, on_one_device
 from .kernel import is_for_the_engine
+from .notices import set_up
 
 Run = Callable[..., list[Array]]
 _FEWEST_IN_LANES = 3  # fewer items are quicker one by one
@@ -65,13 +66,18 @@ def _program(engine: Library, function: Function, batch: Batch, has_many: bool) 
     batched = tuple(bool(batch.axes(k)) for k in range(len(function.inputs)))
 
     def make() -> Program:
+        set_up.info("Tracing the %s.", function)
         line = None
         if function.is_verbose:
             line = "Running on the CPU engine, the default on a CPU."
         with on_one_device(True), is_for_the_engine(True), _no_collection():
             return compile_jaxpr(engine, function.traced(True), batched, has_many, line)
 
-    return function.once((batched, has_many), lambda: Handle(engine, store.stored(make)))
+    codes = list(engine.instructions), list(engine.operations)
+    description = function.description, batched, has_many, codes
+    return function.once(
+        (batched, has_many), lambda: Handle(engine, store.stored(description, make))
+    )
 
 
 @contextlib.contextmanager

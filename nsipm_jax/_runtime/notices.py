@@ -1,8 +1,10 @@
-"""The package's warnings."""
+"""The package's warnings, and its log of what it spends set-up time on."""
 
 import inspect
+import logging
 import warnings
 
+set_up = logging.getLogger("nsipm_jax.set_up")
 # Frames of these lie between the user's line and ours.
 _LIBRARIES = {"nsipm_jax", "jax", "equinox", "lineax", "jaxtyping", "cvxpy", "torch", "contextlib"}
 

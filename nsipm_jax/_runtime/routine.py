@@ -31,13 +31,18 @@ class Routine:
     Args:
         f: A function of pytrees of arrays.
         result: Gives the types of its result, from those of its arguments.
+        settings: All that `f` depends on beside its arguments, so that its programs can be stored.
         is_verbose: Whether it prints.
     """
 
     def __init__(
-        self, f: Callable[..., PyTree], result: Callable[..., PyTree], is_verbose: bool = False
+        self,
+        f: Callable[..., PyTree],
+        result: Callable[..., PyTree],
+        settings: object,
+        is_verbose: bool = False,
     ) -> None:
-        self._f, self._result, self._is_verbose = f, result, is_verbose
+        self._f, self._result, self._settings, self._is_verbose = f, result, settings, is_verbose
         self._functions: dict[Hashable, tuple[Function, PyTreeDef]] = {}
 
     def _flattened(self, args: PyTree) -> tuple[Function, list[Array], PyTreeDef]:
@@ -50,7 +55,9 @@ class Routine:
                 return jax.tree.leaves(self._f(*jax.tree.unflatten(tree, leaves)))
 
             outputs, result = jax.tree.flatten(self._result(*jax.tree.unflatten(tree, types)))
-            function = Function(solve, types, outputs, key[2], self._is_verbose)
+            function = Function(
+                solve, types, outputs, key[2], (self._settings, key), self._is_verbose
+            )
             self._functions.setdefault(key, (function, result))
         function, result = self._functions[key]
         return function, leaves, result

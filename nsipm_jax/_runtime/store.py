@@ -1,4 +1,4 @@
-"""Keeping the engine's programs between runs. They are data, and carry a checksum."""
+"""Keeping the engine's programs between processes. They are data, and carry a checksum."""
 
 import contextlib
 import contextvars
@@ -8,53 +8,57 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import jax
 import numpy as np
 import platformdirs
 
+from . import environment
 from .engine.assemble import Program
+from .fingerprint import Foreign, fingerprint
+from .notices import set_up
 
-_MOST_BYTES = 2**28  # of all programs; the least recently used go first
+_MEBIBYTES = 256  # of all programs by default; the least recently used go first
 _CHECKSUM_BYTES = 32
-_file = contextvars.ContextVar[Path | None]("file", default=None)
+_is_on = contextvars.ContextVar("is_on", default=True)
 
 
 @contextlib.contextmanager
-def keeping(description: bytes) -> Iterator[None]:
-    """Stores the one program that is lowered within, which `description` must determine."""
-    digest = hashlib.sha256(description + jax.__version__.encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.*")):
-        if source.suffix in (".py", ".h", ".cc"):
-            digest.update(source.read_bytes())
-    folder = _folder()
-    token = _file.set(folder and folder / f"{digest.hexdigest()[:32]}.program")
+def switched_off() -> Iterator[None]:
+    token = _is_on.set(False)
     try:
         yield
     finally:
-        _file.reset(token)
+        _is_on.reset(token)
 
 
-def _folder() -> Path | None:
-    try:
-        return Path(os.environ.get("NSIPM_CACHE_DIR") or platformdirs.user_cache_dir("nsipm-jax"))
-    except (KeyError, RuntimeError):  # there is no home folder
-        return None
-
-
-def stored(make: Callable[[], Program]) -> Program:
-    if (file := _file.get()) is None:
+def stored(description: object, make: Callable[[], Program]) -> Program:
+    """What `make` gives, which the `description` must determine."""
+    limit = environment.integer("NSIPM_CACHE_SIZE", _MEBIBYTES, least=0) * 2**20
+    if not (limit and _is_on.get() and (file := _file(description))):
         return make()
     with contextlib.suppress(OSError):
         content = file.read_bytes()
         if content[:_CHECKSUM_BYTES] == _checksum(file, memoryview(content)[_CHECKSUM_BYTES:]):
             with contextlib.suppress(OSError):
                 file.touch()
+            set_up.info("Read a stored program.")
             return np.frombuffer(content, np.uint32, offset=_CHECKSUM_BYTES)
     program = make()
-    if program.nbytes <= _MOST_BYTES // 2:
+    if program.nbytes <= limit // 2:
         with contextlib.suppress(OSError):
             _write(file, program)
+            _prune(file.parent, limit)
     return program
+
+
+def _file(description: object) -> Path | None:
+    try:
+        folder = os.environ.get("NSIPM_CACHE_DIR") or platformdirs.user_cache_dir("nsipm-jax")
+        return Path(folder, f"{fingerprint(description)[:32]}.program")
+    except Foreign as kind:
+        set_up.info("This program is not stored, since it depends on a %s of yours.", kind)
+    except (KeyError, RuntimeError):  # there is no home folder
+        pass
+    return None
 
 
 def _checksum(file: Path, words: memoryview) -> bytes:
@@ -69,8 +73,14 @@ def _write(file: Path, program: Program) -> None:
     with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
         Path(scratch, file.name).write_bytes(_checksum(file, program.data) + program.tobytes())
         Path(scratch, file.name).replace(file)
-    total = 0
-    for old in sorted(file.parent.glob("*.program"), key=lambda path: -path.stat().st_mtime):
-        total += old.stat().st_size
-        if total > _MOST_BYTES:
-            old.unlink()
+
+
+def _prune(folder: Path, limit: int) -> None:
+    found, total = [], 0
+    for file in folder.glob("*.program"):
+        with contextlib.suppress(FileNotFoundError):  # another process has pruned it
+            found.append((file.stat(), file))
+    for status, file in sorted(found, key=lambda pair: -pair[0].st_mtime):
+        total += status.st_size
+        if total > limit:
+            file.unlink(missing_ok=True)

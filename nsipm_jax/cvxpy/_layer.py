@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Container, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,10 +15,15 @@ from jaxtyping import Array, ArrayLike
 
 from .. import Problem, Solution, Status, solve
 from .._algebra.types import DType
+from .._model.data import Triple
 from .._model.inputs import INFINITIES, is_traced, numbers
+from .._model.problem import Structure
 from .._model.unsolved import known, warn_if_unsolved
+from .._padding.padding import Padding
+from .._padding.reuse import padding_for
 from .._program.compiled import program_for
 from .._runtime.notices import OptionWarning, warn
+from .._solve import checked_guess
 from ._options import Options, translated
 from ._solver import NSIPM, Shape, guess_from
 from ._tensors import cones_of, tensors_of
@@ -57,6 +63,7 @@ class Layer:
     _last: Solution | None = None  # for `warm_start=True`
     _warned: frozenset[str] = frozenset()
     _names = "?"
+    _has_own_program = False  # from then on it stays out of frames
 
     def __init__(
         self,
@@ -100,6 +107,7 @@ class Layer:
         )
         self._negated = isinstance(problem.objective, cp.Maximize)
         self._problems: dict[tuple[bool, DType], Problem] = {}
+        self._paddings: dict[Structure, Padding] = {}  # one for each frame, so one compilation
         self._inputs = inputs_of(self._parameters, chain, program)
         duals = duals_of(problem, chain, inverse, m, {variable.id for variable in variables})
         self._outputs = [
@@ -109,10 +117,11 @@ class Layer:
         self._compiled = jax.jit(self._solve, static_argnums=0)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_compiled": None, "_problems": {}, "_last": None}
+        return vars(self) | {"_compiled": None, "_problems": {}, "_last": None, "_paddings": {}}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, _compiled=jax.jit(self._solve, static_argnums=0))
+        vars(self).update(state, _has_own_program=False, _paddings={})
+        self._compiled = jax.jit(self._solve, static_argnums=0)
 
     def __repr__(self) -> str:
         return f"Layer({self._summary()})"
@@ -141,7 +150,8 @@ class Layer:
             for p, v in self._paired(values)
         ]
         batch = self._batch([array.shape for array in arrays])
-        settings = self._settings(options, batch, is_eager=known(arrays) is not None)
+        dtypes = [array.dtype for array in arrays]
+        settings = self._settings(options, batch, dtypes, is_eager=known(arrays) is not None)
         variables, solution = self._compiled(*settings, arrays)
         self._last = known(solution) or self._last
         return variables, solution
@@ -179,7 +189,9 @@ class Layer:
             warn(f"nsipm_jax has no use for {', '.join(sorted(new))}: ignored", OptionWarning)
         return options
 
-    def _settings(self, given: Options, batch: Shape, is_eager: bool) -> tuple[Static, Options]:
+    def _settings(
+        self, given: Options, batch: Shape, dtypes: Iterable[DType], is_eager: bool
+    ) -> tuple[Static, Options]:
         """A call's options: those that make a program of their own, and the others."""
         given = (given.pop("solver_args", None) or {}) | given
         options = self._options | self._ours(given)
@@ -193,6 +205,11 @@ class Layer:
             for key, value in list(options.items())
             if is_traced(value) or (key in ("smoothing", "tol") and np.all(value > 0))
         }
+        if not self._has_own_program:
+            padding = padding_for(self._template(_floats(dtypes)[0]), math.prod(batch))
+            self._has_own_program = padding is None
+            if padding:
+                options["padding"] = self._paddings.setdefault(padding.frame._structure, padding)
         return tuple(sorted(options.items())), traced | {"warm_start": start}
 
     def _template(self, dtype: DType) -> Problem:
@@ -218,10 +235,14 @@ class Layer:
     def _solve(
         self, static: Static, traced: Options, arrays: Sequence[Array]
     ) -> tuple[tuple[Array, ...], Solution]:
-        floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
-        floats = sorted(floats, key=lambda dtype: dtype.itemsize) or [jnp.result_type(float)]
+        floats = _floats(array.dtype for array in arrays)
         template, dtype = self._template(floats[0]), floats[-1 if self._promotes else 0]
-        options: Options = {"presolve": self._presolve_is_safe(template)} | dict(static) | traced
+        options: Options = dict(static) | traced
+        if (padding := options.pop("padding", None)) is None:
+            options.setdefault("presolve", self._presolve_is_safe(template))
+
+        def run(problem: Problem, start: Triple | None) -> Solution:
+            return solve(problem, warm_start=start, **options)
 
         def one(start: Solution | None, *arrays: Array) -> tuple[tuple[Array, ...], Solution]:
             arrays = tuple(map(_with_its_sign, self._parameters, arrays))
@@ -232,7 +253,8 @@ class Layer:
             stacked = jnp.concatenate([*pieces, jnp.zeros(0)])
             data = {name: affine(stacked) for name, affine in self._maps.items()}
             problem = template.replace(**data | {"offset": data["offset"][0]})
-            solution = solve(problem, warm_start=start, **options)
+            guess = None if start is None else checked_guess(start, problem)
+            solution = padding.around(run, problem, guess) if padding else run(problem, guess)
             solved = solution.status == Status.optimal
             variables = []
             for output in self._outputs:
@@ -259,6 +281,12 @@ class Layer:
             start = jax.tree.map(lambda v: v.reshape(size, *v.shape[len(batch) :]), start)
         results = jax.vmap(one, (0 if batched else None, *axes))(start, *arrays)
         return jax.tree.map(lambda v: v.reshape(batch + v.shape[1:]), results)
+
+
+def _floats(dtypes: Iterable[DType]) -> list[DType]:
+    """Those of floats, the narrowest first."""
+    floats = (dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
+    return sorted(floats, key=lambda dtype: dtype.itemsize) or [jnp.result_type(float)]
 
 
 def _with_its_sign(parameter: cp.Parameter, value: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 import cvxpy.settings as keys
 import jax
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.constraints import SOC, ExpCone, PowCone3D, PowConeND, SvecPSD
 from cvxpy.error import SolverError
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
@@ -16,16 +15,16 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 from jaxtyping import Float
 
-from .. import Nonnegative, Problem, Status, solve
 from .. import Solution as Answer
+from .. import Status, solve
 from .._model.data import Triple
+from ._conic import Conic, Record
 from ._natural import NaturalCones
 from ._options import checked
-from ._tensors import cones_of, tensors_of
 
 Shape: TypeAlias = tuple[int, ...]
-Record: TypeAlias = Any  # CVXPY's dictionaries and the like, of many types of value
 Result: TypeAlias = tuple[Answer, float]  # and the seconds that it took
+_CONIC = "NSIPM problem"  # in the cache that CVXPY keeps for a problem
 _STATUSES = {
     Status.optimal: keys.OPTIMAL,
     Status.inaccurate: keys.OPTIMAL_INACCURATE,
@@ -99,7 +98,7 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
         warm_start: bool,
         verbose: bool,
         solver_opts: Record,
-        solver_cache: dict[str, Triple] | None = None,
+        solver_cache: dict[str, Record] | None = None,
     ) -> Result:
         given = {key: value for key, value in (solver_opts or {}).items() if key != "use_quad_obj"}
         options = checked(self.options | given)
@@ -108,11 +107,14 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
             warm_start = options.pop("warm_start")
         cache = {} if solver_cache is None else solver_cache
         with jax.enable_x64(True):
-            problem = _problem(data)
+            problem = cache[_CONIC].again(data) if _CONIC in cache else None
+            if problem is None:
+                cache[_CONIC] = Conic(data)
+                problem = cache[_CONIC].problem
             last = cache.get(self.name()) if warm_start else None
             options.setdefault("warm_start", guess_from(last, (problem.b.size, problem.c.size)))
             start = time.perf_counter()
-            solution = jax.device_get(solve(problem, **options))
+            solution = jax.tree.map(np.asarray, solve(problem, **options))
         if solution.status == Status.optimal:
             cache[self.name()] = Triple(solution.x, solution.s, solution.z)
         return solution, time.perf_counter() - start
@@ -148,33 +150,3 @@ def guess_from(last: Answer | Triple | None, shape: Shape, batch: Shape = ()) ->
     if last is not None and (last.x.shape, last.z.shape) == ((*batch, n), (*batch, m)):
         return Triple(last.x, last.s, last.z)
     return Triple(*(np.full((*batch, size), np.nan) for size in (n, m, m)))  # type: ignore[arg-type]
-
-
-def _problem(data: Record) -> Problem:
-    """The problem, on a pattern that no value of the parameters can change."""
-    program = data[keys.PARAM_PROB]
-    n, rows, b = program.x.size, [], [data[keys.B]]
-    for sign, bounds, tensor in (
-        (-1.0, data[keys.LOWER_BOUNDS], program.lb_tensor),
-        (1.0, data[keys.UPPER_BOUNDS], program.ub_tensor),
-    ):
-        if bounds is not None:
-            bounded = np.isfinite(bounds)
-            if tensor is not None:
-                bounded[sp.coo_array(tensor[:, :-1]).row] = True
-            rows.append(sign * sp.eye_array(n, format="csr")[bounded])
-            b.append(sign * bounds[bounded])
-    cones = [*cones_of(program), Nonnegative(sum(row.shape[0] for row in rows))]
-
-    A, P = data[keys.A], None if program.P is None else (data[keys.P] + data[keys.P].T) / 2
-    if program.parameters:
-        tensors = tensors_of(program)
-        A, P = _on_pattern(tensors.A, A), None if P is None else _on_pattern(tensors.P, P)
-    A = sp.vstack([sp.csr_array(A), *rows], format="csr")
-    return Problem(data[keys.C], A, np.concatenate(b), cones, P)
-
-
-def _on_pattern(pattern: sp.coo_array, matrix: sp.sparray) -> sp.coo_array:
-    matrix = sp.coo_array(matrix)
-    where = np.append(pattern.row, matrix.row), np.append(pattern.col, matrix.col)
-    return sp.coo_array((np.append(pattern.data, matrix.data), where), pattern.shape)

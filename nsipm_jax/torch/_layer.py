@@ -67,7 +67,9 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
         named = self._layer._paired(values)
         tensors = [_on_the_cpu(parameter.name(), value, dtype) for parameter, value in named]
         batch = self._layer._batch([tuple(tensor.shape) for tensor in tensors])
-        static, traced = self._layer._settings(options, batch, is_eager=True)
+        dtypes = (jax.numpy.dtype(str(tensor.dtype).removeprefix("torch.")) for tensor in tensors)
+        with jax.enable_x64(True):
+            static, traced = self._layer._settings(options, batch, dtypes, is_eager=True)
         if static not in self._functions:
             polish = EXTRAPOLATE if dict(static).get("polish", True) else False
             polished = (*static, ("polish", polish))

@@ -20,7 +20,11 @@ DICE = ROOT / "examples" / "dice.cbf"
 
 @pytest.fixture(scope="module")
 def env(tmp_path_factory):
-    return {"NSIPM_CACHE_DIR": str(tmp_path_factory.mktemp("cache")), "XLA_FLAGS": ""}
+    return {
+        "NSIPM_CACHE_DIR": str(tmp_path_factory.mktemp("cache")),
+        "NSIPM_CACHE_SIZE": "",
+        "XLA_FLAGS": "",
+    }
 
 
 def nsipm(env, *arguments):
@@ -62,6 +66,7 @@ def test_a_solve_prints_its_table_and_is_cached(env, tmp_path):
 
 def test_a_stored_program_is_used_unless_it_is_damaged(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("NSIPM_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.delenv("NSIPM_CACHE_SIZE")
     made, compile_jaxpr = [], lowering.compile_jaxpr
     monkeypatch.setattr(lowering, "compile_jaxpr", lambda *a: made.append(1) or compile_jaxpr(*a))
     (tmp_path / "tiny.dat-s").write_text("1\n1\n-1\n2\n0 1 1 1 3\n1 1 1 1 1\n")

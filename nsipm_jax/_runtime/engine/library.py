@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import UInt32
 
+from .. import environment
 from ..notices import EngineWarning, warn
 from .graph import Unsupported
 
@@ -96,10 +97,7 @@ def _names(native: ctypes.CDLL, kind: str) -> dict[str, int]:
 
 def _threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cap = os.environ.get("NSIPM_THREADS") or str(cores or 1)
-    if not cap.isdecimal() or int(cap) < 1:
-        raise ValueError(f"NSIPM_THREADS must be a positive integer, not {cap!r}")
-    return min(int(cap), cores or 1)
+    return min(environment.integer("NSIPM_THREADS", cores or 1), cores or 1)
 
 
 def _lapack() -> list[ctypes.c_void_p | None]:

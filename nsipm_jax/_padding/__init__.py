@@ -1,0 +1,1 @@
+"""Solving a problem in a larger structure that is prepared already."""
