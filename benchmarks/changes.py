@@ -87,11 +87,13 @@ def gradient():
 def graphs():
     random = np.random.default_rng(0)
 
-    def solve():
-        solutions = ns.solve_all([matching_problem(random) for _ in range(64)])
+    def solve(problems):
+        solutions = ns.solve_all(problems)
         assert all(int(solution.status) == ns.Status.optimal for solution in solutions)
 
-    first, second = seconds(solve), seconds(solve)
+    first, second = (
+        seconds(solve, [matching_problem(random) for _ in range(64)]) for _ in range(2)
+    )
     print(f"graphs: {first:.2f} s and then {second:.3f} s, a ratio of {second / first:.2f}")
 
 
@@ -116,7 +118,8 @@ def memory(count=2000):
     random, sizes = np.random.default_rng(0), []
     for k in range(1, count + 1):
         assert int(ns.solve(matching_problem(random)).status) == ns.Status.optimal
-        sizes += [resident()] * (k % (count // 5) == 0)
+        if k % (count // 5) == 0:
+            sizes.append(resident())
     print(f"memory in MiB, after each fifth of {count} structures: {sizes}")
 
 
@@ -135,7 +138,7 @@ def main():
     parser.add_argument("--here", action="store_true", help="in this process, with its cache")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", module="cvxpy")
+    warnings.simplefilter("ignore")  # of CVXPY, about the peer's answers
     for name in args.names:
         if args.here:
             MEASURES[name]()

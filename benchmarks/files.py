@@ -8,6 +8,7 @@ a reference.csv above the file if there is one. Times leave out set-up on every 
 
 import argparse
 import json
+import os
 import time
 
 import jax
@@ -92,6 +93,7 @@ def main():
     parser.add_argument("--save", help="append the results to this file, for summary.py")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    os.environ["NSIPM_CACHE_SIZE"] = "0"  # set-up is timed from nothing
     names = "nsipm", *args.peers
     print(
         "| file | set-up, s "

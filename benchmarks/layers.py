@@ -4,6 +4,7 @@ python benchmarks/layers.py [--batch 512] [workload ...]
 """
 
 import argparse
+import os
 import time
 import warnings
 
@@ -98,6 +99,7 @@ def main():
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    os.environ["NSIPM_CACHE_SIZE"] = "0"  # set-up is timed from nothing
     warnings.simplefilter("ignore")
     print(
         "| workload | solver | first call, s | us a problem | over ours | x off ours "

@@ -6,6 +6,7 @@ Times leave out set-up on every side. Ours is the best of three, with default se
 """
 
 import argparse
+import os
 import time
 
 import cvxpy as cp
@@ -83,6 +84,7 @@ def main():
     parser.add_argument("names", nargs="*", default=list(CASES))
     names = parser.parse_args().names
     jax.config.update("jax_enable_x64", True)
+    os.environ["NSIPM_CACHE_SIZE"] = "0"  # set-up is timed from nothing
     print("| Model | Ours | Set-up, s | Solve, s | Peer | Its s | Ratio | Objectives differ by |")
     print("|---|---|--:|--:|---|--:|--:|--:|")
     for name in names:

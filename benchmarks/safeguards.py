@@ -131,6 +131,7 @@ def main():
     parser.add_argument("--save", default=os.devnull, help="a file for a line on each solve")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    os.environ["NSIPM_CACHE_SIZE"] = "0"  # no stored program knows of a patch
     counts = collections.defaultdict(collections.Counter)
     with switches(), open(args.save, "w") as file:
         for result in {"claims": on_claims, "files": on_files}[args.kind](args):

@@ -7,6 +7,7 @@ Run one size a process, since the peak of memory is the process's.
 """
 
 import argparse
+import os
 import resource
 import tempfile
 import time
@@ -82,6 +83,7 @@ def main():
     parser.add_argument("--structures", type=int, default=0)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    os.environ["NSIPM_CACHE_SIZE"] = "0"  # set-up is timed from nothing
     (grow if args.cones else repeat)(args)
 
 

@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ._linalg.solver import LinearSolver
 from ._methods.base import Method
 from ._model.inputs import is_traced
-from ._model.problem import Problem
+from ._model.problem import FIELDS, Problem
 from ._model.solution import Solution
 from ._model.unsolved import warn_if_unsolved
 from ._solve import solve
 
 _INPUTS = "c", "b", "A", "P"
+_TRAINABLE = *_INPUTS, "cones"
 
 
 class ConicLayer(eqx.Module):
@@ -49,9 +50,9 @@ class ConicLayer(eqx.Module):
         if input not in _INPUTS:
             raise ValueError(f"input must be one of {_INPUTS}, not {input!r}")
         for name in trainable:
-            if name not in _FIELDS or name == input or getattr(problem, _FIELDS[name]) is None:
+            if name not in _TRAINABLE or name == input or getattr(problem, FIELDS[name]) is None:
                 raise ValueError(f"{name!r} cannot be trainable: name another array, or 'cones'")
-        self.weights = {name: getattr(problem, _FIELDS[name]) for name in trainable}
+        self.weights = {name: getattr(problem, FIELDS[name]) for name in trainable}
         self._fixed, self._input = _Constant(problem), input
         options = dict(
             method=method,
@@ -67,7 +68,7 @@ class ConicLayer(eqx.Module):
         """The problem, with the trained weights."""
 
         def where(problem: Problem) -> list[PyTree]:
-            return [getattr(problem, _FIELDS[name]) for name in self.weights]
+            return [getattr(problem, FIELDS[name]) for name in self.weights]
 
         fixed = self._fixed.value
         return eqx.tree_at(where, fixed, list(self.weights.values())) if self.weights else fixed
@@ -86,9 +87,6 @@ class ConicLayer(eqx.Module):
     def __repr__(self) -> str:
         trainable = f"; trainable: {', '.join(self.weights)}" if self.weights else ""
         return f"ConicLayer({self._input} -> x; {self._fixed.value._summary()}{trainable})"
-
-
-_FIELDS = {"c": "c", "b": "b", "A": "_A", "P": "_P", "cones": "_groups"}
 
 
 class _Constant:

@@ -18,7 +18,10 @@ from .._cones.base import Cone
 from .._cones.grouping import Grouping, group_cones
 from .._cones.linear import Zero
 from . import inputs
+from .fields import with_fields
 from .inputs import Given, MatrixLike
+
+FIELDS = {"c": "c", "b": "b", "offset": "offset", "A": "_A", "P": "_P", "cones": "_groups"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,19 +145,9 @@ class Problem(eqx.Module):
         A sparse `A` or `P` may be replaced by a matrix whose nonzeros lie within its
         pattern, or by a vector of values in the order of `problem.A.data` (by rows).
         """
-        new = object.__new__(Problem)
-        vars(new).update(vars(self))
-        for field, name, value in (
-            ("c", "c", c),
-            ("b", "b", b),
-            ("offset", "offset", offset),
-            ("_A", "A", A),
-            ("_P", "P", P),
-            ("_groups", "cones", cones),
-        ):
-            if value is not None:
-                vars(new)[field] = self._checked(name, value)
-        return new
+        given = {"c": c, "b": b, "offset": offset, "A": A, "P": P, "cones": cones}
+        new = {FIELDS[name]: self._checked(name, v) for name, v in given.items() if v is not None}
+        return with_fields(self, **new)
 
     @property
     def A(self) -> MatrixLike:

@@ -1,6 +1,5 @@
 """Frames: structures with room for every problem whose outline lies within theirs."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ import numpy as np
 from .._algebra.matrix import Pattern
 from .._algebra.types import Indices
 from .._cones.grouping import group_cones
+from .._model.fields import with_fields
 from .._model.problem import Problem, Structure
 from .outline import Nodes, Outline, Tile, covering
 
@@ -91,11 +91,11 @@ def frame_of(outline: Outline, like: Problem) -> Problem:
     grouping, groups = group_cones(cones)
     A, P = _patterns(outline, int(np.sum(grouping.rows >= 0)))
     m, n = A.shape
-    frame = copy.copy(like)
     A_shape, P_shape = _shape_of_values(A), _shape_of_values(P) if P else None
     shapes = {"c": (n,), "b": (m,), "offset": (), "_A": A_shape, "_P": P_shape}
-    vars(frame).update(
-        {name: None if v is None else np.broadcast_to(0.0, v) for name, v in shapes.items()},
+    frame = with_fields(
+        like,
+        **{name: None if v is None else np.broadcast_to(0.0, v) for name, v in shapes.items()},
         _groups=groups,
         _structure=Structure(A, P, grouping, kind.negated, kind.rounding, outline),
     )

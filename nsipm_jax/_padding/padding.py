@@ -1,6 +1,5 @@
 """Putting problems into a frame, with zeros around them, and taking their solutions out."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 
@@ -10,6 +9,7 @@ from jaxtyping import Array
 
 from .._algebra.types import Indices
 from .._model.data import Triple
+from .._model.fields import with_fields
 from .._model.problem import Problem
 from .._model.solution import Solution
 from .._runtime.gather import Gather, Shape
@@ -51,17 +51,16 @@ class Padding:
 
     def problem(self, problems: Sequence[Problem]) -> Problem:
         cols, rows, A, P = zip(*self.places, strict=True)
-        frame, new = self.frame, copy.copy(self.frame)
+        frame, new = self.frame, {}
         fields = {"c": cols, "b": rows, "offset": [_HERE] * len(cols), "_A": A, "_P": P}
         for name, places in fields.items():
             if (whole := getattr(frame, name)) is not None:
                 arrays = [getattr(problem, name) for problem in problems]
-                vars(new)[name] = self._padded(whole.shape, places, arrays)
+                new[name] = self._padded(whole.shape, places, arrays)
         wholes, groups = jax.tree.flatten(frame._groups)
         given = zip(wholes, *(jax.tree.leaves(p._groups) for p in problems), strict=True)
         leaves = [self._repeated(whole.shape, own) for whole, *own in given]
-        vars(new)["_groups"] = jax.tree.unflatten(groups, leaves)
-        return new
+        return with_fields(frame, **new, _groups=jax.tree.unflatten(groups, leaves))
 
     def around(
         self,
@@ -82,17 +81,15 @@ class Padding:
         return Triple(*(self._padded(*where, arrays) for where, arrays in pairs))
 
     def solutions(self, solution: Solution) -> list[Solution]:
-        rest, count = copy.copy(solution), len(self.places)
+        rest, count = with_fields(solution, x=None, s=None, z=None), len(self.places)
         vectors = [
-            self._gather(whole, places, [own.shape for own in places])(vars(rest).pop(name))
+            self._gather(whole, places, [own.shape for own in places])(getattr(solution, name))
             for name, (whole, places) in zip(Triple._fields, self._vectors(), strict=True)
         ]
-        vars(rest).update(dict.fromkeys(Triple._fields))
         results = [rest]
         if self._batch:
             leaves, tree = jax.tree.flatten(rest)
             items = (Gather([v.shape], [v.shape[1:]] * count, np.arange(v.size))(v) for v in leaves)
             results = [jax.tree.unflatten(tree, own) for own in zip(*items, strict=True)]
-        for result, *own in zip(results, *vectors, strict=True):
-            vars(result).update(zip(Triple._fields, own, strict=True))
-        return results
+        parts = zip(results, *vectors, strict=True)
+        return [with_fields(result, x=x, s=s, z=z) for result, x, s, z in parts]

@@ -41,7 +41,10 @@ def padding_for(problem: Problem, solves: int = 1) -> Padding | None:
     Under `jit` the choice would be for ever, and so it is that too.
     """
     structure = problem._structure
-    if is_prepared(structure) or structure.outline or not _may_pad(problem) or _is_under_jit():
+    if is_prepared(structure) or structure.outline or not _may_pad(problem):
+        return None
+    if _is_under_jit():
+        set_up.info("This structure is not padded, since it is solved under jit.")
         return None
     with _lock:
         padding: Padding | None
@@ -49,6 +52,7 @@ def padding_for(problem: Problem, solves: int = 1) -> Padding | None:
         if padding is None or not is_prepared(padding.frame._structure):
             padding = _new_padding(problem)
         if padding is None:
+            set_up.info("This structure is not padded, since no earlier one is near enough to it.")
             return None
         cost += solves * (_size(padding.frame._structure) - _size(structure) + _PADDING)
         if cost > _TRACE:
@@ -165,6 +169,6 @@ def _framed(
     if (outline := next(filter(None, candidates()), None)) is None:
         return None
     frame = frame_of(outline, like)
-    set_up.info("No frame holds this structure, so it gets a new one: %s.", like._summary())
+    set_up.info("No frame has room for this structure, so a new one is made.")
     places = [own for nodes in family if (own := places_in(frame, nodes))]
     return (frame, places) if len(places) == len(family) else None

@@ -17,12 +17,14 @@ from .._linalg.solver import LinearSolver
 from .._methods.state import Goal, Options
 from .._methods.watch import blank_history
 from .._model.data import Triple
+from .._model.fields import with_fields
 from .._model.inputs import is_traced
 from .._model.problem import Problem, Structure
 from .._model.solution import Errors, Solution
 from .._prepare.support import Support, support_of
 from .._runtime import environment, precision
 from .._runtime.function import Type
+from .._runtime.notices import set_up
 from .._runtime.routine import Routine
 from .._runtime.traces import forget_library_traces
 from .analysis import Analysis
@@ -83,7 +85,7 @@ class _Solver:
             return results, (zero, no_change)
         at = problem, goal.smoothing, found, solution.status
         change = self._values.tangent(at, (*moving, no_change, zero.status))
-        return results, (_with_fields(zero, change._asdict()), no_change)
+        return results, (with_fields(zero, **change._asdict()), no_change)
 
 
 class Program:
@@ -114,13 +116,6 @@ class Program:
         return suits
 
 
-def _with_fields(solution: Solution | None, fields: dict[str, PyTree]) -> Solution:
-    """A solution as a mere pytree, whose leaves need not be arrays."""
-    new = object.__new__(Solution)
-    vars(new).update({} if solution is None else vars(solution), **fields)
-    return new
-
-
 def _types_of_values(problem: Problem) -> PyTree[Type]:
     shapes = (), problem.c.shape, problem.b.shape, problem.b.shape
     return Values._make(Type(shape, problem._dtype) for shape in shapes)
@@ -133,7 +128,7 @@ def _types_of_solution(problem: Problem, options: Options) -> PyTree[Type]:
     )
     types |= {"centred": Type((), bool), "errors": Errors._make([types["objective"]] * 3)}
     history = jax.eval_shape(lambda: blank_history(options.history)) if options.history else None
-    return _with_fields(None, types | {"history": history})
+    return with_fields(object.__new__(Solution), **types, history=history)
 
 
 _program = functools.lru_cache(STRUCTURES_KEPT)(Program)
@@ -179,6 +174,7 @@ def program_for(
     with _analysing:
         program = _program(problem._structure, support, solver, presolve, smoothed)
         if program.problem is None:
+            set_up.info("Analysed a new structure: %s.", problem._summary())
             program.problem, _latest[problem._structure] = problem._blank(), program
             if _program.cache_info().misses % _BETWEEN_CLEARINGS == 0:
                 forget_library_traces()

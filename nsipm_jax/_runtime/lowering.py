@@ -66,7 +66,7 @@ def _program(engine: Library, function: Function, batch: Batch, has_many: bool) 
     batched = tuple(bool(batch.axes(k)) for k in range(len(function.inputs)))
 
     def make() -> Program:
-        set_up.info("Tracing the %s.", function)
+        set_up.info("Tracing the %s function.", function)
         line = None
         if function.is_verbose:
             line = "Running on the CPU engine, the default on a CPU."

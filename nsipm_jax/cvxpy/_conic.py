@@ -1,6 +1,5 @@
 """The data that CVXPY hands a solver, as a `Problem`."""
 
-import copy
 from typing import Any, TypeAlias
 
 import cvxpy.settings as keys
@@ -12,6 +11,7 @@ from jaxtyping import Float
 from .. import Nonnegative, Problem
 from .._algebra.matrix import Pattern
 from .._algebra.types import Indices
+from .._model.fields import with_fields
 from ._tensors import cones_of, tensors_of
 
 Record: TypeAlias = Any  # CVXPY's dictionaries and the like, of many types of value
@@ -60,9 +60,7 @@ class Conic:
         A[len(A) - len(self._signs) :] = self._signs
         if not all(np.isfinite(v).all() for v in (c, b, A, P) if v is not None):
             return None
-        problem = copy.copy(self.problem)
-        vars(problem).update(c=c, b=b, _A=A, _P=P)
-        return problem
+        return with_fields(self.problem, c=c, b=b, _A=A, _P=P)
 
 
 class _Slots:

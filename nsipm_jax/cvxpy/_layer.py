@@ -1,6 +1,5 @@
 """A parametrised CVXPY problem as a JAX function."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Container, Hashable, Iterable, Sequence
@@ -16,6 +15,7 @@ from jaxtyping import Array, ArrayLike
 from .. import Problem, Solution, Status, solve
 from .._algebra.types import DType
 from .._model.data import Triple
+from .._model.fields import with_fields
 from .._model.inputs import INFINITIES, is_traced, numbers
 from .._model.problem import Structure
 from .._model.unsolved import known, warn_if_unsolved
@@ -262,8 +262,8 @@ class Layer:
                 value = jnp.exp(jnp.where(solved, value, 0)) if output.exponential else value
                 variables.append(value.astype(dtype))
             if self._gp:
-                solution = copy.copy(solution)
-                vars(solution)["objective"] = jnp.exp(jnp.where(solved, solution.objective, 0))
+                objective = jnp.exp(jnp.where(solved, solution.objective, 0))
+                solution = with_fields(solution, objective=objective)
             return tuple(variables), solution
 
         # One flat batch axis, so that the items are scheduled together.
