@@ -4,9 +4,10 @@ A structure like none before gets its own. The next one like it gets a frame, wi
 """
 
 import collections
-import functools
+import math
 import threading
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -20,11 +21,12 @@ from .outline import Nodes, Outline, kind_of
 from .padding import Padding
 
 _ROOMS = 1.5, 1.2, 1.05  # times the lengths that change; the first that is affordable is taken
-_MOST_DENSE = 20_000  # cells of an A whose frame is dense, and so takes any pattern
+_MOST_DENSE = 5000  # cells of an A whose frame is dense, and so takes any pattern
 _MOST_STRETCH, _SLACK = (
     4,
     8,
 )  # a frame may have that many times a problem's columns or blocks, and more
+_STREAM, _CLOSE = 3, 1.4  # so many structures, within that factor in every size, are a stream
 # These are in entries of A and P, to which the time of a solve is roughly in proportion.
 _TRACE = 1_000_000  # takes as long as a solve with so many
 _PADDING = 10_000  # likewise, at most: what else a frame costs each solve
@@ -95,7 +97,7 @@ def batches_of(problems: Sequence[Problem]) -> Iterator[tuple[list[int], Padding
         if fitted := _fitted(nodes, others):
             add(*fitted, [nodes])
             continue
-        family = next((f for f in families if _outline([f[0], nodes], None)), None)
+        family = next((f for f in families if _outline([f[0], nodes])), None)
         families.append([nodes]) if family is None else family.append(nodes)
     for family in families:
         if framed := _framed(family, problems[numbers[family[0].structure][0]], others):
@@ -120,13 +122,22 @@ def _size(structure: Structure) -> int:
     return structure.A.size + (structure.P.size if structure.P else 0)
 
 
+def _waste(outline: Outline, nodes: Nodes) -> int:
+    return outline.size() - _size(nodes.structure)
+
+
 def _suits(outline: Outline, nodes: Nodes) -> bool:
     """Whether it is near enough in size."""
     return (
         outline.kind == nodes.kind
         and bool(np.all(outline.totals() <= _MOST_STRETCH * nodes.totals + _SLACK))
-        and outline.size() - _size(nodes.structure) <= _MOST_WASTE
+        and _waste(outline, nodes) <= _MOST_WASTE
     )
+
+
+def _is_close(a: Nodes, b: Nodes) -> bool:
+    sizes = np.array([[*nodes.totals, _size(nodes.structure)] for nodes in (a, b)])
+    return bool(np.all(sizes.max(0) <= _CLOSE * sizes.min(0)))
 
 
 def _fitted(nodes: Nodes, others: Sequence[Problem]) -> tuple[Problem, list[Places]] | None:
@@ -138,33 +149,43 @@ def _fitted(nodes: Nodes, others: Sequence[Problem]) -> tuple[Problem, list[Plac
     return None
 
 
-def _outline(family: Sequence[Nodes], old: Outline | None) -> Outline | None:
-    """Of a frame that suits them all, and holds all that the `old` one does."""
+def _outline(
+    family: Sequence[Nodes], old: Outline | None = None, is_stream: bool = True
+) -> Outline | None:
+    """Of a frame that suits them all, and holds all that the `old` one does.
+
+    Structures may be alike by chance, so only a stream of them is worth a wasteful frame.
+    """
     shapes = (nodes.structure.A for nodes in family)
-    is_dense = any(A.is_dense or A.shape[0] * A.shape[1] <= _MOST_DENSE for A in shapes)
-    if len({nodes.kind for nodes in family} | ({old.kind} if old else set())) > 1:
-        return None
+    is_small = any(A.is_dense or math.prod(A.shape) <= _MOST_DENSE for A in shapes)
+    is_dense = is_small if old is None else old.tiles is None
+    is_stream &= is_small or not is_dense  # or else a dense frame could grow without end
     outlines = [outline for nodes in family if (outline := nodes.outline(is_dense))]
-    forms = {(each.strips, each.tiles is None) for each in (*outlines, old) if each}
+    forms = {(each.kind, each.strips) for each in (*outlines, old) if each}
     if len(outlines) < len(family) or len(forms) > 1:
         return None
-    widths = (widened(outlines, old, room) for room in _ROOMS)
-    return next((w for w in widths if all(map(functools.partial(_suits, w), family))), None)
+    for room in _ROOMS:
+        outline = widened(outlines, old, room)
+        if all(_suits(outline, nodes) for nodes in family):
+            is_cheap = all(_waste(outline, n) <= 2 * _size(n.structure) + _PADDING for n in family)
+            return outline if is_stream or is_cheap else None
+    return None
 
 
 def _framed(
     family: list[Nodes], like: Problem, others: Sequence[Problem]
 ) -> tuple[Problem, list[Places]] | None:
     """A new frame for them, and for one of the others if that is like them."""
+    first, earlier = family[0], map(Nodes, filter(_may_pad, reversed(others)))
+    alike = [n for n in earlier if n.kind == first.kind and n.structure != first.structure]
+    is_stream = len(family) + sum(_is_close(first, nodes) for nodes in alike) >= _STREAM
 
     def candidates() -> Iterator[Outline | None]:
-        for other in sorted(reversed(others), key=lambda other: not other._structure.outline):
-            if other._structure.outline:
-                yield _outline(family, outline_of(other))
-            elif other._structure != family[0].structure and _may_pad(other):
-                yield _outline([*family, Nodes(other)], None)
+        for other in sorted(alike, key=lambda nodes: not nodes.structure.outline):
+            old = cast(Outline | None, other.structure.outline)
+            yield _outline(family if old else [*family, other], old, is_stream)
         if len(family) > 1:
-            yield _outline(family, None)
+            yield _outline(family, None, is_stream)
 
     if (outline := next(filter(None, candidates()), None)) is None:
         return None

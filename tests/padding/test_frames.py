@@ -83,7 +83,7 @@ def test_a_stream_needs_few_frames_and_they_stay_sparse(name):
     for _ in range(12):
         problem = Conic(STREAMS[name](random).get_problem_data(NSIPM())[0]).problem
         used.add(structure_used(problem))
-    assert len(used) <= 3
+    assert len(used) <= 4
     assert max(structure.A.size for structure in used) < 30_000
 
 
@@ -115,10 +115,19 @@ def test_a_small_frame_takes_any_pattern():
 def test_structures_far_apart_in_size_or_too_wasteful_are_not_padded():
     assert not any(structure_used(bounds(n)).outline for n in (10, 60))
     random = np.random.default_rng(0)
-    for n in (1000, 1001):
+    for n in (1000, 1001, 1002):
         A = sp.random_array((n, n), density=2 / n, rng=random)
         problem = ns.Problem(np.ones(n), A, np.ones(n), [ns.Nonnegative(n)])
         assert not structure_used(problem).outline
+
+
+def test_a_wasteful_frame_waits_for_a_third_structure_that_is_close_in_size():
+    def is_padded(n):
+        A = sp.random_array((n, n), density=2 / n, rng=np.random.default_rng(n))
+        problem = ns.Problem(np.ones(n), A, np.ones(n), [ns.Nonnegative(n)])
+        return bool(structure_used(problem).outline)
+
+    assert list(map(is_padded, (130, 200, 210, 205))) == [False, False, False, True]
 
 
 def test_a_large_frame_has_less_room():
