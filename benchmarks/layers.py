@@ -1,6 +1,8 @@
-"""Solve plus gradient on a batch, in JAX and PyTorch, beside Moreau and cvxpylayers.
+"""Solve plus gradient on a batch, in JAX and PyTorch, beside the peers.
 
-python benchmarks/layers.py [--batch 512] [workload ...]
+    python benchmarks/layers.py [--batch 512] [--forward] [workload ...]
+
+A time is the median of five runs, which the solvers take in turn. A run lasts at least 50 ms.
 """
 
 import argparse
@@ -41,6 +43,26 @@ def with_moreau(workload):
     return jax.vmap(lambda q: solver.solve(P, A, workload.cost(q), b).x[: workload.n])
 
 
+def _quadratic_parts(workload):
+    """P, G and h, for the solvers of quadratic programs."""
+    P, _, G, h, _ = arrays(workload.problem)
+    return P.toarray(), G.toarray(), np.array(h)
+
+
+def with_qpax(workload):
+    import qpax
+
+    (P, G, h), A = _quadratic_parts(workload), np.zeros((0, workload.n))
+    return jax.vmap(lambda q: qpax.solve_qp_primal(P, q, A, np.zeros(0), G, h))
+
+
+def with_qpth(workload):
+    from qpth.qp import QPFunction
+
+    (P, G, h), none = map(torch.from_numpy, _quadratic_parts(workload)), torch.empty(0)
+    return lambda Q: QPFunction(verbose=-1)(P, Q, G, h, none, none)
+
+
 def modelled(workload, Layer, solver=None):
     x, q = cp.Variable(workload.n), cp.Parameter(workload.n)
     problem = workload.model(x, q)
@@ -54,19 +76,23 @@ def modelled(workload, Layer, solver=None):
 
 
 def in_jax(layer, weights, compiler=jax.jit):
-    """From a batch to the gradient of a weighted sum of x, and x."""
+    """From a batch to the gradient of a weighted sum of x, and x. Without weights, to x alone."""
 
     def loss(Q):
         x = layer(Q)
         return jnp.sum(x @ weights), x
 
-    return compiler(jax.grad(loss, has_aux=True))
+    return compiler(
+        (lambda Q: (None, layer(Q))) if weights is None else jax.grad(loss, has_aux=True)
+    )
 
 
 def in_torch(layer, weights):
     def f(Q):
-        Q = torch.from_dlpack(Q).requires_grad_()
+        Q = torch.from_dlpack(Q).requires_grad_(weights is not None)
         x = layer(Q)
+        if weights is None:
+            return None, x.numpy()
         (x @ torch.from_numpy(weights)).sum().backward()
         return Q.grad.numpy(), x.detach().numpy()
 
@@ -81,21 +107,26 @@ SIDES = {
     "nsipm-torch": lambda w, v: in_torch(modelled(w, ns.torch.CvxpyLayer), v),
     "moreau-torch": lambda w, v: in_torch(modelled(w, TheirModule, "MOREAU"), v),
     "diffcp-torch": lambda w, v: in_torch(modelled(w, TheirModule, "DIFFCP"), v),
+    "qpax": lambda w, v: in_jax(with_qpax(w), v),
+    "qpth": lambda w, v: in_torch(with_qpth(w), v),
 }
+QUADRATIC_ONLY = "qpax", "qpth"
 PEERS = list(SIDES)[1:]
 
 
-def timed(f, Q):
-    start = time.perf_counter()
-    result = jax.block_until_ready(f(Q))
-    return time.perf_counter() - start, result
+def timed(f, Q, least=0.0):
+    start, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - start < least:
+        result, calls = jax.block_until_ready(f(Q)), calls + 1
+    return (time.perf_counter() - start) / calls, result
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--batch", type=int, default=512)
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--forward", action="store_true", help="without the gradient")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -111,22 +142,22 @@ def main():
         Q, D = jnp.asarray(random.normal(size=(2, args.batch, workload.n)))
         weights, sides = random.normal(size=workload.n), {}
         for label in "nsipm", *args.peers:
-            f = SIDES[label](workload, weights)
-            sides[label] = f, *timed(f, Q), []
+            if label not in QUADRATIC_ONLY or workload.problem.P is not None:
+                f = SIDES[label](workload, None if args.forward else weights)
+                sides[label] = f, *timed(f, Q), []
         for repeat in range(args.repeats):
             for label, (f, _, _, times) in sides.items():
                 if "diffcp" not in label or repeat == 0:
-                    times.append(timed(f, Q)[0])
+                    times.append(timed(f, Q, 0.05)[0])
         f, _, (_, our_x), our_times = sides["nsipm"]
         slopes = (f(Q + 1e-4 * D)[1] - f(Q - 1e-4 * D)[1]) @ weights / 2e-4
         for label, (_, first, (gradient, x), times) in sides.items():
             gradient, x = jax.device_get((gradient, x))
-            error = np.median(np.abs((gradient * D).sum(axis=1) - slopes)) / np.median(
-                np.abs(slopes)
-            )
+            errors = np.nan if args.forward else np.abs((gradient * D).sum(axis=1) - slopes)
+            error, usual = np.median(errors) / np.median(np.abs(slopes)), np.median(times)
             print(
-                f"| {name} | {label} | {first:.1f} | {min(times) / args.batch * 1e6:.0f} "
-                f"| {min(times) / min(our_times):.2f} | {np.abs(x - our_x).max():.0e} "
+                f"| {name} | {label} | {first:.1f} | {usual / args.batch * 1e6:.1f} "
+                f"| {usual / np.median(our_times):.2f} | {np.abs(x - our_x).max():.0e} "
                 f"| {error:.0e} |",
                 flush=True,
             )

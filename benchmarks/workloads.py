@@ -1,4 +1,4 @@
-"""Three problems of the kind that a layer solves, each for a batch of cost vectors."""
+"""Four problems of the kind that a layer solves, each for a batch of cost vectors."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -78,7 +78,20 @@ def quadratic(n=30, rows=60, seed=0):
     return Workload(problem, n, lambda q: q, model)
 
 
-WORKLOADS = {"entropy": entropy, "impact": impact, "quadratic": quadratic}
+def safety(n=4, rows=6, seed=0):
+    """A safety filter: minimise norm(x)^2/2 + q'x with Gx <= 1/2, in a box."""
+    G = np.random.default_rng(seed).normal(size=(rows, n))
+
+    def model(x, q):
+        objective = cp.Minimize(cp.sum_squares(x) / 2 + q @ x)
+        return cp.Problem(objective, [G @ x <= 0.5, x <= 1, x >= -1])
+
+    A, b = _sparse(G, np.eye(n), -np.eye(n)), np.append(np.full(rows, 0.5), np.ones(2 * n))
+    problem = ns.Problem(np.zeros(n), A, b, [ns.Nonnegative(len(b))], sp.eye_array(n))
+    return Workload(problem, n, lambda q: q, model)
+
+
+WORKLOADS = {f.__name__: f for f in (entropy, impact, quadratic, safety)}
 
 
 def toroidal_cut(height, width, seed=0):
