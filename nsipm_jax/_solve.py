@@ -25,6 +25,7 @@ from ._model.solution import Report, Solution, StandardSolution
 from ._model.status import Status
 from ._padding.reuse import padding_for
 from ._program.compiled import program_for
+from ._program.zeros import without_known_zeros
 
 EXTRAPOLATE = object()  # a value of `polish` that asks for a point beyond the central one
 _PLAIN = frozenset([int, float, bool, type(None)])
@@ -60,7 +61,8 @@ def solve(  # type: ignore[misc]
         tol: The bound on the relative errors. Where the solve is in float32 it is at least 1e-4.
         max_steps: The most iterations.
         linear_solver: `DenseSolver()`, `SparseSolver()` or any lineax solver. By
-            default the dense one if A is dense, else the sparse one.
+            default the dense one if A is dense and not known to be mostly
+            zero, else the sparse one.
         polish: Go on until x is far more accurate, and `centred` is known. If False,
             that happens only under differentiation.
         smoothing: If positive, return the central point with z = -smoothing F'(s),
@@ -99,6 +101,7 @@ def solve(  # type: ignore[misc]
         return program.run(options, problem, problem._structure.cones.rows_on_device, goal, guess)
 
     guess = None if warm_start is None else checked_guess(warm_start, problem)
+    problem = without_known_zeros(problem) if linear_solver is None else problem
     padding = padding_for(problem)
     solution = padding.around(run, problem, guess) if padding else run(problem, guess)
     if throw:

@@ -78,7 +78,8 @@ class DenseSolver(NewtonSolver):
         H = H.at[np.diag_indices(len(H))].add(primal + margin * jnp.diag(H))
         # Cholesky is faster but can fail, so it needs a caller that can try again.
         if len(equalities) == 0 and system.regularisation.caution is not None:
-            return _Factors(jax.lax.linalg.cholesky(H.T, symmetrize_input=False).T, weights)
+            # The primitive leaves out a pass that would clear the unused triangle.
+            return _Factors(jax.lax.linalg.cholesky_p.bind(H.T).T, weights)
         corner = -jnp.diag(dual[span])
         return _Factors(factor_dense(jnp.block([[H, equalities.T], [equalities, corner]])), weights)
 

@@ -1,10 +1,13 @@
-"""A JAX function as an operation of PyTorch's autograd, on shared memory."""
+"""A JAX function as an operation of PyTorch's autograd."""
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import torch
 from jaxtyping import Array, PyTree
 
@@ -71,11 +74,11 @@ class _Call:
 class _Operation(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(call: _Call, *tensors: torch.Tensor) -> Tensors:
-        with jax.enable_x64(True):
-            results, call.pullback, call.report = jax.block_until_ready(
-                call.function.run(call.moving, call.settings, _arrays(tensors))
+        with jax.enable_x64(True), jax.default_device("cpu"):
+            results, call.pullback, call.report = call.function.run(
+                call.moving, call.settings, _arrays(tensors)
             )
-        return tuple(map(torch.from_dlpack, results))
+        return _tensors(results)
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -89,9 +92,8 @@ class _Operation(torch.autograd.Function):  # type: ignore[misc]
         if torch.is_grad_enabled() or call.pullback is None or moving != call.moving:
             gradients, _ = call.function.gradient(moving)(call.settings, (*tensors, *weights))
         else:
-            with jax.enable_x64(True):
-                arrays = jax.block_until_ready(call.function.pull(call.pullback, _arrays(weights)))
-            gradients = tuple(map(torch.from_dlpack, arrays))
+            with jax.enable_x64(True), jax.default_device("cpu"):
+                gradients = _tensors(call.function.pull(call.pullback, _arrays(weights)))
         return None, *_filled(moving, gradients, [None] * len(moving))
 
     @staticmethod
@@ -100,8 +102,28 @@ class _Operation(torch.autograd.Function):  # type: ignore[misc]
         return results, 0
 
 
-def _arrays(tensors: Sequence[torch.Tensor]) -> Arrays:
-    return tuple(jax.dlpack.from_dlpack(t.detach().resolve_neg().contiguous()) for t in tensors)
+# PyTorch asks for it at every call.
+_Operation.forward.__signature__ = inspect.signature(_Operation.forward)  # type: ignore[attr-defined]
+
+
+def _arrays(tensors: Sequence[torch.Tensor]) -> tuple[np.ndarray, ...]:
+    """Views of them. DLPack would take longer than a small solve."""
+    return tuple(
+        tensor.detach().resolve_neg().view(torch.int16).numpy().view(jnp.bfloat16)
+        if tensor.dtype == torch.bfloat16
+        else tensor.numpy(force=True)
+        for tensor in tensors
+    )
+
+
+def _tensors(arrays: Arrays) -> Tensors:
+    """Copies, which the user may write to. It waits for them."""
+    return tuple(
+        torch.from_numpy(array.view(np.int16)).view(torch.bfloat16)
+        if array.dtype == jnp.bfloat16
+        else torch.from_numpy(array)
+        for array in map(np.array, arrays)
+    )
 
 
 def _filled(mask: Mask, chosen: Sequence[PyTree], others: Sequence[PyTree]) -> tuple[PyTree, ...]:

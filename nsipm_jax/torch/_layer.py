@@ -52,11 +52,15 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
 
     def solve(self, *values: torch.Tensor, **options: Any) -> tuple[Tensors, Solution]:
         """The variables, and a `Solution` of NumPy arrays with each item's status."""
-        return _uncompiled(self._solve)(*values, **options)
+        return _uncompiled(self._reported)(*values, **options)
+
+    def _reported(self, *values: torch.Tensor, **options: Any) -> tuple[Tensors, Solution]:
+        variables, solution = self._solve(*values, **options)
+        return variables, jax.tree.map(np.asarray, solution)
 
     def _forward(self, *values: torch.Tensor, **options: Any) -> Tensors:
         variables, solution = self._solve(*values, **options)
-        warn_if_unsolved(solution.status)
+        warn_if_unsolved(np.asarray(solution.status))
         return variables
 
     def _solve(self, *values: torch.Tensor, **options: Any) -> tuple[Tensors, Solution]:
@@ -75,7 +79,7 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
             polished = (*static, ("polish", polish))
             self._functions[static] = Function(functools.partial(self._layer._solve, polished))
         variables, solution = self._functions[static](traced, tensors)
-        self._layer._last = solution = jax.tree.map(np.asarray, solution)
+        self._layer._last = solution
         return tuple(variable.to(device) for variable in variables), solution
 
     def extra_repr(self) -> str:

@@ -186,18 +186,14 @@ def test_torch_takes_16_bits_and_refuses_complex_numbers(module):
         module(q, 1j)
 
 
-def test_torch_and_jax_share_the_memory_of_inputs_and_results():
-    function, tensor = Function(lambda _, given: ((2 * given[0],), None)), torch.tensor(Q)
-    run, seen = function.run, []
-
-    def watched(moving, settings, arrays):
-        outcome = run(moving, settings, arrays)
-        seen.extend(array.unsafe_buffer_pointer() for array in (*arrays, *outcome[0]))
-        return outcome
-
-    function.run = watched
-    (result,), _ = function(None, [tensor])
-    assert seen == [tensor.data_ptr(), result.data_ptr()]
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float16, torch.bfloat16])
+def test_tensors_of_any_type_and_layout_cross_over(dtype):
+    function = Function(lambda _, given: ((given[0] ** 2,), None))
+    tensor = torch.arange(6, dtype=dtype).reshape(2, 3).requires_grad_()
+    (result,), _ = function(None, [tensor.T])
+    result.add_(1).sum().backward()
+    assert result.dtype == dtype and torch.equal(result, tensor.T**2 + 1)
+    assert torch.equal(tensor.grad, 2 * tensor)
 
 
 def test_torch_notices_an_input_that_changed_before_the_backward_pass(module):

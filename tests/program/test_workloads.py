@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_status
+from helpers import assert_status, softmax_problem
 from optimality import solution_error
 from workloads import WORKLOADS
 
 import nsipm_jax as ns
 from nsipm_jax._model import inputs
+from nsipm_jax._program.zeros import without_known_zeros
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
@@ -58,3 +59,15 @@ def test_single_precision_without_constraints():
         solution = ns.solve(ns.Problem(c, jnp.zeros((0, 2)), jnp.zeros(0), [], P))
     assert solution.status == ns.Status.optimal
     np.testing.assert_allclose(solution.x, [-0.9538, 0.4689], atol=1e-3)
+
+
+def test_the_known_zeros_of_a_dense_array_are_left_out(caplog):
+    A, cones = -np.eye(80), [ns.Nonnegative(80)]
+    problem = ns.Problem(np.ones(80), A, np.ones(80), cones, 2 * np.eye(80))
+    np.testing.assert_allclose(ns.solve(problem).x, -0.5, atol=1e-7)
+    assert "80 entries in A, 80 in P" in caplog.text
+    A[0, 1] = -5
+    moved = problem.replace(A=A)
+    assert_status(moved, ns.solve(moved), "optimal")
+    for small in (problem.replace(A=np.ones_like(A)), softmax_problem(3)):
+        assert without_known_zeros(small) is small

@@ -5,6 +5,7 @@ number, its length and its operands: addresses in a thread's memory, offsets of 
 numbers. The code of a loop or a branch lies within its instruction.
 """
 
+import hashlib
 import math
 from collections import Counter, defaultdict
 from typing import NamedTuple
@@ -13,13 +14,13 @@ import numpy as np
 from jaxtyping import UInt32
 
 from .graph import Node, Scope, Table, Unsupported
-from .library import Library
+from .library import KEY, Library
 from .rules.control import Body
 from .schedule import Step
 
 Program = UInt32[np.ndarray, " words"]
 LANES = 8
-_HEADER = 5  # words; see engine.cc
+_HEADER = 7  # words; see engine.cc
 _CACHE, _SHORTEST_STRIP, _LONGEST_STRIP = 2560, 128, 512  # in doubles
 _LEAST_EXPORTED = 100  # a shorter piece of a concatenation is copied to its place
 _VARIANTS, _SCALAR = 17, 16
@@ -249,7 +250,7 @@ class Assembler:
         self.words[start + 2 : start + 5] = base, table, len(values)
         memory = self._allocate(base + _padded(len(values)), places)
         lanes = 0 if own is None else LANES if own.is_wide else 1
-        self.words[:_HEADER] = memory, lanes, start, middle, len(self.words)
+        self.words[: _HEADER - 2] = memory, lanes, start, middle, len(self.words)
 
         tables: dict[Table, int] = {}
         code, end = [], len(self.words)
@@ -267,6 +268,8 @@ class Assembler:
             raise Unsupported("the problem needs more than the engine's 16 GiB")
         program = np.empty(end, np.uint32)
         program[: len(code)] = np.array(code).astype(np.uint32)
+        digest = hashlib.sha256(program[: len(code)].data).digest()
+        program[KEY] = np.frombuffer(digest, np.uint32)[:2]
         for table, start in tables.items():
             program[start : start + table.words.size] = table.words
             del table.words  # a large program would otherwise be held twice

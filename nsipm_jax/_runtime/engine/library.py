@@ -21,6 +21,7 @@ from .graph import Unsupported
 
 FOLDER = Path(__file__).with_name("native")
 TARGET = "nsipm_run"
+KEY = slice(5, 7)  # of a program's header
 _MOST_BYTES_IN_XLA = 2**22
 _ROUTINES = "dgemm", "dtrsm", "dgetrf", "dpotrf", "dsyevd", "zheevd", "dgesdd", "dgeqrf", "dorgqr"
 _python_thread = ctypes.pythonapi.PyGILState_GetThisThreadState
@@ -33,11 +34,28 @@ class Library(NamedTuple):
     operations: dict[str, int]
 
 
+class _Fused:
+    """The engine keeps the machine code of a program's chains while this lives."""
+
+    def __init__(self, library: Library, key: int, words: UInt32[np.ndarray, " words"]) -> None:
+        fuse = functools.partial(library.native.nsipm_fuse, ctypes.c_uint64(key))
+        fuse(ctypes.c_void_p(words.ctypes.data))
+        weakref.finalize(self, fuse, None)
+
+
+_all_fused = weakref.WeakValueDictionary[int, _Fused]()
+
+
+def _fused(library: Library, words: UInt32[np.ndarray, " words"]) -> _Fused:
+    key = int(words[KEY].view(np.uint64)[0])
+    return _all_fused.get(key) or _all_fused.setdefault(key, _Fused(library, key, words))
+
+
 class Handle:
     """A program as XLA holds it: the words themselves, or the key of a large one."""
 
     def __init__(self, library: Library, words: UInt32[np.ndarray, " words"]) -> None:
-        self.words = words
+        self.words, self._fused = words, _fused(library, words)
         if words.nbytes > _MOST_BYTES_IN_XLA:
             self.words = np.frombuffer(secrets.token_bytes(8), np.uint32)
             key = ctypes.c_uint64(int(self.words.view(np.uint64)[0]))

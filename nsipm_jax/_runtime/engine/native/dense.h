@@ -9,6 +9,29 @@ namespace engine {
 
 constexpr Size kSmall = 40;  // up to this order, a call of LAPACK costs more than it saves
 
+// Takes the terms of the earlier columns from some rows of column j, which stay in registers.
+template <Size rows>
+INLINE void reduce_rows(Size n, Size j, Size i, Pack* a) {
+  Pack sums[rows];
+  UNROLLED for (Size r = 0; r < rows; ++r) sums[r] = a[j * n + i + r];
+  for (const Pack* earlier = a; earlier < a + j * n; earlier += n)
+    UNROLLED for (Size r = 0; r < rows; ++r) {
+      sums[r] = subtract_product(sums[r], earlier[j], earlier[i + r]);
+    }
+  UNROLLED for (Size r = 0; r < rows; ++r) a[j * n + i + r] = sums[r];
+}
+
+inline void reduce_column(Size n, Size j, Pack* a) {
+  Size i = j;
+  for (; i + 6 <= n; i += 6) reduce_rows<6>(n, j, i, a);
+  for (; i + 3 <= n; i += 3) reduce_rows<3>(n, j, i, a);
+  for (; i < n; ++i) reduce_rows<1>(n, j, i, a);
+}
+
+inline void reduce_column(Size n, Size j, double* a) {
+  for (Size k = 0; k < j; ++k) subtract(n - j, a[k * n + j], a + k * n + j, a + j * n + j);
+}
+
 template <class T>
 void cholesky_in_place(Size n, T* a) {
   bool failed[kWidth<T>] = {};
@@ -19,7 +42,7 @@ void cholesky_in_place(Size n, T* a) {
   } else {
     for (Size j = 0; j < n; ++j) {
       T* column = a + j * n + j;
-      for (Size k = 0; k < j; ++k) subtract(n - j, a[k * n + j], a + k * n + j, column);
+      reduce_column(n, j, a);
       for (Size k = 0; k < kWidth<T>; ++k) failed[k] |= lane(*column, k) <= 0;
       const T root = apply([](Vec x) { return xsimd::sqrt(x); }, *column);
       multiply(n - j, 1 / root, column, column);

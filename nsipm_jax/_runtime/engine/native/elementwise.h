@@ -113,21 +113,26 @@ inline double log_gamma(double x) {
 using Kernel = void (*)(const Word* step, double* file, double* arrays, double* memory, Size n);
 constexpr Size kVariants = 17, kScalar = 16;  // the others say which operands are repeated
 
-#define COUNT(...) +1
-using Kernels = std::array<Kernel, 2 + (0 OPERATIONS(COUNT)) * kVariants>;
+#define ENUMERATOR(name, ...) name,
+#define ARITY(name, arity, ...) arity,
+enum class Operation { OPERATIONS(ENUMERATOR) };
+constexpr Size kArities[] = {OPERATIONS(ARITY)};
+constexpr Word kEndOfChain = 0, kCopyExactly = 1, kFirstOperation = 2;
+constexpr Word kFused = kFirstOperation + std::size(kArities) * kVariants;  // see fusion.h
+using Kernels = std::array<Kernel, kFused + 1>;
 extern const Kernels kKernels;
 
 INLINE double* place(Word operand, double* file, double* arrays) {
   return (operand & 1 ? arrays : file) + (operand >> 1);
 }
 
-template <class Operation, Size variant>
+template <class Op, Size variant>
 void kernel(const Word* step, double* file, double* arrays, double* memory, Size n) {
-  constexpr Size arity = Operation::kArity;
+  constexpr Size arity = Op::kArity;
   if constexpr (variant == kScalar) {
     Vec v[4] = {};
     UNROLLED for (Size k = 0; k < arity; ++k) v[k] = Vec(memory[step[2 + k]]);
-    memory[step[1]] = Operation::of(v[0], v[1], v[2], v[3]).first();
+    memory[step[1]] = Op::of(v[0], v[1], v[2], v[3]).first();
   } else {
     double* const result = place(step[1], file, arrays);
     const double* from[4];
@@ -143,7 +148,7 @@ void kernel(const Word* step, double* file, double* arrays, double* memory, Size
         UNROLLED for (Size k = 0; k < arity; ++k) {
           v[k] = variant >> k & 1 ? repeated[k].part[part] : Vec::load_unaligned(from[k] + i);
         }
-        Operation::of(v[0], v[1], v[2], v[3]).store_unaligned(result + i);
+        Op::of(v[0], v[1], v[2], v[3]).store_unaligned(result + i);
       }
     } while (i < n);
   }
@@ -159,6 +164,22 @@ inline void copy_exactly(const Word* step, double* file, double* arrays, double*
   return kKernels[step[3]](step + 3, file, arrays, memory, n);
 }
 
+// A loop of machine code over three bases and a number of bytes. The first two bases move on.
+#ifdef __x86_64__
+using Loop = __attribute__((sysv_abi)) void (*)(double*, double*, double*, Size);
+#else
+using Loop = void (*)(double*, double*, double*, Size);
+#endif
+
+// Its operands are the number of words that it stands for, and the address of its loop.
+inline void fused(const Word* step, double* file, double* arrays, double* memory, Size n) {
+  Loop loop;
+  std::memcpy(&loop, step + 2, sizeof loop);
+  loop(file, arrays, memory, (n + kLanes - 1) / kLanes * sizeof(Pack));
+  step += step[1];
+  return kKernels[*step](step, file, arrays, memory, n);
+}
+
 #define DEFINE(name, arity, expression)                                         \
   struct Operation_##name {                                                     \
     static constexpr Size kArity = arity;                                       \
@@ -169,18 +190,19 @@ inline void copy_exactly(const Word* step, double* file, double* arrays, double*
   };
 OPERATIONS(DEFINE)
 
-template <class Operation, Size... variant>
+template <class Op, Size... variant>
 constexpr void list_variants(Kernel*& next, std::integer_sequence<Size, variant...>) {
-  constexpr Size used = 1 << Operation::kArity;
-  ((*next++ = kernel < Operation, variant == kScalar ? kScalar : variant % used >), ...);
+  constexpr Size used = 1 << Op::kArity;
+  ((*next++ = kernel < Op, variant == kScalar ? kScalar : variant % used >), ...);
 }
 
 inline constexpr Kernels kKernels = [] {
   Kernels kernels{end_of_chain, copy_exactly};
-  Kernel* next = &kernels[2];
+  Kernel* next = &kernels[kFirstOperation];
 #define LIST(name, ...) \
   list_variants<Operation_##name>(next, std::make_integer_sequence<Size, kVariants>());
   OPERATIONS(LIST)
+  *next = fused;
   return kernels;
 }();
 

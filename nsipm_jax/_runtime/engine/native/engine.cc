@@ -1,8 +1,10 @@
 // The interpreter: control flow, the way through a batch, and the entry from XLA.
 
 #include <map>
+#include <optional>
 
-#include "elementwise.h"
+#include "fusion.h"
+#include "profile.h"
 #include "reductions.h"
 #include "sparse.h"
 
@@ -77,6 +79,7 @@ enum class Instruction : Word { INSTRUCTIONS(NUMBER) };
 template <class T>
 void run(Machine& machine, const Word* next, const Word* end) {
   for (; next < end; next += next[1]) {
+    [[maybe_unused]] const Timer timer(next - machine.code);
     switch (static_cast<Instruction>(*next)) {
 #define CASE(name)                        \
   case Instruction::name:                 \
@@ -92,31 +95,64 @@ struct Header {
   Word memory;            // in doubles
   Word lanes;             // zero if there is no batch
   Word shared, own, end;  // where the code for all items starts, and the code for each
+  Word key[2];            // a digest of the code
+};
+
+// A copy of a program's code in which chains call machine code, if the system allows that.
+class Fused {
+ public:
+  explicit Fused(const Word* program) {
+    constexpr Word kMostMemory = 1 << 28;  // so that an address fits in a displacement
+    const Header& header = *reinterpret_cast<const Header*>(program);
+    words_.assign(program, program + header.end);
+    if (!kHasMachineCode || header.memory >= kMostMemory) return;
+    x86::Code code;
+    std::vector<Fusion::Run> runs;
+    for (Word* next = &words_[header.shared]; next < words_.data() + header.end;) {
+      const auto name = static_cast<Instruction>(*next);
+      if (name == Instruction::chain) Fusion(next + 3).write(code, runs);
+      if (name == Instruction::strips) Fusion(next + 6).write(code, runs);
+      next += name == Instruction::loop ? 3 : name == Instruction::branch ? 4 : next[1];
+    }
+    const std::uint8_t* const loops = executable_.emplace(code.bytes).data();
+    for (std::size_t k = 0; loops && k < runs.size(); ++k) {
+      const auto [first, last, offset] = runs[k];
+      const std::uint8_t* const loop = loops + offset;
+      first[0] = kFused, first[1] = last - first;
+      std::memcpy(first + 2, &loop, sizeof loop);
+    }
+  }
+
+  const Word* data() const { return words_.data(); }
+
+ private:
+  std::vector<Word> words_;
+  std::optional<Executable> executable_;
 };
 
 // Runs what all items share, then takes items until none is left. The first worker prints.
-void work(const XLA_FFI_CallFrame& frame, const Word* program, Visit& visit, Team& team,
-          std::atomic<Size>& taken, Size batch, bool is_first) {
+void work(const XLA_FFI_CallFrame& frame, const Word* program, const Word* code, Visit& visit,
+          Team& team, std::atomic<Size>& taken, Size batch, bool is_first) {
   constexpr Size kKeptBytes = 64 << 20;
   const Header& header = *reinterpret_cast<const Header*>(program);
   if (!is_first && taken >= batch) return;
-  Machine m{frame, program, arena.reserve(header.memory), visit, team};
+  Machine m{frame, program, code, arena.reserve(header.memory), visit, team};
   m.is_silent = !is_first;
-  run<double>(m, program + header.shared, program + header.own);
+  run<double>(m, code + header.shared, code + header.own);
   m.is_silent = false;
   while (header.lanes && !visit.is_interrupted() &&
          (m.item = taken.fetch_add(header.lanes)) < batch) {
     m.items = std::min<Size>(header.lanes, batch - m.item);
     m.active = (1u << m.items) - 1;
-    (header.lanes == 1 ? run<double> : run<Pack>)(m, program + header.own, program + header.end);
+    (header.lanes == 1 ? run<double> : run<Pack>)(m, code + header.own, code + header.end);
   }
   arena.release(kKeptBytes), scratch.release(kKeptBytes), workspace.release(kKeptBytes);
 }
 
-// XLA would make several copies of a large program. It is kept here, and XLA holds its key.
+template <class T>
 class Shelf {
  public:
-  using Program = std::shared_ptr<const std::vector<Word>>;
+  using Program = std::shared_ptr<const T>;
 
   void put(std::uint64_t key, Program program) {
     const std::lock_guard lock(mutex_);
@@ -132,21 +168,28 @@ class Shelf {
   std::map<std::uint64_t, Program> programs_;
 };
 
-Shelf& shelf = *new Shelf;  // it must outlast Python's finalisers
+// XLA would make several copies of a large program. It is kept here, and XLA holds its key.
+// Both shelves must outlast Python's finalisers.
+auto& shelf = *new Shelf<std::vector<Word>>;
+auto& fused_shelf = *new Shelf<Fused>;
+
+std::uint64_t key_at(const Word* words) { return words[0] | std::uint64_t(words[1]) << 32; }
 
 // Returns whether the program ran to its end.
 bool execute(const XLA_FFI_CallFrame& frame, const Word* program) {
   const Size lanes = reinterpret_cast<const Header*>(program)->lanes;
   const Size batch = lanes ? *static_cast<XLA_FFI_Buffer*>(*frame.rets.rets)->dims : 0;
+  const auto fused = fused_shelf.get(key_at(reinterpret_cast<const Header*>(program)->key));
+  const Word* const code = fused ? fused->data() : program;
   Visit visit;
   Team team(&frame, host.threads);
   std::atomic<Size> taken{0};
   if (batch <= lanes) {
-    work(frame, program, visit, team, taken, batch, true);
+    work(frame, program, code, visit, team, taken, batch, true);
   } else {
     team.share(std::min(team.threads(), (batch + lanes - 1) / lanes), [&](Size worker) {
       Team alone(&frame, 1);
-      work(frame, program, visit, alone, taken, batch, worker == 0);
+      work(frame, program, code, visit, alone, taken, batch, worker == 0);
     });
   }
   return !visit.is_interrupted();
@@ -173,9 +216,9 @@ XLA_FFI_Error* failure(const XLA_FFI_CallFrame& frame, XLA_FFI_Error_Code code, 
 XLA_FFI_Error* call(const XLA_FFI_CallFrame& frame) {
   const auto& first = *static_cast<XLA_FFI_Buffer*>(*frame.args.args);
   const Word* program = static_cast<Word*>(first.data);
-  Shelf::Program shelved;
+  Shelf<std::vector<Word>>::Program shelved;
   if (*first.dims == 2) {
-    if (!(shelved = shelf.get(program[0] | std::uint64_t(program[1]) << 32)))
+    if (!(shelved = shelf.get(key_at(program))))
       return failure(frame, XLA_FFI_Error_Code_NOT_FOUND,
                      "this solve was compiled by another process: compile it again");
     program = shelved->data();
@@ -214,6 +257,12 @@ EXPORT bool nsipm_shelve(std::uint64_t key, const engine::Word* words, std::size
   return true;
 } catch (const std::bad_alloc&) {
   return false;
+}
+
+// Likewise for its fused code. Without that a program gives the same results, more slowly.
+EXPORT void nsipm_fuse(std::uint64_t key, const engine::Word* words) try {
+  engine::fused_shelf.put(key, words ? std::make_shared<engine::Fused>(words) : nullptr);
+} catch (const std::bad_alloc&) {
 }
 
 EXPORT void nsipm_link(const engine::Host* host) { engine::host = *host; }

@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 #include <new>
+#include <vector>
 
 #include "host.h"
 #include "team.h"
@@ -46,12 +47,37 @@ class Memory {
   Size bytes_ = 0;
 };
 
+// A copy of some machine code, which is never writable and executable at once.
+class Executable {
+ public:
+  explicit Executable(const std::vector<std::uint8_t>& code) : size_(code.size()) {
+    pages_ = mmap(nullptr, size_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (pages_ == MAP_FAILED) return;
+    std::memcpy(pages_, code.data(), size_);
+    is_ready_ = mprotect(pages_, size_, PROT_READ | PROT_EXEC) == 0;
+  }
+  Executable(const Executable&) = delete;
+  ~Executable() {
+    if (pages_ != MAP_FAILED) munmap(pages_, size_);
+  }
+
+  // Null if the system refused.
+  const std::uint8_t* data() const {
+    return is_ready_ ? static_cast<std::uint8_t*>(pages_) : nullptr;
+  }
+
+ private:
+  std::size_t size_;
+  void* pages_;
+  bool is_ready_ = false;
+};
+
 // Every value is held as doubles, integers and truth values too.
 inline thread_local Memory arena, registers, scratch, workspace;
 
 struct Machine {
   const XLA_FFI_CallFrame& frame;
-  const Word* program;
+  const Word *program, *code;  // the code may be a fused copy
   double* memory;
   Visit& visit;
   Team& team;

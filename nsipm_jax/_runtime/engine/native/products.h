@@ -47,9 +47,13 @@ void by_tiles(Size m, Size n, Size depth, Matrix<const A> a, Matrix<const B> b, 
     for (; j < n; ++j) tile<rows, 1>(depth, a.from(i, 0), b.from(0, j), c.from(i, j));
   };
   Size i = 0;
+  // So does one column.
+  for (constexpr Size kTall = 10 / kParts; n == 1 && i + kTall <= m; i += kTall)
+    tile<kTall, 1>(depth, a.from(i, 0), b, c.from(i, 0));
   for (; i + kTileRows <= m; i += kTileRows)
     rows_from(std::integral_constant<Size, kTileRows>(), i);
-  for (; i < m; ++i) rows_from(std::integral_constant<Size, 1>(), i);
+  if (i + 2 <= m) rows_from(std::integral_constant<Size, 2>(), i), i += 2;
+  if (i < m) rows_from(std::integral_constant<Size, 1>(), i);
 }
 
 // As `tile`, with vectors along the rows of B and C, of which `width` entries are wanted.
