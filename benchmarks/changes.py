@@ -125,7 +125,7 @@ def memory(count=2000):
 
 def memory_unpadded():
     os.environ["NSIPM_PADDING"] = "0"
-    memory(500)
+    memory(250)
 
 
 MEASURES = {name: lambda name=name: stream(name) for name in STREAMS}

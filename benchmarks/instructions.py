@@ -81,9 +81,10 @@ def measure(name, hertz, lanes):
     steps = np.asarray(solution.iterations + solution.centring_steps)
     busy = steps.mean() / steps.reshape(-1, assemble.LANES).max(1).mean()
     shares = ", ".join(f"{kind} {t / ticks.total():.0%}" for kind, t in ticks.most_common(6))
+    limit = work * busy / (2 * lanes * hertz)
     print(
         f"| {name} | {steps.mean():.1f} | {busy:.0%} | {work * busy:.2g} "
-        f"| {work * busy / (2 * lanes * hertz) * 1e6:.3g} | {seconds / BATCH * 1e6:.3g} | {shares} |"
+        f"| {limit * 1e6:.3g} | {seconds / BATCH * 1e6:.3g} | {shares} |"
     )
 
 

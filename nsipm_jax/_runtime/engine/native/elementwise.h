@@ -177,7 +177,7 @@ inline void fused(const Word* step, double* file, double* arrays, double* memory
   std::memcpy(&loop, step + 2, sizeof loop);
   loop(file, arrays, memory, (n + kLanes - 1) / kLanes * sizeof(Pack));
   step += step[1];
-  return kKernels[*step](step, file, arrays, memory, n);
+  if (*step != kEndOfChain) return kKernels[*step](step, file, arrays, memory, n);
 }
 
 #define DEFINE(name, arity, expression)                                         \
@@ -211,6 +211,7 @@ template <class T>
 INLINE void chain(Operands o) {
   double* const memory = o.machine.memory;
   const Size n = o.number();
+  if (*o.next == kFused) return fused(o.next, memory, memory, memory, n);
   kKernels[*o.next](o.next, memory, memory, memory, n);
 }
 

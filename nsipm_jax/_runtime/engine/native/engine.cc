@@ -14,13 +14,6 @@ template <class T>
 void run(Machine& machine, const Word* next, const Word* end);
 
 template <class T>
-unsigned lanes_equal(const T& values, double wanted) {
-  unsigned lanes = 0;
-  for (Size k = 0; k < kWidth<T>; ++k) lanes |= unsigned(lane(values, k) == wanted) << k;
-  return lanes;
-}
-
-template <class T>
 void loop(Operands o) {
   Machine& m = o.machine;
   const Word* end = o.end();

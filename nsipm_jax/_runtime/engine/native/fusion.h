@@ -97,14 +97,14 @@ class Fusion {
   void write(x86::Code& code, std::vector<Run>& runs) {
     for (Size first = 0, last = 0; first < Size(steps_.size()); first = ++last) {
       while (steps_[last].is_simple) ++last;
-      if (last - first < 2) continue;
+      if (steps_[last].words - steps_[first].words < kFusedWords) continue;
       runs.push_back({steps_[first].words, steps_[last].words, code.bytes.size()});
       write_loop(code, first, last);
     }
   }
 
  private:
-  static constexpr Size kNobody = -1;
+  static constexpr Size kNobody = -1, kFusedWords = 4;
 
   struct Step {
     Word* words;

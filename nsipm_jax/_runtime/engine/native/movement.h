@@ -86,13 +86,16 @@ template <class T>
 void commit(Operands o) {
   if constexpr (!kIsSingle<T>) {
     if (o.machine.kept) {
-      Pack kept;
-      for (Size k = 0; k < kLanes; ++k) lane(kept, k) = o.machine.kept >> k & 1;
-      const auto choose = [](Vec keep, Vec a, Vec b) { return xsimd::select(keep == 0., a, b); };
+      Vec::batch_bool_type kept[kParts];
+      UNROLLED for (Size k = 0; k < kParts; ++k) {
+        kept[k] = kept[k].from_mask(o.machine.kept >> k * kStep & ((1u << kStep) - 1));
+      }
       for (Size count = o.number(); count--;) {
         Pack* to = o.array<Pack>();
         const Pack* from = o.array<Pack>();
-        for (Size i = 0, n = o.number(); i < n; ++i) to[i] = by_parts(choose, kept, from[i], to[i]);
+        for (Size i = 0, n = o.number(); i < n; ++i) UNROLLED for (Size k = 0; k < kParts; ++k) {
+            to[i].part[k] = xsimd::select(kept[k], to[i].part[k], from[i].part[k]);
+          }
       }
       return;
     }
@@ -147,8 +150,7 @@ void gather(Operands o) {
 template <class T, class F>
 INLINE void at_each(const T& starts, Size last, const F& f) {
   const auto checked = [=](double x) { return x >= 0 && x <= last ? Size(x) : -1; };
-  bool agree = true;
-  for (Size k = 1; k < kWidth<T>; ++k) agree &= lane(starts, k) == lane(starts, 0);
+  const bool agree = kIsSingle<T> || lanes_equal(starts, lane(starts, 0)) == (1u << kLanes) - 1;
   if (agree) return f(-1, checked(lane(starts, 0)));
   for (Size k = 0; k < kWidth<T>; ++k) f(k, checked(lane(starts, k)));
 }

@@ -135,11 +135,12 @@ class Segments {
   // f(length, count, the targets, the first entry) for each group.
   template <class F>
   INLINE void each(Team& team, const F& f) const {
-    team.share(pieces_, [&](Size piece) {
+    const auto one = [&](Size piece) __attribute__((always_inline)) {
       for (const Word* g = groups_ + 4 * bounds_[piece]; g < groups_ + 4 * bounds_[piece + 1];
            g += 4)
         f(g[0], g[1], targets_ + g[2], g[3]);
-    });
+    };
+    pieces_ == 1 ? one(0) : team.share(pieces_, one);
   }
 
  private:

@@ -123,6 +123,15 @@ INLINE double lane(const T& value, Size k) {
   return reinterpret_cast<const double*>(&value)[k];
 }
 
+// A bit for each lane.
+INLINE unsigned lanes_equal(double value, double wanted) { return value == wanted; }
+INLINE unsigned lanes_equal(const Pack& values, double wanted) {
+  unsigned lanes = 0;
+  UNROLLED for (Size k = 0; k < kParts; ++k) lanes |= (values.part[k] == wanted).mask()
+                                                      << k * kStep;
+  return lanes;
+}
+
 // Memory is padded, so a load may run past the end of an array.
 INLINE Pack load(const double* from) {
   Pack pack;
