@@ -14,8 +14,8 @@ def forget_library_traces() -> None:
     with contextlib.suppress(ImportError, AttributeError, TypeError):  # as JAX may move them
         from jax._src.interpreters.partial_eval import trace_to_jaxpr
 
-        for function in {key[0]() for key in trace_to_jaxpr.cache_keys()}:  # type: ignore[attr-defined]
+        for function in {key[0]() for key in trace_to_jaxpr.cache_keys()}:
             module = getattr(getattr(function, "func", function), "__module__", None) or ""
             is_global = "<locals>" not in getattr(function, "__qualname__", "")
             if is_global and module.partition(".")[0] in _LIBRARIES:
-                trace_to_jaxpr.evict_weakref(function)  # type: ignore[attr-defined]
+                trace_to_jaxpr.evict_weakref(function)
