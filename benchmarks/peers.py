@@ -137,6 +137,55 @@ def solve_with_ecos(data, time_limit):
     return Answer(status, result["x"], R @ s, R @ z, info["iter"], info["timing"]["tsolve"])
 
 
+def solve_with_piqp(data, time_limit):
+    """The first row that bounds a variable on either side is given as a bound."""
+    import piqp
+
+    P, c, A, b, cones = data
+    if (found := _by_kind(cones, _ECOS_KINDS[:2])) is None:
+        return None
+    (equal, rest), A = (np.array(rows, int) for rows in found[1]), sp.csr_array(A)
+    single = rest[np.diff(A.indptr)[rest] == 1]
+    sides, bounds = [], []
+    for sign in (-1, 1):
+        rows = single[sign * A.data[A.indptr[single]] > 0]
+        cols, first = np.unique(A.indices[A.indptr[rows]], return_index=True)
+        sides.append((rows := rows[first], cols, entries := A.data[A.indptr[rows]]))
+        bounds.append(np.full(len(c), sign * np.inf))
+        bounds[-1][cols], rest = b[rows] / entries, np.setdiff1d(rest, rows)
+    solver, (E, G) = piqp.SparseSolver(), (sp.csc_matrix(A[rows]) for rows in (equal, rest))
+    solver.setup(sp.csc_matrix(P), c, E, b[equal], G, np.full(len(rest), -np.inf), b[rest], *bounds)
+    start = time.perf_counter()
+    status = solver.solve().name.removeprefix("PIQP_").lower().replace("solved", "optimal")
+    seconds, result, z = time.perf_counter() - start, solver.result, np.zeros(len(b))
+    z[equal], z[rest] = result.y, result.z_u
+    for (rows, cols, entries), own in zip(sides, (result.z_bl, result.z_bu), strict=True):
+        z[rows] = own[cols] / abs(entries)
+    x, s = np.array(result.x), np.maximum(b - A @ result.x, 0)
+    s[equal] = 0
+    return Answer(status, x, s, z, result.info.iter, seconds)
+
+
+def solve_with_qoco(data, time_limit):
+    import qoco
+
+    P, c, A, b, cones = data
+    if (found := _by_kind(cones, _ECOS_KINDS[:3])) is None:
+        return None
+    (*_, second_order), (equal, bounds, curved) = found
+    R, rest, sizes = _rotation(cones), bounds + curved, [cone.dim for cone in second_order]
+    A, b, solver = sp.csr_matrix(R @ A), R @ b, qoco.QOCO()
+    E, G = ((A[rows].tocsc(), b[rows]) if rows else (None, None) for rows in (equal, rest))
+    P = sp.csc_matrix(sp.triu(P)) if P.nnz else None
+    solver.setup(len(c), len(rest), len(equal), P, c, *E, *G, len(bounds), len(sizes), sizes)
+    start = time.perf_counter()
+    result = solver.solve()
+    seconds, s, z = time.perf_counter() - start, np.zeros(len(b)), np.zeros(len(b))
+    s[rest], z[rest], z[equal] = result.s, result.z, result.y
+    status = {"QOCO_SOLVED": "optimal"}.get(result.status, result.status)
+    return Answer(status, np.array(result.x), R @ s, R @ z, result.iters, seconds)
+
+
 def _in_full_matrices(data):
     """A semidefinite program's scalar rows, its orders, and the map that unpacks its rows."""
     found = _by_kind(data.cones, [ns.Nonnegative, ns.PSD])
@@ -192,6 +241,8 @@ PEERS = {
     "clarabel": solve_with_clarabel,
     "ecos": solve_with_ecos,
     "moreau": solve_with_moreau,
+    "piqp": solve_with_piqp,
+    "qoco": solve_with_qoco,
     "sdpa": solve_with_sdpa,
     "qics": solve_with_qics,
 }

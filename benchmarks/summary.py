@@ -15,6 +15,8 @@ SOLVERS = {
     "clarabel": "Clarabel",
     "ecos": "ECOS",
     "moreau": "Moreau",
+    "piqp": "PIQP",
+    "qoco": "QOCO",
     "sdpa": "SDPA",
     "qics": "QICS",
 }

@@ -52,7 +52,8 @@ class Task(NamedTuple):
         if self.is_dualised:
             data = data._replace(b=select(flag, centre, data.b))
         else:
-            data = data._replace(c=select(flag, -data.A.rmv(centre), data.c))
+            P = data.P and data.P.map(lambda values: values * ~flag)
+            data = data._replace(P=P, c=select(flag, -data.A.rmv(centre), data.c))
         return self._replace(model=self.model._replace(data=data))
 
     @property

@@ -21,6 +21,7 @@ _GREATER_GAP = 10  # the paper takes the lesser of two gaps; the greater may be 
 _MOST_TIGHTENING = 100  # of the gap, by an offset that cancels most of the objective
 _SCALED_UNIT = 10  # about the norm of the scaled b and c, whose typical entry is one
 _MOST_STRICTER = 1e7  # than ours, that the user's units count; beyond that lies only rounding
+_MOST_STRICTER_RAY = 1e5  # likewise; the last check takes what is left for rounding
 _NOISE = 1e-4  # of the objective's rounding error counts as gap, or a far point would pass
 
 
@@ -97,7 +98,7 @@ def distances(
         )
 
     def of_ray(gain: Scalar, *residuals: tuple[Cols | Rows, Cols | Rows | Number]) -> Scalar:
-        largest = max_norm(*(v * jnp.clip(unit, 1, _MOST_STRICTER) for v, unit in residuals))
+        largest = max_norm(*(v * jnp.clip(unit, 1, _MOST_STRICTER_RAY) for v, unit in residuals))
         return select(gain > 0, largest / gain, infinity())
 
     no_primal = of_ray(-data.b @ w.z, (Atz, primal / cols))
