@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import nsipm_jax as ns
 
 _ECOS_KINDS = [ns.Zero, ns.Nonnegative, ns.SecondOrder | ns.RotatedSecondOrder, ns.Exponential]
+_LARGEST_QOCO_CONE = 1000  # it has no time limit, and takes minutes on a larger one
 _STATUSES = {
     "Solved": "optimal",
     "PrimalInfeasible": "primal_infeasible",
@@ -174,6 +175,8 @@ def solve_with_qoco(data, time_limit):
         return None
     (*_, second_order), (equal, bounds, curved) = found
     R, rest, sizes = _rotation(cones), bounds + curved, [cone.dim for cone in second_order]
+    if max(sizes, default=0) > _LARGEST_QOCO_CONE:
+        return None
     A, b, solver = sp.csr_matrix(R @ A), R @ b, qoco.QOCO()
     E, G = ((A[rows].tocsc(), b[rows]) if rows else (None, None) for rows in (equal, rest))
     P = sp.csc_matrix(sp.triu(P)) if P.nnz else None
