@@ -8,9 +8,9 @@ import numpy as np
 from .._algebra.matrix import Matrix, Pattern, scaled, take, take_or_zero
 from .._algebra.types import Flag
 from .._algebra.vectors import max_norm, tiny
-from .ldl import LDL, cholesky_pivots
+from .ldl import LDL
+from .native import cholesky_pivots
 from .sparse import Triangle
-from .symbolic import analyse
 
 _MARGIN, _ROUNDING_ERRORS = 5e-5, 100  # on a unit diagonal; the first admits six printed digits
 _NEGLIGIBLE = 1e-9  # of the largest entry. A row that small is judged on the scale of the rest
@@ -40,4 +40,4 @@ def plan_convexity_test(P: Pattern, memory_limit: float) -> ConvexityTest:
         return ConvexityTest(triangle, None)
     rows, cols = P.coordinates()[:, triangle.lower]
     every = np.ones(P.shape[0], bool)
-    return ConvexityTest(triangle, LDL(analyse(rows, cols, every, 1 * every, memory_limit)))
+    return ConvexityTest(triangle, LDL(rows, cols, every, 1 * every, memory_limit))

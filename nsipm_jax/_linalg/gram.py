@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 from .._algebra.matrix import Matrix, Pattern, add_at, take
 from .._algebra.types import Floats, Indices, Rows
 from .._algebra.vectors import epsilon
-from .ldl import LDL, cholesky_pivots
-from .symbolic import analyse, places
+from .ldl import LDL
+from .native import cholesky_pivots
+from .ordering import places
 
 _MOST_NUMBERS = 10**7  # in a dense copy of E, or in the list of products for a sparse one
 _MOST_DENSE_ORDER = 500  # up to which a dense factorisation costs less than a sparse one's analysis
@@ -85,6 +86,6 @@ def plan_gram(E: Pattern, memory_limit: float) -> Gram | None:
         return Gram(found, None)
     every = np.ones(m, bool)
     try:
-        return Gram(found, LDL(analyse(*np.divmod(keys, m), every, 1 * every, memory_limit)))
+        return Gram(found, LDL(*np.divmod(keys, m), every, 1 * every, memory_limit))
     except MemoryError:
         return None

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from .._algebra.matrix import add_at, take, take_or_zero
 from .._algebra.types import DType, Index, Indices
 from .fronts import Batch, Schedule
-from .symbolic import places
+from .ordering import places
 
 T = TypeVar("T")
 Nodes: TypeAlias = Float[Array, " nodes"]

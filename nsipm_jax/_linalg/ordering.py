@@ -1,9 +1,8 @@
-"""A fill-reducing order of elimination, found in rounds on the host.
+"""An order of elimination in rounds, for XLA's fronts and for the cliques of a matrix cone.
 
-Each round eliminates an independent set of nodes of nearly least degree. Unlike a
-library ordering this yields the factor's pattern with no numeric factorisation, keeps
-the tree shallow on chains, and can hold back a node whose pivot is still zero.
-On a mesh the rounds soon get small, and nested dissection may then guide the rest.
+Each round eliminates an independent set of nodes of nearly least degree. That gives the factor's
+pattern, keeps the tree shallow on chains, and can hold back a node whose pivot is still zero.
+On a mesh the rounds soon get small, and the engine's nested dissection may then guide the rest.
 """
 
 from collections.abc import Iterator
@@ -12,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Int
+
+from .._runtime.engine import ordering as engine
+from .._runtime.engine.library import Library, built
 
 _SMALL_ROUND = 0.1  # of the nodes that remain
 
@@ -32,7 +34,7 @@ def elimination_rounds(
     """Eliminate the nodes of a symmetric graph. The caller stops when it has enough."""
     order = graph.shape[0]
     graph = (graph.astype(bool) + sp.eye_array(order, dtype=bool)).tocsr()
-    nodes, rank = np.arange(order), None
+    nodes, rank, library = np.arange(order), None, built() if dissects else None
     weights = np.random.default_rng(0).integers(1 << 62, size=order)
     while nodes.size:
         # Nodes with one closed neighbourhood share a hash, and go out as one clique.
@@ -45,9 +47,9 @@ def elimination_rounds(
         degree = np.diff(graph.indptr)[leader] - width
         ready = np.bincount(clique, has_pivot) > 0
         chosen = _independent(graph, leader, np.where(ready, degree, 4 * degree + 16))
-        if dissects and rank is None and width[chosen].sum() < _SMALL_ROUND * nodes.size:
+        if library and rank is None and width[chosen].sum() < _SMALL_ROUND * nodes.size:
             rank = np.zeros(order, int)
-            rank[nodes] = _dissection(graph)
+            rank[nodes] = _dissection(library, graph)
         if rank is not None:
             chosen = _earliest(graph, leader, clique, rank[nodes] + order * ~ready[clique])
         leaving = np.isin(clique, chosen)
@@ -72,13 +74,15 @@ def elimination_rounds(
         has_pivot[new.indices] = True
 
 
-def _dissection(graph: sp.csr_array) -> Int[np.ndarray, " n"]:
-    """Each node's place in METIS's order."""
-    import pymetis
+def _dissection(library: Library, graph: sp.csr_array) -> Int[np.ndarray, " n"]:
+    """Each node's place in that order."""
+    edges, every = sp.tril(graph, -1).coords, np.ones(graph.shape[0], bool)
+    return np.argsort(engine.order(library, *edges, every, must_dissect=True).node)
 
-    edges = sp.csr_array(graph > sp.eye_array(graph.shape[0], dtype=bool))
-    ends = (each.astype(pymetis.zero_copy_dtype()) for each in (edges.indptr, edges.indices))
-    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*ends))[1])
+
+def places(widths: Int[np.ndarray, " k"]) -> Int[np.ndarray, " total"]:
+    """0, 1, ... within each of several consecutive runs."""
+    return np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
 
 
 def _earliest(

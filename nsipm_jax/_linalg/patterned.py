@@ -13,14 +13,13 @@ from .._algebra.matrix import Pattern
 from .._runtime.rewrite import on_any_device
 from .ldl import LDL
 from .solver import SUCCESSFUL, Answer, Settings, SymmetricSolver
-from .symbolic import analyse
 
 
 @functools.lru_cache(16)
 def _analysed(pattern: Pattern, memory_limit: float) -> LDL:
     rows, cols = pattern.coordinates()
     every = np.ones(pattern.shape[0], bool)
-    return LDL(analyse(rows[rows > cols], cols[rows > cols], every, 1 * every, memory_limit))
+    return LDL(rows[rows > cols], cols[rows > cols], every, 1 * every, memory_limit)
 
 
 class PatternedSolver(SymmetricSolver):
@@ -33,7 +32,7 @@ class PatternedSolver(SymmetricSolver):
             raise ValueError(
                 f"pattern has shape {self.pattern.shape}, but the operator {matrix.shape}"
             )
-        diagonal, entries = jnp.diag(matrix), matrix[ldl.plan.ends]
+        diagonal, entries = jnp.diag(matrix), matrix[ldl.ends]
         # An entry outside the pattern cannot raise here, but lineax reports a NaN.
         is_covered = jnp.count_nonzero(jnp.tril(matrix, -1)) == jnp.count_nonzero(entries)
         floor = jnp.finfo(matrix.dtype).eps * diagonal

@@ -161,8 +161,13 @@ class Factorisation:
             rhs = search.residual * scale
             y, theta, product = self._pass((rhs[:n], rhs[n:]), border)
             step, image = jnp.concatenate([*y, theta[None]]), jnp.concatenate(product) / scale
-            overlaps = search.images @ image
-            step, image = step - overlaps @ search.steps, image - overlaps @ search.images
+
+            def without(k: Count, new: tuple[Array, Array]) -> tuple[Array, Array]:
+                overlap = new[1] @ (earlier := search.images[k])
+                return new[0] - overlap * search.steps[k], new[1] - overlap * earlier
+
+            known = jnp.minimum(search.passes, memory)
+            step, image = jax.lax.fori_loop(jnp.uint32(0), known, without, (step, image))
             size, along = jnp.sqrt(image @ image), image @ search.residual
             step, image = (jnp.where(size > 0, v / size, 0) for v in (step, image))
             length, slot = jnp.where(size > 0, along / size, 0), search.passes % memory
@@ -183,7 +188,7 @@ class Factorisation:
             going = (search.error > 1) & (search.passes < _MOST_PASSES) & is_patient
             return hinted(going, stride=4)
 
-        steps, images = (jnp.zeros((memory, len(v))) for v in (solution, residual))
+        steps, images = (jax.lax.empty((memory, len(v)), v.dtype) for v in (solution, residual))
         zero = jnp.zeros((), jnp.uint32)
         start = _Search(solution, residual, steps, images, error, zero, zero)
         last = jax.lax.while_loop(unfinished, improve, start)

@@ -21,7 +21,6 @@ from .multifrontal import rounding_margin
 from .newton import NewtonSystem, Pair
 from .patterned import PatternedSolver
 from .solver import LinearSolver, NewtonSolver
-from .symbolic import analyse
 
 # An entry of a matrix block's (WA)'(WA) has so many more rounding errors than one product. The
 # overlaps of cliques are so weakly determined that those would make the matrix indefinite.
@@ -120,8 +119,9 @@ class SparseSolver(NewtonSolver):
 
         has_pivot = np.concatenate([curved[:n], *unit[1:]])
         all_signs = np.concatenate(signs).astype(np.int8)
-        ends = np.concatenate(rows), np.concatenate(cols)
-        plan = LDL(analyse(*ends, has_pivot, all_signs, self.memory_limit))
+        ends = np.concatenate(rows, dtype=np.int32), np.concatenate(cols, dtype=np.int32)
+        del rows, cols, A_rows, A_cols  # before the ordering adds to the peak of memory
+        plan = LDL(*ends, has_pivot, all_signs, self.memory_limit)
         return SparsePlan(
             plan, triangle, tuple(parts), all_signs, np.concatenate(unit), tuple(first_nodes)
         )

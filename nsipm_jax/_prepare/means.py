@@ -19,7 +19,7 @@ from .._cones.dual import Dual
 from .._cones.generalized_power import GeneralizedPower
 from .._cones.power import Power
 from .._cones.product import Product
-from .._linalg.symbolic import places
+from .._linalg.ordering import places
 from .._model.data import Data, Triple
 from .stage import Shape, Stage, indices, pattern, restart
 

@@ -1,6 +1,7 @@
 """Choosing who runs a function on one device: the engine if it can, and otherwise XLA."""
 
 import contextlib
+import functools
 import gc
 import logging
 import math
@@ -20,7 +21,8 @@ from .batch import Batch
 from .engine.assemble import Program
 from .engine.compile import compile_jaxpr
 from .engine.graph import Unsupported
-from .engine.library import TARGET, Handle, Library, library
+from .engine.handles import Handle
+from .engine.library import TARGET, Library, library
 from .function import Function, Type, on_one_device
 from .kernel import is_for_the_engine
 from .notices import set_up
@@ -73,11 +75,9 @@ def _program(engine: Library, function: Function, batch: Batch, has_many: bool) 
         with on_one_device(True), is_for_the_engine(True), _no_collection():
             return compile_jaxpr(engine, function.traced(True), batched, has_many, line)
 
-    codes = list(engine.instructions), list(engine.operations)
-    description = function.description, batched, has_many, codes
-    return function.once(
-        (batched, has_many), lambda: Handle(engine, store.stored(description, make))
-    )
+    description = function.description, batched, has_many
+    load = functools.partial(Handle, engine)
+    return function.once((batched, has_many), lambda: store.stored(description, make, load))
 
 
 @contextlib.contextmanager

@@ -7,15 +7,18 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import platformdirs
 
 from . import environment
 from .engine.assemble import Program
+from .engine.graph import Unsupported
 from .fingerprint import Foreign, fingerprint
 from .notices import set_up
 
+T = TypeVar("T")
 _MEBIBYTES = 256  # of all programs by default; the least recently used go first
 _CHECKSUM_BYTES = 32
 _is_on = contextvars.ContextVar("is_on", default=True)
@@ -30,24 +33,26 @@ def switched_off() -> Iterator[None]:
         _is_on.reset(token)
 
 
-def stored(description: object, make: Callable[[], Program]) -> Program:
-    """What `make` gives, which the `description` must determine."""
+def stored(description: object, make: Callable[[], Program], load: Callable[[Program], T]) -> T:
+    """Loads what `make` gives, which the `description` must determine. A stored program that is
+    refused is made again."""
     limit = environment.integer("NSIPM_CACHE_SIZE", _MEBIBYTES, least=0) * 2**20
     if not (limit and _is_on.get() and (file := _file(description))):
-        return make()
-    with contextlib.suppress(OSError):
+        return load(make())
+    with contextlib.suppress(OSError, ValueError, Unsupported):
         content = file.read_bytes()
         if content[:_CHECKSUM_BYTES] == _checksum(file, memoryview(content)[_CHECKSUM_BYTES:]):
             with contextlib.suppress(OSError):
                 file.touch()
+            loaded = load(np.frombuffer(content, np.uint32, offset=_CHECKSUM_BYTES))
             set_up.info("Read a stored program.")
-            return np.frombuffer(content, np.uint32, offset=_CHECKSUM_BYTES)
-    program = make()
+            return loaded
+    loaded = load(program := make())
     if program.nbytes <= limit // 2:
         with contextlib.suppress(OSError):
             _write(file, program)
             _prune(file.parent, limit)
-    return program
+    return loaded
 
 
 def _file(description: object) -> Path | None:
@@ -71,7 +76,8 @@ def _checksum(file: Path, words: memoryview) -> bytes:
 def _write(file: Path, program: Program) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
-        Path(scratch, file.name).write_bytes(_checksum(file, program.data) + program.tobytes())
+        with Path(scratch, file.name).open("wb") as opened:
+            opened.writelines([_checksum(file, program.data), program.data])
         Path(scratch, file.name).replace(file)
 
 

@@ -1,11 +1,5 @@
-"""From a scheduled graph to a program: one array of 32-bit words that holds all that it needs.
+"""From a scheduled graph to a program, in the format of native/format.h."""
 
-After the header come the instructions, then their tables and constants. An instruction is its
-number, its length and its operands: addresses in a thread's memory, offsets of tables, and
-numbers. The code of a loop or a branch lies within its instruction.
-"""
-
-import hashlib
 import math
 from collections import Counter, defaultdict
 from typing import NamedTuple
@@ -13,17 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import UInt32
 
-from .graph import Node, Scope, Table, Unsupported
-from .library import KEY, Library
+from .graph import LANES, Node, Scope, Table, Unsupported
+from .library import Format
+from .memory import Pool
 from .rules.control import Body
 from .schedule import Step
 
 Program = UInt32[np.ndarray, " words"]
-LANES = 8
-_HEADER = 7  # words; see engine.cc
 _CACHE, _SHORTEST_STRIP, _LONGEST_STRIP = 2560, 128, 512  # in doubles
 _LEAST_EXPORTED = 100  # a shorter piece of a concatenation is copied to its place
-_VARIANTS, _SCALAR = 17, 16
 _CYCLES = {"div": 9, "sqrt": 16, "exp": 30, "log": 40, "log1p": 50}  # for eight; others take 3
 
 
@@ -44,9 +36,10 @@ def _padded(size: int) -> int:
 
 
 class Assembler:
-    def __init__(self, library: Library, steps: dict[Scope, list[Step]]) -> None:
-        self.library, self.steps = library, steps
-        self.words: list[int | Address | Table] = [0] * _HEADER
+    def __init__(self, format: Format, steps: dict[Scope, list[Step]]) -> None:
+        assert format.lanes == LANES
+        self.format, self.steps = format, steps
+        self.words: list[int | Address | Table] = [0] * len(format.header)
         self.starts: list[int] = []  # of the instructions
         self.loops: list[tuple[int, int]] = []
         self.homes: dict[Node, Address] = {}
@@ -65,7 +58,7 @@ class Assembler:
 
     def emit(self, name: str, *operands: int | Address | Table) -> int:
         self.starts.append(len(self.words))
-        self.words += self.library.instructions[name], 2 + len(operands), *operands
+        self.words += self.format.instructions[name], 2 + len(operands), *operands
         return self.starts[-1]
 
     def scope(self, scope: Scope) -> None:
@@ -81,7 +74,7 @@ class Assembler:
                 self._copies("copies", copied[step])
             elif step.op in ("loop", "branches"):
                 self._control(step)
-            elif step.op not in ("slice", "alias", "outcome"):
+            elif step.op not in ("slice", "alias", "outcome", "empty"):
                 self._instruction(step)
 
     def _instruction(self, node: Node) -> None:
@@ -96,8 +89,13 @@ class Assembler:
         elif node.op in ("print", "result"):
             self.emit(node.op, self.address(node.args[0]), *node.params)
         elif node.op != "constant":
-            params = (p.uses > 0 if type(p) is Node else p for p in node.params)
+            params = map(self._parameter, node.params)
             self.emit(node.op, *map(self.address, (node, *node.args)), *params)
+
+    def _parameter(self, given: int | str | Node | Table) -> int | Table:
+        if isinstance(given, str):
+            return self.format.combiners[given]
+        return given.uses > 0 if isinstance(given, Node) else given
 
     def _left_to_copy(self, whole: Node) -> list[tuple[Address, Node]]:
         """Has chains write their pieces of a concatenation in place. Returns the others."""
@@ -115,7 +113,8 @@ class Assembler:
         return left
 
     def _copies(self, name: str, pairs: list[tuple[Address, Node]]) -> None:
-        triples = [(to, self.address(node), node.size) for to, node in pairs if node.size]
+        pairs = [(to, node) for to, node in pairs if node.size and node.op != "empty"]
+        triples = [(to, self.address(node), node.size) for to, node in pairs]
         if triples := [triple for triple in triples if triple[0] != triple[1]]:
             self.emit(name, len(triples), *(word for triple in triples for word in triple))
 
@@ -176,7 +175,7 @@ class Assembler:
         return registers, count
 
     def _chain(self, chain: list[Node]) -> None:
-        size = chain[0].size
+        size, format = chain[0].size, self.format
         length = size * _width(chain[0])
         registers, count = self._registers(chain)
         strip = min(max(_padded(_CACHE // (count + 2)), _SHORTEST_STRIP), _LONGEST_STRIP)
@@ -192,17 +191,17 @@ class Assembler:
         words: list[int | Address] = []
         for node in chain:
             repeated = sum(1 << k for k, arg in enumerate(node.args) if arg.size < size)
-            kernel = 2 + self.library.operations[node.op] * _VARIANTS
-            words += kernel + (_SCALAR if length == 1 else repeated), operand(node)
+            kernel = format.first_operation + format.operations[node.op] * format.variants
+            words += kernel + (format.scalar_variant if length == 1 else repeated), operand(node)
             words += map(operand, node.args)
             for place in self.exports.get(node, ()):
-                words += 1, place._replace(in_chain=True), operand(node)
+                words += format.copy_exactly, place._replace(in_chain=True), operand(node)
         if strips == 1:
             self.registers = max(self.registers, count * strip)
-            self.emit("chain", length, *words, 0)
+            self.emit("chain", length, *words, format.end_of_chain)
         else:
             cycles = sum(_CYCLES.get(node.op, 3) for node in chain)
-            self.emit("strips", length, strip, count, cycles, *words, 0)
+            self.emit("strips", length, strip, count, cycles, *words, format.end_of_chain)
 
     def _allocate(self, base: int, places: dict[Node, int]) -> int:
         """Gives every other node memory, which is used again once it is dead."""
@@ -220,18 +219,15 @@ class Assembler:
             # What a loop reads from outside must outlive it.
             dies = next((end - 1 for at, end in loops if born < at <= last[node] < end), last[node])
             events += (born, False, len(events), node), (dies, True, len(events), node)
-        free: dict[int, list[int]] = defaultdict(list)
+        pool = Pool(base)
         for _, is_death, _, node in sorted(events):
             size = node.size * _width(node)
             size = 1 if size == 1 else _padded(size)
             if is_death:
-                free[size].append(places[node])
-                continue
-            if not free[size]:
-                free[size] += range(base, base + max(size, LANES), max(size, 1))
-                base += max(size, LANES)
-            places[node] = free[size].pop()
-        return base
+                pool.give_back(places[node], size)
+            else:
+                places[node] = pool.take(size)
+        return pool.end
 
     def program(self, shared: Scope, own: Scope | None) -> Program:
         start = self.emit("constant", 0, 0, 0)  # of the scalars, which are known only later
@@ -250,7 +246,9 @@ class Assembler:
         self.words[start + 2 : start + 5] = base, table, len(values)
         memory = self._allocate(base + _padded(len(values)), places)
         lanes = 0 if own is None else LANES if own.is_wide else 1
-        self.words[: _HEADER - 2] = memory, lanes, start, middle, len(self.words)
+        header = {"version": self.format.version, "memory": memory, "lanes": lanes}
+        header |= {"shared": start, "own": middle, "end": len(self.words)}
+        self.words[: len(header)] = map(header.__getitem__, self.format.header)
 
         tables: dict[Table, int] = {}
         code, end = [], len(self.words)
@@ -268,8 +266,6 @@ class Assembler:
             raise Unsupported("the problem needs more than the engine's 16 GiB")
         program = np.empty(end, np.uint32)
         program[: len(code)] = np.array(code).astype(np.uint32)
-        digest = hashlib.sha256(program[: len(code)].data).digest()
-        program[KEY] = np.frombuffer(digest, np.uint32)[:2]
         for table, start in tables.items():
             program[start : start + table.words.size] = table.words
             del table.words  # a large program would otherwise be held twice

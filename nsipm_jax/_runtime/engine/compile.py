@@ -49,4 +49,4 @@ def compile_jaxpr(
     for scope in scopes:
         schedule(scope, steps)
     graph.forget()
-    return Assembler(library, steps).program(shared, own)
+    return Assembler(library.format, steps).program(shared, own)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Integer, Shaped
 
 T = TypeVar("T")
+LANES = 8
 
 
 class Unsupported(Exception):
@@ -42,7 +43,8 @@ class Node:
 
     A "constant" holds its numbers, and a "slice" its offset. A "slot" is a variable of a loop
     or of some branches, and an "outcome" is its last value. An "alias" is its argument, and an
-    instruction that has one as an operand is told whether it is used.
+    instruction that has one as an operand is told whether it is used. An "empty" has no values
+    until some are written to it.
     """
 
     __slots__ = "args", "is_elementwise", "number", "op", "params", "scope", "size", "uses"

@@ -4,75 +4,70 @@ import _signal
 import ctypes
 import functools
 import os
-import secrets
 import signal
 import threading
-import weakref
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jaxtyping import UInt32
+import scipy
 
 from .. import environment
 from ..notices import EngineWarning, warn
+from . import sources
 from .graph import Unsupported
 
-FOLDER = Path(__file__).with_name("native")
+FOLDER = sources.SOURCES
 TARGET = "nsipm_run"
-KEY = slice(5, 7)  # of a program's header
-_MOST_BYTES_IN_XLA = 2**22
 _ROUTINES = "dgemm", "dtrsm", "dgetrf", "dpotrf", "dsyevd", "zheevd", "dgesdd", "dgeqrf", "dorgqr"
 _python_thread = ctypes.pythonapi.PyGILState_GetThisThreadState
 
 
-class Library(NamedTuple):
-    native: ctypes.CDLL
-    threads: int
+class Format(NamedTuple):
+    """That of a program, as format.h defines it."""
+
+    version: int
+    lanes: int
+    end_of_chain: int
+    copy_exactly: int
+    first_operation: int
+    variants: int
+    scalar_variant: int
+    header: dict[str, int]
     instructions: dict[str, int]
     operations: dict[str, int]
+    combiners: dict[str, int]
 
 
-class _Fused:
-    """The engine keeps the machine code of a program's chains while this lives."""
-
-    def __init__(self, library: Library, key: int, words: UInt32[np.ndarray, " words"]) -> None:
-        fuse = functools.partial(library.native.nsipm_fuse, ctypes.c_uint64(key))
-        fuse(ctypes.c_void_p(words.ctypes.data))
-        weakref.finalize(self, fuse, None)
-
-
-_all_fused = weakref.WeakValueDictionary[int, _Fused]()
-
-
-def _fused(library: Library, words: UInt32[np.ndarray, " words"]) -> _Fused:
-    key = int(words[KEY].view(np.uint64)[0])
-    return _all_fused.get(key) or _all_fused.setdefault(key, _Fused(library, key, words))
-
-
-class Handle:
-    """A program as XLA holds it: the words themselves, or the key of a large one."""
-
-    def __init__(self, library: Library, words: UInt32[np.ndarray, " words"]) -> None:
-        self.words, self._fused = words, _fused(library, words)
-        if words.nbytes > _MOST_BYTES_IN_XLA:
-            self.words = np.frombuffer(secrets.token_bytes(8), np.uint32)
-            key = ctypes.c_uint64(int(self.words.view(np.uint64)[0]))
-            shelve = library.native.nsipm_shelve
-            shelve.restype = ctypes.c_bool
-            if not shelve(key, ctypes.c_void_p(words.ctypes.data), ctypes.c_size_t(words.size)):
-                raise MemoryError("the solve's program does not fit in memory")
-            weakref.finalize(self, shelve, key, None, ctypes.c_size_t(0))
+class Library(NamedTuple):
+    native: ctypes.CDLL
+    support: ctypes.CDLL
+    threads: int
+    format: Format
 
 
 def library() -> Library:
     if os.environ.get("NSIPM_NATIVE") == "0":
         raise Unsupported("NSIPM_NATIVE is 0")
-    loaded = _loaded()
-    if isinstance(loaded, str):
-        raise Unsupported(loaded)
+    if isinstance(loaded := _loaded(), str):
+        _warn_once(loaded)
+        raise Unsupported(f"the engine {loaded}")
     return loaded
+
+
+def built() -> Library | None:
+    """Its orderings serve XLA too, so this heeds no setting."""
+    return None if isinstance(loaded := _loaded(), str) else loaded
+
+
+@functools.cache
+def _warn_once(reason: str) -> None:
+    warn(
+        f"nsipm_jax runs on XLA, which is far slower, since its CPU engine {reason}. Install a "
+        "wheel, or install again from the source with NSIPM_REQUIRE_ENGINE=1 to see why the build "
+        "fails. NSIPM_NATIVE=0 silences this.",
+        EngineWarning,
+    )
 
 
 @functools.cache
@@ -81,21 +76,21 @@ def _loaded() -> Library | str:
     try:
         return _load(threads)
     except OSError as error:
-        is_built = any(FOLDER.glob("*.so"))
-        reason = f"failed to load: {error}" if is_built else "was not built"
-        warn(
-            f"nsipm_jax runs on XLA, which is slower, since its CPU engine {reason}. Install it "
-            "again with a C++ compiler at hand, or set NSIPM_NATIVE=0 to silence this.",
-            EngineWarning,
-        )
-        return f"the engine {reason}"
+        return f"failed to load: {error}" if any(FOLDER.glob("*.so")) else "was not built"
+
+
+def _opened(name: str) -> ctypes.CDLL:
+    """The suffix is the same on every platform."""
+    native = ctypes.CDLL(str(FOLDER / f"{name}.so"))
+    if not hasattr(native, "nsipm_sources") or _text(native.nsipm_sources) != sources.digest():
+        raise OSError(f"{name}.so was built from other sources")
+    return native
 
 
 def _load(threads: int) -> Library:
-    native = ctypes.CDLL(str(FOLDER / "engine-baseline.so"))
-    builds = _names(native, "builds")
-    build = next(name for name in builds if (FOLDER / f"engine-{name}.so").exists())
-    native = ctypes.CDLL(str(FOLDER / f"engine-{build}.so"))
+    support = _opened("support")
+    names = [f"engine-{build}" for build in _text(support.nsipm_builds).split()]
+    native = _opened(next((name for name in names if (FOLDER / f"{name}.so").exists()), names[-1]))
     host: list[Any] = [
         *_lapack(),
         *(ctypes.cast(f, ctypes.c_void_p) for f in (_print, _handler)),
@@ -104,13 +99,19 @@ def _load(threads: int) -> Library:
     host += [threading.main_thread().ident, threads]
     native.nsipm_link((ctypes.c_void_p * len(host))(*host))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(native.nsipm_run), platform="cpu")
-    return Library(native, threads, _names(native, "instructions"), _names(native, "operations"))
+    return Library(native, support, threads, _format(native))
 
 
-def _names(native: ctypes.CDLL, kind: str) -> dict[str, int]:
-    listing = getattr(native, f"nsipm_{kind}")
-    listing.restype = ctypes.c_char_p
-    return {name: number for number, name in enumerate(listing().decode().split())}
+def _text(function: Any) -> str:
+    function.restype = ctypes.c_char_p
+    return function().decode()
+
+
+def _format(native: ctypes.CDLL) -> Format:
+    lines = map(str.split, _text(native.nsipm_format).splitlines()[1:])
+    lists = {kind: {name: k for k, name in enumerate(names)} for kind, *names in lines}
+    native.nsipm_format_numbers.restype = ctypes.POINTER(ctypes.c_uint32)
+    return Format(*native.nsipm_format_numbers()[: len(Format._fields) - len(lists)], **lists)
 
 
 def _threads() -> int:
@@ -129,7 +130,9 @@ def _lapack() -> list[ctypes.c_void_p | None]:
     routines = [capsules[name] for name in _ROUTINES]
     if not all(b" int *" in get_name(routine) for routine in routines):
         raise OSError("SciPy's LAPACK does not take 32-bit integers")
-    blas, controls = ctypes.CDLL(cython_blas.__file__), [None, None]
+    # Windows does not look for a name in the libraries that another one needs.
+    bundled = Path(scipy.__file__).parents[1].glob("scipy.libs/*openblas*.dll")
+    blas, controls = ctypes.CDLL(str(next(bundled, cython_blas.__file__))), [None, None]
     for pattern in ("scipy_openblas_{}_num_threads", "openblas_{}_num_threads"):
         if hasattr(blas, pattern.format("set")):
             pair = (getattr(blas, pattern.format(verb)) for verb in ("get", "set"))

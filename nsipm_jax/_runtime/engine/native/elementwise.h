@@ -34,9 +34,11 @@ inline double with_fraction(double x, double kept) {
   return x;
 }
 
-inline double log_gamma(double x) {
-  int sign;
-  return lgamma_r(x, &sign);
+// xsimd's own overflows a little early, so the upper end of the range goes by the C library.
+INLINE Vec exponential(Vec a) {
+  constexpr double kLargest = 709;
+  if (!xsimd::any(a > kLargest)) return xsimd::exp(a);
+  return select(a > kLargest, one_by_one([](double x, double) { return std::exp(x); }, a, a), xsimd::exp(a));
 }
 
 #define SLOWLY(expression) \
@@ -56,7 +58,7 @@ inline double log_gamma(double x) {
   X(round_to_single, 1, SLOWLY(static_cast<float>(x)))                     \
   X(is_finite, 1, truth(xsimd::abs(a) < kInfinity))                        \
   X(sqrt, 1, xsimd::sqrt(a))                                               \
-  X(exp, 1, xsimd::exp(a))                                                 \
+  X(exp, 1, exponential(a))                                                 \
   X(log, 1, select(a == kInfinity, a, xsimd::log(a)))                      \
   X(log1p, 1, select(a == kInfinity, a, xsimd::log1p(a)))                  \
   X(expm1, 1, SLOWLY(std::expm1(x)))                                       \
@@ -76,7 +78,7 @@ inline double log_gamma(double x) {
   X(atanh, 1, SLOWLY(std::atanh(x)))                                       \
   X(erf, 1, SLOWLY(std::erf(x)))                                           \
   X(erfc, 1, SLOWLY(std::erfc(x)))                                         \
-  X(lgamma, 1, SLOWLY(log_gamma(x)))                                       \
+  X(lgamma, 1, SLOWLY(os::log_gamma(x)))                                       \
   X(add, 2, a + b)                                                         \
   X(sub, 2, a - b)                                                         \
   X(mul, 2, a* b)                                                          \
@@ -160,7 +162,7 @@ inline void end_of_chain(const Word*, double*, double*, double*, Size) {}
 
 // Every other kernel writes on to a multiple of eight, so its result needs its own padding.
 inline void copy_exactly(const Word* step, double* file, double* arrays, double* memory, Size n) {
-  std::memcpy(place(step[1], file, arrays), place(step[2], file, arrays), n * sizeof(double));
+  std::memmove(place(step[1], file, arrays), place(step[2], file, arrays), n * sizeof(double));
   return kKernels[step[3]](step + 3, file, arrays, memory, n);
 }
 

@@ -1,11 +1,10 @@
 // What the engine borrows from the process: LAPACK, Python's output, and Ctrl-C.
 #pragma once
 
-#include <pthread.h>
-#include <signal.h>
-
 #include <atomic>
 #include <mutex>
+
+#include "system.h"
 
 namespace engine {
 
@@ -31,8 +30,8 @@ struct Host {
   void* (*interrupt_handler)();  // Python's present one, and its default
   void* default_handler;
   void* (*python_thread)();  // null on a thread that is not Python's
-  pthread_t main_thread;
-  long threads;
+  std::uintptr_t main_thread;
+  std::intptr_t threads;
 };
 
 inline Host host;
@@ -43,50 +42,33 @@ class Visit {
  public:
   Visit() {
     const std::lock_guard lock(mutex_);
-    seen_ = interrupts_.load();
+    seen_ = os::interrupts.load();
     if (visitors_++) return;
     blas_threads_ = host.get_blas_threads ? host.get_blas_threads() : 1;
     if (blas_threads_ > 1) host.set_blas_threads(1);
-    struct sigaction action;
-    sigaction(SIGINT, nullptr, &action);
-    if (action.sa_flags & SA_SIGINFO || action.sa_handler == SIG_DFL ||
-        action.sa_handler == SIG_IGN || action.sa_handler == count)
-      return;
-    handler_ = action.sa_handler, action.sa_handler = count;
-    sigaction(SIGINT, &action, nullptr);
+    os::watch_interrupts(true);
   }
 
   ~Visit() {
     const std::lock_guard lock(mutex_);
     if (--visitors_) return;
     if (blas_threads_ > 1) host.set_blas_threads(blas_threads_);
-    struct sigaction action;
-    sigaction(SIGINT, nullptr, &action);
-    if (action.sa_handler != count) return;
-    action.sa_handler = handler_;
-    sigaction(SIGINT, &action, nullptr);
+    os::watch_interrupts(false);
   }
 
   // As with any Python code, Ctrl-C spares other threads than the main one, and a program
   // that handles the signal itself.
   bool is_interrupted() {
-    if (const int now = interrupts_.load(std::memory_order_relaxed);
+    if (const int now = os::interrupts.load(std::memory_order_relaxed);
         now != seen_.load(std::memory_order_relaxed) && seen_.exchange(now) != now)
       if (!is_spared_ && host.interrupt_handler() == host.default_handler) stopped_ = true;
     return stopped_.load(std::memory_order_relaxed);
   }
 
  private:
-  static void count(int signal) {
-    ++interrupts_;
-    handler_.load()(signal);
-  }
-
   static inline std::mutex mutex_;
   static inline int visitors_, blas_threads_;
-  static inline std::atomic<void (*)(int)> handler_;
-  static inline std::atomic<int> interrupts_;
-  const bool is_spared_ = host.python_thread() && !pthread_equal(pthread_self(), host.main_thread);
+  const bool is_spared_ = host.python_thread() && os::thread_number() != host.main_thread;
   std::atomic<int> seen_;
   std::atomic<bool> stopped_{false};
 };

@@ -1,8 +1,5 @@
 // The state of one thread that runs a program, and the way to an instruction's operands.
-// assemble.py describes the format.
 #pragma once
-
-#include <sys/mman.h>
 
 #include <new>
 #include <vector>
@@ -24,13 +21,7 @@ class Memory {
     if (wanted > bytes_) {
       release(0);
       data_ = operator new(wanted, kAlignment), bytes_ = wanted;
-#ifdef MADV_HUGEPAGE
-      // Small pages would take longer to map than a large problem takes to solve.
-      constexpr Size kHuge = 2 << 20;
-      const Size skipped = -reinterpret_cast<std::uintptr_t>(data_) % kHuge;
-      if (wanted > 2 * kHuge)
-        madvise(static_cast<char*>(data_) + skipped, wanted - skipped, MADV_HUGEPAGE);
-#endif
+      os::prefer_large_pages(data_, wanted);
     }
     return static_cast<T*>(data_);
   }
@@ -47,37 +38,15 @@ class Memory {
   Size bytes_ = 0;
 };
 
-// A copy of some machine code, which is never writable and executable at once.
-class Executable {
- public:
-  explicit Executable(const std::vector<std::uint8_t>& code) : size_(code.size()) {
-    pages_ = mmap(nullptr, size_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (pages_ == MAP_FAILED) return;
-    std::memcpy(pages_, code.data(), size_);
-    is_ready_ = mprotect(pages_, size_, PROT_READ | PROT_EXEC) == 0;
-  }
-  Executable(const Executable&) = delete;
-  ~Executable() {
-    if (pages_ != MAP_FAILED) munmap(pages_, size_);
-  }
-
-  // Null if the system refused.
-  const std::uint8_t* data() const {
-    return is_ready_ ? static_cast<std::uint8_t*>(pages_) : nullptr;
-  }
-
- private:
-  std::size_t size_;
-  void* pages_;
-  bool is_ready_ = false;
-};
-
 // Every value is held as doubles, integers and truth values too.
 inline thread_local Memory arena, registers, scratch, workspace;
 
+struct Plan;
+
 struct Machine {
   const XLA_FFI_CallFrame& frame;
-  const Word *program, *code;  // the code may be a fused copy
+  const Word* program;
+  const std::shared_ptr<const Plan>* plans;
   double* memory;
   Visit& visit;
   Team& team;
@@ -94,6 +63,7 @@ class Operands {
   Size number() { return *next++; }
   Size signed_number() { return static_cast<std::int32_t>(*next++); }
   const Word* table() { return machine.program + *next++; }
+  const Plan& plan() { return *machine.plans[*next++]; }
   template <class T>
   T* array() {
     return reinterpret_cast<T*>(machine.memory + *next++);
@@ -121,7 +91,7 @@ INLINE void with_length(Size length, const F& f) {
 // f(first, last) over [0, n), in pieces that depend on the work alone.
 template <class F>
 INLINE void in_pieces(Team& team, Size n, Size work, Size multiple, const F& f) {
-  constexpr Size kLeastWork = 60000, kMostPieces = 64;  // the work is roughly in cycles
+  constexpr Size kLeastWork = 8000, kMostPieces = 16;  // the work is roughly in cycles
   if (work < 2 * kLeastWork) return f(0, n);
   const Size pieces = std::min(work / kLeastWork, kMostPieces);
   const Size length = (n + pieces * multiple - 1) / (pieces * multiple) * multiple;

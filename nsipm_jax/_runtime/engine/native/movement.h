@@ -1,6 +1,7 @@
 // Instructions that move numbers and compute nothing.
 #pragma once
 
+#include <functional>
 #include <numeric>
 #include <vector>
 
@@ -8,10 +9,24 @@
 
 namespace engine {
 
+inline const XLA_FFI_Buffer& buffer_at(void* address) { return *static_cast<XLA_FFI_Buffer*>(address); }
+
+inline Size elements_of(const XLA_FFI_Buffer& buffer) {
+  return std::accumulate(buffer.dims, buffer.dims + buffer.rank, Size(1), std::multiplies());
+}
+
+// The nearest value of that type.
+template <class Stored>
+INLINE Stored as_stored(double x) {
+  using Limits = std::numeric_limits<Stored>;
+  if constexpr (std::is_floating_point_v<Stored>) return x;
+  return x >= double(Limits::max()) ? Limits::max() : x > double(Limits::min()) ? Stored(x) : Limits::min();
+}
+
 // f(the item's part of the buffer, in its own type).
 template <class F>
 INLINE void typed(void* buffer, Size offset, const F& f) {
-  const auto& [size, extension, dtype, data, rank, dims] = *static_cast<XLA_FFI_Buffer*>(buffer);
+  const auto& [size, extension, dtype, data, rank, dims] = buffer_at(buffer);
   switch (dtype) {
     case XLA_FFI_DataType_F64:
       return f(static_cast<double*>(data) + offset);
@@ -48,12 +63,7 @@ void result(Operands o) {
   for (Size k = 0; k < m.items; ++k)
     typed(m.frame.rets.rets[index], (m.item + k) * n, [=](auto* to) {
       using Stored = std::remove_pointer_t<decltype(to)>;
-      for (Size i = 0; i < n; ++i) {
-        const double x = lane(from[i], k);
-        to[i] = std::is_same_v<Stored, std::int64_t> && x >= 0x1p63
-                    ? std::numeric_limits<Stored>::max()
-                    : static_cast<Stored>(std::is_integral_v<Stored> ? std::max(x, -0x1p63) : x);
-      }
+      for (Size i = 0; i < n; ++i) to[i] = as_stored<Stored>(lane(from[i], k));
     });
 }
 
@@ -72,12 +82,18 @@ INLINE void widen(Operands o) {
   for (Size i = 0, n = o.number(); i < n; ++i) to[i] = from[i];
 }
 
+// The threads that will read a long array each copy their own part of it.
+template <class T>
+INLINE void copy(Team& team, Size n, const T* from, T* to) {
+  in_pieces(team, n, n, kLanes, [=](Size first, Size last) { copy(last - first, from + first, to + first); });
+}
+
 template <class T>
 INLINE void copies(Operands o) {
   for (Size count = o.number(); count--;) {
     T* to = o.array<T>();
     const T* from = o.array<T>();
-    copy(o.number(), from, to);
+    copy(o.machine.team, o.number(), from, to);
   }
 }
 

@@ -5,7 +5,15 @@
 
 namespace engine {
 
-// How a total takes in one more number, or another total.
+// Each one's start, and how a total takes in one more number, or another total.
+#define COMBINERS(X)                                        \
+  X(Sum, 0, a + b, a + b)                                   \
+  X(Product, 1, a* b, a* b)                                 \
+  X(Largest, -kInfinity, maximum(a, b), maximum(a, b))      \
+  X(Least, kInfinity, minimum(a, b), minimum(a, b))         \
+  X(LargestSize, 0, maximum(a, size_of(b)), maximum(a, b))  \
+  X(Last, 0, b, b)
+
 #define COMBINER(Name, start, taken, merged)                         \
   struct Name {                                                      \
     static constexpr double kStart = start;                          \
@@ -18,30 +26,16 @@ namespace engine {
       return merged;                                                 \
     }                                                                \
   };
-COMBINER(Sum, 0, a + b, a + b)
-COMBINER(Product, 1, a* b, a* b)
-COMBINER(Largest, -kInfinity, maximum(a, b), maximum(a, b))
-COMBINER(Least, kInfinity, minimum(a, b), minimum(a, b))
-COMBINER(LargestSize, 0, maximum(a, size_of(b)), maximum(a, b))
-COMBINER(Last, 0, b, b)
+COMBINERS(COMBINER)
 
-// In the order of `COMBINERS` in rules/reductions.py.
+#define ONE_MORE(...) +1
+constexpr Size kCombiners = COMBINERS(ONE_MORE);
+
 template <class F>
 INLINE void with_combiner(Size number, const F& f) {
-  switch (number) {
-    case 0:
-      return f(Sum());
-    case 1:
-      return f(Product());
-    case 2:
-      return f(Largest());
-    case 3:
-      return f(Least());
-    case 4:
-      return f(LargestSize());
-    default:
-      return f(Last());
-  }
+#define CHOOSE(Name, ...) \
+  if (number-- == 0) return f(Name());
+  COMBINERS(CHOOSE)
 }
 
 // Of get(0) to get(n - 1), in four runs that do not wait for each other.
@@ -65,7 +59,8 @@ INLINE double reduced(Size n, const double* x) {
   const Size whole = n / kLanes;
   Pack p = combined<C, Pack>(whole, [=](Size i) { return load(x + i * kLanes); });
   p = C::take(p, first_of(n % kLanes, load(x + whole * kLanes), C::kStart));
-  const auto pair = [&](Size k) { return C::merge(lane(p, k), lane(p, k + 4)); };
+  const auto all = lanes_of(p);
+  const auto pair = [&](Size k) { return C::merge(all[k], all[k + 4]); };
   return C::merge(C::merge(pair(0), pair(2)), C::merge(pair(1), pair(3)));
 }
 

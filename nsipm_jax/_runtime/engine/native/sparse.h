@@ -1,333 +1,384 @@
-// The sparse LDL', with a dense trailing block that is called the top. _linalg/supernodes.py
-// describes the tables, and _linalg/multifrontal.py factors the same matrices on XLA.
+// The sparse LDL', with a dense trailing block that is called the top. Columns are kept as those of
+// L D, with the inverse of each pivot in its place. _linalg/multifrontal.py is the form for XLA.
 #pragma once
 
-#include <numeric>
-
 #include "dense.h"
+#include "plan.h"
+#include "reductions.h"
 
 namespace engine {
 
 // A term that shrinks a pivot is cut by a margin, so that rounding keeps the sign.
 constexpr double kMargin = 8 * std::numeric_limits<double>::epsilon();
+constexpr Size kWidest = Supernodes::kWidest;
 
-constexpr Size kLargeTop = 500;  // as in _linalg/symbolic.py
-
-// With the sign of `floor`, and at least its size.
 template <class T>
-INLINE T safe_pivot(const T& pivot, const T& floor) {
-  return with_sign(maximum(size_of(pivot), size_of(floor)), floor);
+INLINE Pack load_from(const T* from) {
+  return load(reinterpret_cast<const double*>(from));
+}
+template <class T>
+INLINE void store_to(T* to, const Pack& pack) {
+  store(reinterpret_cast<double*>(to), pack);
 }
 
-// Columns that lie `stride` apart, which falls by `shrink` from each to the next.
 template <class T>
 struct Columns {
-  const T* first;
-  Size count, stride, shrink;
+  static constexpr Size kEach = kLanes / kWidth<T>;  // entries in a pack
 
-  // For each r, to[r * gap + i] = the sum of weights[k * rows + r] column_k[i]. It writes on
+  const T* first;
+  Size count, stride;
+
+  Columns from(Size row) const { return {first + row, count, stride}; }
+
+  // For each r, to[r * gap + i] = the sum of weights[k * spacing + r] column_k[i]. It writes on
   // past `length`.
   template <Size rows>
-  INLINE void combine(Size length, const T* weights, T* to, Size gap) const {
-    constexpr Size kEach = kLanes / kWidth<T>, kPacks = kParts == 1 || rows == 1 ? 2 : 1;
+  INLINE void combine(Size length, const T* weights, Size spacing, T* to, Size gap) const {
+    constexpr Size kPacks = kParts == 1 || rows < 4 ? 2 : 1;
     for (Size i = 0; i < length; i += kPacks * kEach) {
       Pack sums[rows * kPacks];
       UNROLLED for (Pack& sum : sums) sum = 0;
-      const T* column = first + i;
-      for (Size k = 0; k < count; column += stride - k++ * shrink)
-        UNROLLED for (Size e = 0; e < rows * kPacks; ++e) {
-          const Pack part = load(reinterpret_cast<const double*>(column + e % kPacks * kEach));
-          sums[e] = add_product(sums[e], weights[k * rows + e / kPacks], part);
+      for (Size k = 0; k < count; ++k) UNROLLED for (Size e = 0; e < rows * kPacks; ++e) {
+          const Pack part = load_from(first + k * stride + i + e % kPacks * kEach);
+          sums[e] = add_product(sums[e], weights[k * spacing + e / kPacks], part);
         }
       UNROLLED for (Size e = 0; e < rows * kPacks; ++e) {
-        store(reinterpret_cast<double*>(to + e / kPacks * gap + i + e % kPacks * kEach), sums[e]);
+        store_to(to + e / kPacks * gap + i + e % kPacks * kEach, sums[e]);
       }
     }
   }
 
-  // weights[k * rows + r] = column_k[r] scales[k].
-  template <Size rows>
-  INLINE void weigh(const T* scales, T* weights) const {
-    const T* column = first;
-    for (Size k = 0; k < count; column += stride - k++ * shrink)
-      UNROLLED for (Size r = 0; r < rows; ++r) weights[k * rows + r] = column[r] * scales[k];
+  // to[k] = column_k' x.
+  INLINE void dots(Size length, const T* x, T* to) const {
+    if constexpr (kIsSingle<T>) return by_dots(count, length, {first, stride, 1}, x, to);
+    for (Size k = 0; k < count; ++k) to[k] = dot(length, first + k * stride, x);
   }
-
-  Columns from(Size row) const { return {first + row, count, stride, shrink}; }
 };
 
+// What one thread does of a factorisation.
 template <class T>
-class Ldl {
+class Factoring {
  public:
-  Ldl(Operands& o, T* factors)
-      : team(o.machine.team),
-        n(o.number()),
-        sparse(o.number()),
-        top(n - sparse),
-        stored(o.number()),
-        height(o.number()),
-        groups(o.number()),
-        supernodes(o.number()),
-        longest(o.number() + 3 * kLanes),
-        node(o.table()),
-        start(o.table()),
-        row(o.table()),
-        group(o.table()),
-        supernode(o.table()),
-        panel_cols(o.table()),
-        LD(factors),
-        panel(LD + stored),
-        square(panel + height * top),
-        inverse(square + top * top),
-        order(inverse + n),
-        pivots(order + top) {}
+  struct Arrays {
+    T *values, *pivots;  // those are given by node before any is moved to its floor, if wanted
+    const T *entries, *diagonal, *floors;
+  };
 
-  void factor(Operands& o, const T* entries, const T* diagonal, const T* given_floors) {
-    const Word *slots = o.table(), *targets = o.table();
-    signed_row = o.table(), panel_row = o.table();
-    const Word *updates = o.table(), *bounds = o.table();
-    const Size count = o.number();
-    const bool factors_top = o.number();
-    floors = given_floors;
-    weights = workspace.reserve<T>(9 * longest + top * (top + height) + n);
-    sums = weights + 4 * longest;
-    T *product_of_panel = sums + 4 * longest, *weighted = product_of_panel + top * top;
-    place = reinterpret_cast<Word*>(weighted + top * height);
+  Factoring(const Plan& plan, const Arrays& arrays)
+      : plan(plan), arrays(arrays), values(arrays.values), gap(plan.tallest + 2 * kLanes) {}
 
-    clear(inverse - LD, LD);
-    for (Size j = 0; j < n; ++j) pivots[j] = diagonal[node[j]];
-    for (Size e = 0; e < count; ++e) LD[slots[e]] += entries[e];
-    factor_thin(targets);
-    for (Size s = 0; s <= supernodes; ++s) {
-      // The top comes last, as one more supernode.
-      const Size first = supernode[s], last = s < supernodes ? supernode[s + 1] : n;
-      if (s < supernodes) {
-        place[first] = 0;
-        for (Size e = start[first]; e < start[first + 1]; ++e) place[row[e]] = 1 + e - start[first];
-      } else {
-        std::iota(place + sparse, place + n, 0);
-      }
-      for (const Word* u = updates + 3 * bounds[s]; u < updates + 3 * bounds[s + 1]; u += 3)
-        update(first, u[0], u[1], u[2]);
-      if (s < supernodes) factor_supernode(first, last);
+  void run(const Plan::Job& job) {
+    clear(job.cleared.size(), values + job.cleared.first);
+    for (const auto [to, from] : job.entries.of(plan.entries)) values[to] += arrays.entries[from];
+    for (const auto [to, from] : job.additions.of(plan.additions)) values[to] += values[from];
+    if (job.thin != Supernodes::kNone) factor_thin(plan.tasks[job.thin]);
+    if (!job.steps.size()) return;
+    const Size room = std::min(kWidest, plan.tallest + 2) * gap;
+    weights = scratch.reserve<T>(kWidest * (kWidest + 3) + room + kWidest * gap + plan.n + gap);
+    terms = weights + kWidest * kWidest, sizes = terms + kWidest, inverses = sizes + kWidest;
+    sums = inverses + kWidest, packed = sums + room;
+    places = reinterpret_cast<Word*>(packed + kWidest * gap), place = places + gap;
+    for (const Plan::Step& step : job.steps.of(plan.steps)) {
+      const Block& block = plan.supernodes[step.target];
+      target = values + block.values, stride = block.stride, height = block.width + block.border;
+      clear(block.width, terms);
+      if (step.updates.size()) gather(block, step.updates.of(plan.updates));
+      if (step.factors) factor_columns(block.first, 0, block.width);
+      for (Size j = 0; !step.factors && j < block.width; ++j) add_margin(block.first, j);
     }
-    if (top) complete_top(product_of_panel, weighted);
-    if (!factors_top) return;
-    if constexpr (kIsSingle<T>)
-      if (top > kLargeTop && symmetric_lu(team, top, square))
-        return std::iota(order, order + top, 0);
-    lu_in_place(team, top, square, product_of_panel, order);
-  }
-
-  void solve(const Word* position, const T* rhs, T* result) {
-    T* x = workspace.reserve<T>(n + longest + top + height + kLanes);
-    sums = x + n;
-    for (Size j = 0; j < n; ++j) x[j] = rhs[node[j]];
-    forward(x);
-    if (top) solve_top(x, sums + longest);
-    backward(x);
-    for (Size j = 0; j < n; ++j) result[j] = x[position[j]];
   }
 
  private:
-  static constexpr Word kNone = ~Word(0);
+  static constexpr Size kLeastForBlas = 20000, kFewestForBlas = 12;  // products; terms and columns
 
-  // The first `width` columns of a supernode, from the row that ends `below` before their ends.
-  Columns<T> columns(Size first, Size width, Size below) const {
-    return {LD + start[first + 1] - below, width, Size(start[first + 1] - start[first]) - 1, 1};
-  }
-  T* in_panel(Size j) const { return panel + panel_row[j] * top; }
-
-  // Inverts a finished column's pivot, and takes its terms from the later ones.
-  template <class Length>
-  INLINE T eliminate(Size j, Size first, Length length) const {
-    const T over = inverse[j] = 1 / safe_pivot(pivots[j], floors[node[j]]);
-    const T shares[2] = {over, over * (1 - kMargin)};
-    for (Size e = first; e < first + length; ++e) {
-      T& pivot = pivots[signed_row[e] >> 1];
-      pivot = subtract_product(pivot, LD[e] * shares[signed_row[e] & 1], LD[e]);
-    }
-    return over;
+  // The pivot has the sign of its floor, and at least its size. Gives its inverse.
+  INLINE T invert(Size j, T& entry) const {
+    const Word node = plan.node[j];
+    const T pivot = entry + arrays.diagonal[node], floor = arrays.floors[node];
+    if (arrays.pivots) arrays.pivots[node] = pivot;
+    return entry = 1 / with_sign(maximum(size_of(pivot), size_of(floor)), floor);
   }
 
-  void factor_thin(const Word* targets) const {
-    for (const Word* g = group; g < group + 2 * groups; g += 2)
-      with_length(g[1], [&](auto length) {
-        for (Size j = g[0], e = start[j]; j < g[2]; ++j, e += length) {
-          const T over = eliminate(j, e, length), *column = LD + e;
-          for (Size i = 0; i + 1 < length; ++i) {
-            const T factor = column[i] * over;
-            for (Size below = i + 1; below < length; ++below, ++targets)
-              LD[*targets] = subtract_product(LD[*targets], factor, column[below]);
+  void factor_thin(const Plan::Task& task) const {
+    T *const all = values, *column = all + task.values;
+    const Word* targets = plan.targets.data() + task.targets;
+    Size j = task.columns.first;
+    clear(task.value_copies.size(), all + task.value_copies.first);
+    for (const Plan::Group& group : task.groups.of(plan.groups))
+      with_length(group.length, [&](auto length) __attribute__((always_inline)) {
+        for (const Size last = j + group.count; j < last; ++j, column += 1 + length) {
+          const T over = invert(j, *column), shares[2] = {over, over * (1 - kMargin)};
+          for (Size i = 1; i <= length; ++i) {
+            const T entry = column[i], factor = entry * over;
+            T& pivot = all[*targets >> 1];
+            pivot = subtract_product(pivot, entry * shares[*targets++ & 1], entry);
+            for (Size below = i + 1; below <= length; ++below, ++targets)
+              all[*targets] = subtract_product(all[*targets], factor, column[below]);
           }
-          for (Size i = 0; panel_row[j] != kNone && i < length; ++i)
-            subtract(top, column[i] * over, in_panel(j), in_panel(row[e + i]));
         }
       });
   }
 
-  // Subtracts the products of an earlier supernode from `count` columns of a later one, which
-  // begins at `first`. They are the earlier one's rows that begin `length` before its end.
-  void update(Size first, Size source, Size length, Size count) const {
-    const Size from = supernode[source], width = supernode[source + 1] - from;
-    const Word* rows = row + start[from + 1] - length;
-    const Columns<T> all = columns(from, width, length);
-    Word* places = place + n;
-    Size own = length;  // of the rows; the later one keeps the others in the panel
-    while (panel_row[first] != kNone && rows[own - 1] >= sparse) --own;
-    for (Size i = 0; i < own; ++i) places[i] = place[rows[i]];
-
-    const auto some_columns = [&](auto at_once, Size i) {
-      constexpr Size kRows = decltype(at_once)::value;
-      all.from(i).template weigh<kRows>(inverse + from, weights);
-      if (width > 1)
-        all.from(i + 1).template combine<kRows>(length - i - 1, weights, sums, longest);
-      for (Size r = 0; r < kRows; ++r) {
-        const Size j = rows[i + r];
-        T* __restrict target =
-            j < sparse ? LD + start[j] - (j - first + 1) : square + (j - sparse) * top;
-        const T scale = width > 1 ? T(1) : weights[r];
-        const T* terms = width > 1 ? sums + r * longest - i - 1 : all.first;
-#pragma GCC unroll 4
-        for (Size below = i + r + 1; below < own; ++below)
-          target[places[below]] = subtract_product(target[places[below]], scale, terms[below]);
-        for (Size below = own; below < length; ++below)
-          in_panel(j)[rows[below] - sparse] -= scale * terms[below];
-      }
-      if (panel_row[from] == kNone) return;
-      Columns<T>{in_panel(from), width, top, 0}.template combine<kRows>(top, weights, sums,
-                                                                        longest);
-      for (Size r = 0; r < kRows; ++r) subtract(top, 1, sums + r * longest, in_panel(rows[i + r]));
+  void gather(const Block& block, Span<Plan::Update> updates) {
+    std::iota(place + block.first, place + block.first + block.width, 0);
+    for (Size i = 0; i < block.border; ++i)
+      place[plan.original(plan.row[block.rows + i])] = block.width + i;
+    Size depth = 0;
+    const auto flush = [&] {
+      subtract_products({packed, std::exchange(depth, 0), gap}, inverses, 1, height, block.width, 0);
     };
-    Size i = 0;
-    for (; i + 4 <= count; i += 4) some_columns(std::integral_constant<Size, 4>(), i);
-    for (; i < count; ++i) some_columns(std::integral_constant<Size, 1>(), i);
-  }
-
-  void factor_supernode(Size first, Size last) const {
-    for (Size j = first; j < last; ++j) {
-      const Size length = start[j + 1] - start[j];
-      if (const Columns<T> earlier = columns(first, j - first, length + 1); j > first) {
-        earlier.template weigh<1>(inverse + first, weights);
-        earlier.from(1).template combine<1>(length, weights, sums, 0);
-        subtract(length, 1, sums, LD + start[j]);
-        if (panel_row[j] != kNone) {
-          Columns<T>{in_panel(first), j - first, top, 0}.template combine<1>(top, weights, sums, 0);
-          subtract(top, 1, sums, in_panel(j));
-        }
+    for (const Plan::Update& update : updates) {
+      const Block& source = plan.supernodes[update.source];
+      const Size length = source.border - update.row, diagonal = source.stride + 1;
+      const T* pivots = values + source.values;
+      const Columns<T> columns{pivots + source.width + update.row, source.width, source.stride};
+      const Word* rows = plan.row.data() + source.rows + update.row;
+      const Size first = place[plan.original(*rows)];
+      const bool is_run = place[plan.original(rows[length - 1])] == first + length - 1;
+      for (Size i = 0; !is_run && i < length; ++i) places[i] = place[plan.original(rows[i])];
+      if (!update.is_packed) {
+        subtract_products(columns, pivots, diagonal, length, update.count, is_run ? first : -1);
+        continue;
       }
-      eliminate(j, start[j], length);
-    }
-  }
-
-  // So far the top has only its part below the diagonal, without the panel's products.
-  void complete_top(T* change, T* weighted) const {
-    for (Size p = 0; p < height; ++p)
-      multiply(top, inverse[panel_cols[p]], panel + p * top, weighted + p * top);
-    if (height) {
-      product(team, top, top, height, Matrix<const T>{panel, 1, top},
-              Matrix<const T>{weighted, top, 1}, change, true);
-    }
-    for (Size j = 0; j < top; ++j) {
-      T *column = square + j * top, corner = height ? change[j * top + j] : 0;
-      if (height) subtract(top - j - 1, 1, change + j * top + j + 1, column + j + 1);
-      column[j] =
-          pivots[sparse + j] - corner + with_sign(kMargin * corner, floors[node[sparse + j]]);
-    }
-    mirror(top, square);
-  }
-
-  void forward(T* __restrict x) const {
-    for (const Word* g = group; g < group + 2 * groups; g += 2)
-      with_length(g[1], [&](auto length) {
-        for (Size j = g[0], e = start[j]; j < g[2]; ++j, e += length) {
-          const T known = x[j] *= inverse[j];
-          for (Size i = e; i < e + length; ++i)
-            x[row[i]] = subtract_product(x[row[i]], LD[i], known);
-        }
-      });
-    for (const Word* s = supernode; s < supernode + supernodes; ++s) {
-      const Size first = s[0], last = s[1], length = start[last] - start[last - 1];
-      for (Size j = first; j < last; ++j) {
-        const T known = x[j] *= inverse[j], *column = LD + start[j] - j - 1;
-        for (Size i = j + 1; i < last; ++i) x[i] = subtract_product(x[i], column[i], known);
+      for (Size k = 0; k < columns.count; ++k) {
+        const T* from = columns.first + k * columns.stride;
+        T* __restrict to = packed + depth * gap;
+        if (length < height) clear(height, to);
+        if (is_run) copy(length, from, to + first);
+        for (Size i = 0; !is_run && i < length; ++i) to[places[i]] = from[i];
+        inverses[depth] = pivots[k * diagonal];
+        if (++depth == kWidest) flush();
       }
-      const Columns<T> border = columns(first, last - first, length);
-      if (border.count > 1) border.template combine<1>(length, x + first, sums, 0);
-      const T scale = border.count > 1 ? T(1) : x[first],
-              *terms = border.count > 1 ? sums : border.first;
-      const Word* rows = row + start[last - 1];
+    }
+    if (depth) flush();
+  }
+
+  // Subtracts the first `count` columns of A D^-1 A' from the target. The rows of A are the
+  // target's from `first` on, or if that is negative those at `places`.
+  void subtract_products(Columns<T> a, const T* over, Size spacing, Size length, Size count,
+                         Size first) const {
+    const auto subtract_column = [&](Size j, T scale, const T* sum) __attribute__((always_inline)) {
+      if (first >= 0) return subtract(length - j, scale, sum + j, target + (first + j) * (stride + 1));
+      T* __restrict column = target + places[j] * stride;
 #pragma GCC unroll 4
-      for (Size i = 0; i < length; ++i) x[rows[i]] = subtract_product(x[rows[i]], scale, terms[i]);
+      for (Size i = j; i < length; ++i)
+        column[places[i]] = subtract_product(column[places[i]], scale, sum[i]);
+    };
+    if (a.count == 1) {
+      for (Size j = 0; j < count; ++j) {
+        const T weight = a.first[j] * *over;
+        terms[first < 0 ? places[j] : first + j] += size_of(weight * a.first[j]);
+        subtract_column(j, weight, a.first);
+      }
+      return;
     }
-  }
-
-  void solve_top(T* x, T* given) const {
-    T *y = x + sparse, *along = given + top;
-    clear(top, given);
-    for (Size p = 0; p < height; ++p) along[p] = x[panel_cols[p]];
-    if (height)
-      product(team, 1, top, height, Matrix<const T>{along, 1, 1}, Matrix<const T>{panel, top, 1},
-              given, false);
-    for (Size i = 0; i < top; ++i) given[i] = y[i] - given[i];
-    for (Size i = 0; i < top; ++i)
-      for (Size k = 0; k < kWidth<T>; ++k) lane(y[i], k) = lane(given[Size(lane(order[i], k))], k);
-    solve_lu(team, top, square, y);
-    if (height)
-      product(team, 1, height, top, Matrix<const T>{y, 1, 1}, Matrix<const T>{panel, 1, top}, along,
-              false);
-    for (Size p = 0; p < height; ++p) x[panel_cols[p]] -= along[p] * inverse[panel_cols[p]];
-  }
-
-  void backward(T* __restrict x) const {
-    for (const Word* s = supernode + supernodes; s-- > supernode;) {
-      const Size first = s[0], last = s[1], length = start[last] - start[last - 1];
-      const Word* rows = row + start[last - 1];
-#pragma GCC unroll 4
-      for (Size i = 0; i < length; ++i) sums[i] = x[rows[i]];
-      for (Size j = first; j < last; ++j)
-        x[j] -= inverse[j] * dot(length, LD + start[j + 1] - length, sums);
-      for (Size j = last - 1; j-- > first;) {
-        const T* column = LD + start[j] - j - 1;
-        T sum = 0;
-        for (Size i = last; --i > j;) sum += column[i] * x[i];
-        x[j] -= inverse[j] * sum;
+    for (Size j = 0; j < count; j += a.kEach) {
+      Pack size = 0;
+      for (Size k = 0; k < a.count; ++k) {
+        const Pack entries = load_from(a.first + k * a.stride + j), own = entries * over[k * spacing];
+        store_to(weights + k * kWidest + j, own), size += size_of(own * entries);
+      }
+      store_to(sizes + j, size);
+    }
+    for (Size j = 0; j < count; ++j) terms[first < 0 ? places[j] : first + j] += sizes[j];
+    if constexpr (kIsSingle<T>) {
+      if (std::min(a.count, count) >= kFewestForBlas && a.count * count * length >= kLeastForBlas &&
+          length >= 2 * count) {
+        const Matrix<const double> left{weights, 1, kWidest}, right{a.first, a.stride, 1};
+        if (first >= 0)
+          return by_blas(count, length, a.count, -1, left, right, 1,
+                         {target + first * (stride + 1), stride, 1});
+        by_blas(count, length, a.count, 1, left, right, 0, {sums, gap, 1});
+        for (Size j = 0; j < count; ++j) subtract_column(j, 1, sums + j * gap);
+        return;
       }
     }
-    for (const Word* g = group + 2 * groups; g > group; g -= 2)
-      with_length(g[-1], [&](auto length) {
-        for (Size j = g[0], e = start[j]; length > 0 && j-- > g[-2];) {
-          e -= length;
-          T sum = LD[e] * x[row[e]];
-          for (Size i = e + 1; i < e + length; ++i) sum = add_product(sum, LD[i], x[row[i]]);
-          x[j] = subtract_product(x[j], inverse[j], sum);
-        }
-      });
+    Size j = 0;
+    const auto some_columns = [&](auto at_once) {
+      for (constexpr Size kRows = decltype(at_once)::value; j + kRows <= count; j += kRows) {
+        a.from(j).template combine<kRows>(length - j, weights + j, kWidest, sums + j, gap);
+        for (Size r = 0; r < kRows; ++r) subtract_column(j + r, 1, sums + r * gap);
+      }
+    };
+    some_columns(std::integral_constant<Size, 4>());
+    some_columns(std::integral_constant<Size, 2>());
+    some_columns(std::integral_constant<Size, 1>());
   }
 
-  Team& team;
-  const Size n, sparse, top, stored, height, groups, supernodes, longest;
-  const Word *node, *start, *row, *group, *supernode, *panel_cols;
-  T *LD, *panel, *square, *inverse, *order, *pivots;  // the factors, in one array
-  const Word *signed_row = nullptr, *panel_row = nullptr;
-  const T* floors = nullptr;
-  T *weights = nullptr, *sums = nullptr;
-  Word* place = nullptr;  // of each row in the supernode at hand
+  INLINE void add_margin(Size first, Size j) const {
+    target[j * (stride + 1)] += with_sign(kMargin * terms[j], arrays.floors[plan.node[first + j]]);
+  }
+
+  void factor_columns(Size first, Size from, Size to) const {
+    T* const pivot = target + from * (stride + 1);
+    if (to - from == 1) return add_margin(first, from), void(invert(first + from, *pivot));
+    const Size half = to - from > 4 ? (to - from + 7) / 8 * 4 : (to - from) / 2, middle = from + half;
+    factor_columns(first, from, middle);
+    subtract_products({pivot + half, half, stride}, pivot, stride + 1, height - middle, to - middle, middle);
+    factor_columns(first, middle, to);
+  }
+
+  const Plan& plan;
+  const Arrays arrays;
+  T* const values;
+  const Size gap;  // between the columns of `sums` and of `packed`
+  T *weights, *sums, *packed, *inverses, *sizes;
+  T *target, *terms;  // the supernode at hand, and the sizes of what its pivots have lost
+  Size stride, height;
+  Word *place, *places;  // in it, of each row and of an update's rows
 };
 
+// What one thread does of a solve.
+template <class T>
+class Solving {
+ public:
+  Solving(const Plan& plan, const T* values, T* x)
+      : plan(plan), values(values), x(x), sums(scratch.reserve<T>(plan.tallest + 2 * kWidest)) {}
+
+  void enter(const Plan::Task& task, const T* rhs) const {
+    for (Size j = task.columns.first; j < task.columns.last; ++j) x[j] = rhs[plan.node[j]];
+    for (const auto [to, from] : task.row_additions.of(plan.row_additions)) x[to] += x[from];
+  }
+
+  void leave(const Plan::Task& task, T* result) const {
+    for (Size j = task.columns.first; j < task.columns.last; ++j) result[plan.node[j]] = x[j];
+  }
+
+  void forward(const Plan::Task& task) const {
+    T* __restrict const y = x;
+    clear(task.row_copies.size(), y + task.row_copies.first);
+    const T* column = values + task.values;
+    const Word* rows = plan.row.data() + task.rows;
+    Size j = task.columns.first;
+    for (const Plan::Group& group : task.groups.of(plan.groups))
+      with_length(group.length, [&](auto length) __attribute__((always_inline)) {
+        for (const Size last = j + group.count; j < last; ++j, column += 1 + length, rows += length) {
+          const T known = y[j] *= *column;
+          for (Size i = 0; i < length; ++i) y[rows[i]] = subtract_product(y[rows[i]], column[1 + i], known);
+        }
+      });
+    for (const Block& b : task.supernodes.of(plan.supernodes)) {
+      T* const own = y + b.first;
+      const Columns<T> all{values + b.values, b.width, b.stride};
+      for (Size first = 0, last; first < b.width; first = last) {
+        last = std::min<Size>(first + kLanes, b.width);
+        for (Size k = first; k < last; ++k) {
+          const T *entries = all.first + k * b.stride, known = own[k] *= entries[k];
+          for (Size i = k + 1; i < last; ++i) own[i] = subtract_product(own[i], entries[i], known);
+        }
+        const Columns<T> some{all.first + first * b.stride + last, last - first, b.stride};
+        some.template combine<1>(b.width - last, own + first, 1, sums, 0);
+        subtract(b.width - last, 1, sums, own + last);
+      }
+      if (b.width > 1) all.from(b.width).template combine<1>(b.border, own, 1, sums, 0);
+      const T scale = b.width > 1 ? T(1) : *own, *terms = b.width > 1 ? sums : all.first + 1;
+      rows = plan.row.data() + b.rows;
+#pragma GCC unroll 4
+      for (Size i = 0; i < b.border; ++i) y[rows[i]] = subtract_product(y[rows[i]], scale, terms[i]);
+    }
+  }
+
+  void backward(const Plan::Task& task) const {
+    T *__restrict const y = x, *const dots = sums + plan.tallest + kLanes;
+    for (Size i = task.row_copies.first; i < task.row_copies.last; ++i) y[i] = y[plan.original(i)];
+    const Span<Block> supernodes = task.supernodes.of(plan.supernodes);
+    for (const Block* b = supernodes.last; b-- > supernodes.first;) {
+      T* const own = y + b->first;
+      const Word* rows = plan.row.data() + b->rows;
+      const Columns<T> all{values + b->values, b->width, b->stride};
+      if (b->width == 1) {
+        const auto term = [=](Size i) { return all.first[1 + i] * y[rows[i]]; };
+        *own = subtract_product(*own, *all.first, combined<Sum, T>(b->border, term));
+        continue;
+      }
+#pragma GCC unroll 4
+      for (Size i = 0; i < b->border; ++i) sums[b->width + i] = y[rows[i]];
+      for (Size last = b->width, first; last > 0; last = first) {
+        first = (last - 1) / kLanes * kLanes;
+        const Columns<T> some{all.first + first * b->stride + last, last - first, b->stride};
+        some.dots(b->stride - last, sums + last, dots + first);
+        for (Size k = last; k-- > first;) {
+          const T* entries = all.first + k * b->stride;
+          T sum = dots[k];
+          for (Size i = last; --i > k;) sum = add_product(sum, entries[i], own[i]);
+          sums[k] = own[k] = subtract_product(own[k], entries[k], sum);
+        }
+      }
+    }
+    const Span<Plan::Group> groups = task.groups.of(plan.groups);
+    const T* column = values + task.thin_end.values;
+    const Word* rows = plan.row.data() + task.thin_end.rows;
+    Size j = task.thin_end.column;
+    for (const Plan::Group* group = groups.last; group-- > groups.first;)
+      with_length(group->length, [&](auto length) __attribute__((always_inline)) {
+        for (const Size first = j - group->count; j > first;) {
+          --j, column -= 1 + length, rows -= length;
+          T sum = 0;
+          for (Size i = length; i--;) sum = add_product(sum, column[1 + i], y[rows[i]]);
+          y[j] = subtract_product(y[j], *column, sum);
+        }
+      });
+  }
+
+ private:
+  const Plan& plan;
+  const T* const values;
+  T *const x, *const sums;
+};
+
+// The result is the factors, and then the pivots if the top is to be left as it is.
 template <class T>
 void factor_ldl(Operands o) {
-  T* factors = o.array<T>();
+  T* const values = o.array<T>();
   const T *entries = o.array<T>(), *diagonal = o.array<T>(), *floors = o.array<T>();
-  Ldl<T>(o, factors).factor(o, entries, diagonal, floors);
+  const Plan& plan = o.plan();
+  const bool factors_top = o.number();
+  const typename Factoring<T>::Arrays arrays{values, factors_top ? nullptr : values + plan.size,
+                                             entries, diagonal, floors};
+  Team& team = o.machine.team;
+  for (const Range& round : plan.rounds)
+    team.share(round.size(), [&](Size k) { Factoring<T>(plan, arrays).run(plan.jobs[round.first + k]); });
+
+  const Size top = plan.top;
+  T *const square = values + plan.square, *const order = square + top * top;
+  for (Size j = 0; j < top; ++j) square[j * (top + 1)] += diagonal[plan.node[plan.n - top + j]];
+  mirror(top, square);
+  if (!factors_top) return;
+  if constexpr (kIsSingle<T>)
+    if (top > kLargeTop && symmetric_lu(team, top, square)) return std::iota(order, order + top, 0);
+  lu_in_place(team, top, square, workspace.reserve<T>(top), order);
 }
 
 template <class T>
 void solve_ldl(Operands o) {
-  T *x = o.array<T>(), *factors = o.array<T>();
-  const T* rhs = o.array<T>();
-  Ldl<T> ldl(o, factors);
-  ldl.solve(o.table(), rhs, x);
+  T* const result = o.array<T>();
+  const T *values = o.array<T>(), *rhs = o.array<T>();
+  const Plan& plan = o.plan();
+  const Size top = plan.top, length = plan.n + plan.origin.size();
+  Team& team = o.machine.team;
+  T *const x = workspace.reserve<T>(length + top), *const y = x + plan.n - top, *const given = x + length;
+  for (const Range& stage : plan.stages)
+    team.share(stage.size(), [&](Size k) {
+      const Solving<T> solving(plan, values, x);
+      solving.enter(plan.tasks[stage.first + k], rhs), solving.forward(plan.tasks[stage.first + k]);
+    });
+
+  const T *const square = values + plan.square, *const order = square + top * top;
+  Solving<T>(plan, values, x).enter(plan.tasks.back(), rhs);
+  copy(top, y, given);
+  for (Size i = 0; i < top; ++i)
+    for (Size k = 0; k < kWidth<T>; ++k) {
+      const double from = lane(order[i], k);
+      lane(y[i], k) = lane(given[from >= 0 && from < top ? Size(from) : 0], k);
+    }
+  solve_lu(team, top, square, y);
+  Solving<T>(plan, values, x).leave(plan.tasks.back(), result);
+
+  for (auto stage = plan.stages.rbegin(); stage != plan.stages.rend(); ++stage)
+    team.share(stage->size(), [&](Size k) {
+      const Solving<T> solving(plan, values, x);
+      solving.backward(plan.tasks[stage->first + k]), solving.leave(plan.tasks[stage->first + k], result);
+    });
 }
 
 }  // namespace engine

@@ -3,11 +3,14 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <limits>
 #include <type_traits>
+
+#include "words.h"
 
 // GCC 12 misreads the way that its own AVX-512 header leaves a vector undefined.
 #pragma GCC diagnostic push
@@ -28,8 +31,6 @@
 
 namespace engine {
 
-using Size = std::ptrdiff_t;
-using Word = std::uint32_t;
 using Vec = xsimd::batch<double>;  // as wide as this build's instructions
 
 constexpr Size kLanes = 8, kStep = Vec::size, kParts = kLanes / kStep;
@@ -41,6 +42,12 @@ struct alignas(64) Pack {
 
   Pack() = default;
   INLINE Pack(double x) { UNROLLED for (Vec& v : part) v = Vec(x); }
+  // GCC's own copy goes through memory in halves, which a load of a whole vector must wait for.
+  INLINE Pack(const Pack& other) { *this = other; }
+  INLINE Pack& operator=(const Pack& other) {
+    UNROLLED for (Size k = 0; k < kParts; ++k) part[k] = other.part[k];
+    return *this;
+  }
 };
 
 template <class T>
@@ -143,6 +150,12 @@ INLINE void store(double* to, const Pack& pack) {
   UNROLLED for (Size k = 0; k < kParts; ++k) pack.part[k].store_unaligned(to + k * kStep);
 }
 
+// Reading the lanes where they lie would keep the pack out of the registers.
+INLINE std::array<double, kLanes> lanes_of(const Pack& pack) {
+  std::array<double, kLanes> all;
+  return store(all.data(), pack), all;
+}
+
 // The first `count` lanes of one pack, for a count of at most eight, and the rest of another.
 INLINE Pack first_of(Size count, const Pack& chosen, const Pack& other) {
   static constexpr double kPlaces[] = {0, 1, 2, 3, 4, 5, 6, 7};
@@ -163,13 +176,15 @@ INLINE void store_first(Size count, double* to, const Pack& pack) {
 #else
 INLINE Pack load_first(Size count, const double* from) { return first_of(count, load(from), 0); }
 INLINE void store_first(Size count, double* to, const Pack& pack) {
-  for (Size k = 0; k < count; ++k) to[k] = lane(pack, k);
+  if (count == kLanes) return store(to, pack);
+  const auto all = lanes_of(pack);
+  UNROLLED for (Size k = 0; k < kLanes - 1; ++k) if (k < count) to[k] = all[k];
 }
 #endif
 
 INLINE double total(const Pack& p) {
-  return ((lane(p, 0) + lane(p, 4)) + (lane(p, 2) + lane(p, 6))) +
-         ((lane(p, 1) + lane(p, 5)) + (lane(p, 3) + lane(p, 7)));
+  const auto x = lanes_of(p);
+  return ((x[0] + x[4]) + (x[2] + x[6])) + ((x[1] + x[5]) + (x[3] + x[7]));
 }
 
 template <class T>
@@ -177,7 +192,7 @@ INLINE void copy(Size n, const T* from, T* to) {
   if (n == 1) {
     *to = *from;
   } else {
-    std::memcpy(static_cast<void*>(to), from, n * sizeof(T));
+    std::memmove(static_cast<void*>(to), from, n * sizeof(T));
   }
 }
 
@@ -211,6 +226,7 @@ INLINE void subtract(Size n, double scale, const double* x, double* y) {
   Size i = 0;
   for (; i + kLanes <= n; i += kLanes)
     store(y + i, subtract_product(load(y + i), scale, load(x + i)));
+  for (; kParts > 1 && i < n; ++i) y[i] = subtract_product(y[i], scale, x[i]);
   if (const Size rest = n - i)
     store_first(rest, y + i,
                 subtract_product(load_first(rest, y + i), scale, load_first(rest, x + i)));

@@ -16,7 +16,7 @@ from .arithmetic import clamped, narrowed
 from .reductions import COMBINERS
 
 _NOWHERE = -(2.0**40)
-_ENTRIES_IN_A_PIECE = 40_000  # of a scatter that threads share
+_ENTRIES_IN_A_PIECE = 6000  # of a scatter that threads share
 _LONG_RUN, _LONG_TABLE = 12, 5000  # with both, copying runs is faster than following a table
 
 
@@ -109,7 +109,7 @@ def _read(x: View, windows: Windows) -> Node:
 
 
 def _write(x: View, windows: Windows, updates: View, combiner: str) -> View:
-    graph, indices, code = x.graph, windows.indices(), COMBINERS.index(combiner)
+    graph, indices, code = x.graph, windows.indices(), COMBINERS[combiner]
     if indices is None:
         starts, length = windows.runs()
         args, params = (x.flat(), starts, updates.flat()), (x.size, starts.size, length, code)

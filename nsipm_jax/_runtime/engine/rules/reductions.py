@@ -12,8 +12,8 @@ from ..translate import Site, rule
 from ..views import View, apply
 from .arithmetic import clamped, narrowed
 
-# In the order of `with_combiner` in reductions.h.
-COMBINERS = "sum", "prod", "max", "min", "largest size", "last"
+# The engine's names for them.
+COMBINERS = {"sum": "Sum", "prod": "Product", "max": "Largest", "min": "Least", "last": "Last"}
 _FOLDED = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
 _STARTS = {"sum": 0, "prod": 1, "max": -np.inf, "min": np.inf}
 
@@ -38,9 +38,9 @@ def reduced(x: View, axes: Sequence[int], combiner: str) -> View:
     if combiner == "sum" and node.op == "mul" and outer * inner == 1:
         a, b = (graph.filled(factor, length) for factor in node.args)
         return View(graph, graph.node("inner_product", (a, b), 1, (length,)), shape)
+    params = outer, length, inner, COMBINERS[combiner]
     if combiner == "max" and node.op == "abs":
-        combiner, node = "largest size", node.args[0]
-    params = outer, length, inner, COMBINERS.index(combiner)
+        params, node = (outer, length, inner, "LargestSize"), node.args[0]
     return View(graph, graph.node("reduce", (node,), outer * inner, params), shape)
 
 

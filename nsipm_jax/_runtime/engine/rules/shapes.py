@@ -1,5 +1,6 @@
 """Primitives that rearrange arrays in a way that is known when tracing."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -104,4 +105,5 @@ def _iota(site: Site, dimension: int, **_: object) -> View:
 
 @rule("empty", "empty2")
 def _empty(site: Site, **_: object) -> View:
-    return View(site.graph, site.graph.scalar(0), site.shape)
+    graph, size = site.graph, math.prod(site.shape)
+    return View(graph, graph.new("empty", (), size, (), graph.scopes[-1]), site.shape)

@@ -1,0 +1,51 @@
+"""What the engine keeps for as long as Python needs it."""
+
+import ctypes
+import hashlib
+import weakref
+from typing import Any
+
+import numpy as np
+from jaxtyping import UInt32
+
+from .graph import Unsupported
+from .library import Library
+
+Words = UInt32[np.ndarray, " words"]
+_MOST_BYTES_IN_XLA = 2**20  # it makes several copies of them
+
+
+def pointer(array: np.ndarray) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)
+
+
+def _attempt(function: Any, *args: object) -> None:
+    function.restype = ctypes.c_char_p
+    if (reason := function(*args)) == b"":
+        raise MemoryError("the solve's program does not fit in memory")
+    if reason:
+        raise Unsupported(f"the engine refuses the program, as {reason.decode()}")
+
+
+class Handle:
+    """A verified program. XLA is given its key, and its words too if they are few."""
+
+    def __init__(self, library: Library, words: Words, writes_machine_code: bool = True) -> None:
+        digest = hashlib.sha256(bytes([writes_machine_code]))
+        digest.update(words.data)
+        own = np.frombuffer(digest.digest(), np.uint32, 2)
+        key, size = ctypes.c_uint64(int(own.view(np.uint64)[0])), ctypes.c_size_t(words.size)
+        _attempt(library.native.nsipm_load, key, pointer(words), size, writes_machine_code)
+        weakref.finalize(self, library.native.nsipm_unload, key)
+        self.words = np.append(own, words) if words.nbytes <= _MOST_BYTES_IN_XLA else own
+
+
+class PlanHandle:
+    """The plan of a sparse factorisation, which the programs that use it will share."""
+
+    def __init__(self, library: Library, table: Words) -> None:
+        hold, sizes = ctypes.c_void_p(), np.zeros(2, np.int64)
+        given = pointer(table), ctypes.c_size_t(table.size)
+        _attempt(library.native.nsipm_plan, *given, ctypes.byref(hold), pointer(sizes))
+        weakref.finalize(self, library.native.nsipm_drop_plan, hold)
+        self.before_top, self.size = sizes.tolist()

@@ -1,0 +1,53 @@
+// The format of a program. assemble.py reads it from `kFormat`, and verify.h has each instruction's
+// operands.
+//
+// A program is one array of words: a header, the instructions, and their tables and constants. An
+// instruction is its number, its length and its operands, which are addresses in a thread's memory,
+// offsets of tables, and numbers. The code of a loop or a branch lies within its instruction.
+#pragma once
+
+#include "elementwise.h"
+#include "reductions.h"
+
+namespace engine {
+
+// clang-format off
+#define INSTRUCTIONS(X)                                                                       \
+  X(chain) X(strips)                                                                          \
+  X(argument) X(result) X(constant) X(widen) X(copies) X(commit) X(strided) X(gather) X(take) \
+  X(sort) X(reduce) X(inner_product) X(put) X(scatter) X(sparse_product) X(matrix_product)    \
+  X(cholesky) X(lu) X(triangular_solve) X(eigh) X(hermitian_eigh) X(svd) X(qr)               \
+  X(factor_ldl) X(solve_ldl) X(loop) X(branch) X(read_clock) X(print)
+
+// `memory` is in doubles, and `lanes` is zero if there is no batch. The code for all items starts
+// at `shared`, and the code for each at `own`.
+#define HEADER(X) X(version) X(memory) X(lanes) X(shared) X(own) X(end)
+
+#define LISTED(name) name,
+#define FIELD(name) Word name;
+#define WORD(name) " " #name
+#define FIRST_WORD(name, ...) " " #name
+
+enum class Instruction : Word { INSTRUCTIONS(LISTED) };
+struct Header { HEADER(FIELD) };
+
+// A change to the meaning of any operand needs a new revision.
+constexpr char kFormat[] =
+    "revision 2"
+    "\nheader" HEADER(WORD)
+    "\ninstructions" INSTRUCTIONS(WORD)
+    "\noperations" OPERATIONS(FIRST_WORD)
+    "\ncombiners" COMBINERS(FIRST_WORD);
+// clang-format on
+
+constexpr Word kVersion = [] {
+  Word hash = 2166136261;  // Fowler, Noll and Vo's
+  for (char letter : kFormat) hash = (hash ^ letter) * 16777619;
+  return hash;
+}();
+
+// The numbers that go with it, in the order of `Format` in library.py.
+constexpr Word kFormatNumbers[] = {kVersion,     kLanes,          kEndOfChain, kCopyExactly,
+                                   kFirstOperation, kVariants, kScalar};
+
+}  // namespace engine

@@ -1,0 +1,105 @@
+// A program that is ready to run, and the shelf on which those are kept.
+#pragma once
+
+#include <map>
+#include <mutex>
+
+#include "fusion.h"
+#include "verify.h"
+
+namespace engine {
+
+class Program {
+ public:
+  // It throws a `Refusal` unless the words are sound.
+  Program(const Word* given, Size count, bool writes_machine_code) : words_(given, given + count) {
+    Verifier verifier(words_);
+    plans = std::move(verifier.plans), transfers_ = std::move(verifier.transfers);
+    std::memcpy(&header, given, sizeof header);
+    if (writes_machine_code && kHasMachineCode && header.memory < kMostFusedMemory)
+      fuse(verifier.chains);
+  }
+  Program(const Program&) = delete;
+  ~Program() {
+    if (machine_code_) os::free_executable(machine_code_, bytes_);
+  }
+
+  const Word* words() const { return words_.data(); }
+
+  // The number of items in a call, whose buffers must be large enough for them.
+  Size batch_of(const XLA_FFI_CallFrame& frame) const {
+    Size batch = 0;
+    if (header.lanes) {
+      require(frame.rets.size && buffer_at(frame.rets.rets[0]).rank, "its results have no batch");
+      batch = *buffer_at(frame.rets.rets[0]).dims;
+    }
+    for (const auto& [is_result, is_for_each_item, index, count] : transfers_) {
+      require(index < (is_result ? frame.rets.size : frame.args.size - 1), "a buffer is missing");
+      const auto& buffer = buffer_at(is_result ? frame.rets.rets[index] : frame.args.args[1 + index]);
+      require(count * (is_for_each_item ? batch : 1) <= elements_of(buffer), "a buffer is too short");
+    }
+    return batch;
+  }
+
+  Header header;
+  std::vector<std::shared_ptr<const Plan>> plans;
+
+ private:
+  static constexpr Word kMostFusedMemory = 1 << 27;  // so that an address fits in a displacement
+
+  // Has the chains call machine code, if the system allows that.
+  void fuse(const Words& chains) {
+    x86::Code code;
+    std::vector<Fusion::Run> runs;
+    for (Word steps : chains) Fusion(&words_[steps]).write(code, runs);
+    if (runs.empty()) return;
+    machine_code_ = os::executable_copy(code.bytes.data(), bytes_ = code.bytes.size());
+    for (std::size_t k = 0; machine_code_ && k < runs.size(); ++k) {
+      const auto [first, last, offset] = runs[k];
+      const char* const loop = static_cast<char*>(machine_code_) + offset;
+      first[0] = kFused, first[1] = last - first;
+      std::memcpy(first + 2, &loop, sizeof loop);
+    }
+  }
+
+  Words words_;
+  std::vector<Transfer> transfers_;
+  void* machine_code_ = nullptr;
+  std::size_t bytes_ = 0;
+};
+
+// XLA holds only a program's key, or a copy that is never run. So all that runs has been verified.
+class Shelf {
+ public:
+  using Key = std::uint64_t;
+
+  std::shared_ptr<const Program> get(Key key) {
+    const std::lock_guard lock(mutex_);
+    const auto found = kept_.find(key);
+    return found == kept_.end() ? nullptr : found->second.program;
+  }
+
+  std::shared_ptr<const Program> hold(Key key, const Word* words, Size count, bool writes_machine_code) {
+    auto program = get(key);
+    if (!program) program = std::make_shared<Program>(words, count, writes_machine_code);
+    const std::lock_guard lock(mutex_);
+    ++kept_[key].holders;
+    return kept_[key].program = program;
+  }
+
+  void release(Key key) {
+    const std::lock_guard lock(mutex_);
+    if (--kept_[key].holders <= 0) kept_.erase(key);
+  }
+
+ private:
+  struct Kept {
+    std::shared_ptr<const Program> program;
+    Size holders = 0;
+  };
+
+  std::mutex mutex_;
+  std::map<Key, Kept> kept_;
+};
+
+}  // namespace engine
