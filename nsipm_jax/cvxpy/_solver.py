@@ -25,6 +25,9 @@ from ._options import checked
 Shape: TypeAlias = tuple[int, ...]
 Result: TypeAlias = tuple[Answer, float]  # and the seconds that it took
 _CONIC = "NSIPM problem"  # in the cache that CVXPY keeps for a problem
+# Entries of A. Polishing a larger problem can take longer than the set-up and the solve together,
+# and most of that is for a derivative, which CVXPY does not ask for.
+_MOST_POLISHED = 50_000
 _STATUSES = {
     Status.optimal: keys.OPTIMAL,
     Status.inaccurate: keys.OPTIMAL_INACCURATE,
@@ -111,6 +114,7 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
             if problem is None:
                 cache[_CONIC] = Conic(data)
                 problem = cache[_CONIC].problem
+            options.setdefault("polish", problem._A.size <= _MOST_POLISHED)
             last = cache.get(self.name()) if warm_start else None
             options.setdefault("warm_start", guess_from(last, (problem.b.size, problem.c.size)))
             start = time.perf_counter()

@@ -1,5 +1,6 @@
 """CVXPY's affine maps from parameters to conic data."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,14 +17,15 @@ from ._natural import cones_of_inequalities
 
 
 def cones_of(program: ParamConeProg) -> list[Cone]:
+    """Equal cones are one object, since a problem does some work for each distinct one."""
     dims = program.cone_dims
     return [
         Zero(dims.zero),
         *cones_of_inequalities(program.constraints),
-        *map(SecondOrder, dims.soc),
-        *map(PSD, dims.psd),
+        *map(functools.cache(SecondOrder), dims.soc),
+        *map(functools.cache(PSD), dims.psd),
         *[Exponential()] * dims.exp,
-        *map(Power, dims.p3d),
+        *map(functools.cache(Power), map(float, dims.p3d)),
         *(GeneralizedPower(np.divide(a, sum(a)), 1) for a in dims.pnd),
     ]
 

@@ -82,8 +82,11 @@ class Assembler:
         if source.scalar is not None:
             self.scalars[node] = source.scalar
         elif node.op == "constant" and node.size:
-            words = node.params.astype(float, copy=False).view(np.uint32)
-            self.emit("constant", self.address(node), Table(words), node.size)
+            is_small = node.params.dtype in (np.bool_, np.int8)
+            values = np.pad(node.params, (0, -node.size % 4)) if is_small else node.params
+            words = values.astype(np.int8 if is_small else float, copy=False).view(np.uint32)
+            name = "small_constant" if is_small else "constant"
+            self.emit(name, self.address(node), Table(words), node.size)
         elif node.op == "widen":
             self.emit("widen", self.address(node), self.address(source), node.size)
         elif node.op in ("print", "result"):

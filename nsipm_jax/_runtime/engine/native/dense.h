@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "jacobi.h"
 #include "products.h"
 
 namespace engine {
@@ -287,6 +288,27 @@ class Matrices {
     });
   }
 
+  // The eigenvalues of tiny ones. Without a batch, the matrices themselves fill the lanes.
+  void by_rotations(Size n, bool has_vectors) const {
+    constexpr Size kEach = kLanes / kWidth<T>;
+    in_pieces(machine_.team, count_, count_ * n * n * n * 12, kEach, [&](Size first, Size last) {
+      for (Size j = first; j < last; j += kEach) {
+        const Size count = std::min(kEach, last - j);
+        const Jacobi found(n, has_vectors, [&](Size i) {
+          Pack entries = 0;
+          for (Size k = 0; k < count; ++k)
+            reinterpret_cast<T*>(&entries)[k] = from_[(j + k) * given_ + i];
+          return entries;
+        });
+        for (Size i = 0; i < (has_vectors ? wanted_ : n); ++i) {
+          const Pack entries = found.result(i);
+          for (Size k = 0; k < count; ++k)
+            to_[(j + k) * wanted_ + i] = reinterpret_cast<const T*>(&entries)[k];
+        }
+      }
+    });
+  }
+
  private:
   Machine& machine_;
   T* to_;
@@ -300,6 +322,7 @@ void eigh(Operands o) {
   const Matrices<T> matrices(o);
   const int n = o.number();
   const bool vectors = o.number();
+  if (n <= Jacobi::kLargest) return matrices.by_rotations(n, vectors);
   matrices.each(3000 + Size(n) * n * (100 + n), [=](double* a, double* result) {
     const int reals = 1 + 70 * n + 2 * n * n, integers = 3 + 5 * n;
     double* work = scratch.reserve(reals + integers);

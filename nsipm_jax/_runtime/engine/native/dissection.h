@@ -89,18 +89,21 @@ class Dissection {
   Graph coarsened(const Graph& graph, Indices& image) {
     constexpr Index kWindow = 256;  // nodes are shuffled only so far, for the cache
     const Index n = graph.size();
-    const Index heaviest = 2 * std::accumulate(graph.weight.begin(), graph.weight.end(), 0) / kCoarsest;
+    const Index heaviest =
+        2 * std::accumulate(graph.weight.begin(), graph.weight.end(), 0) / kCoarsest;
     const auto weight_of = [&](std::size_t e) {
       return graph.edge_weight.empty() ? 1 : graph.edge_weight[e];
     };
     Indices order(n), mate(n, kNone);
-    for (Index v = 0; v < n; ++v) order[v] = v, std::swap(order[v], order[v - random(v % kWindow + 1)]);
+    for (Index v = 0; v < n; ++v)
+      order[v] = v, std::swap(order[v], order[v - random(v % kWindow + 1)]);
     for (Index v : order) {
       if (mate[v] != kNone) continue;
       Index best = v, most = 0;
       for (std::size_t e = graph.start[v]; e < graph.start[v + 1]; ++e) {
         const Index u = graph.neighbour[e];
-        if (mate[u] == kNone && weight_of(e) > most && graph.weight[u] + graph.weight[v] <= heaviest)
+        if (mate[u] == kNone && weight_of(e) > most &&
+            graph.weight[u] + graph.weight[v] <= heaviest)
           best = u, most = weight_of(e);
       }
       mate[v] = best, mate[best] = v;
@@ -108,7 +111,8 @@ class Dissection {
     image.resize(n);
     for (Index v = 0, k = 0; v < n; ++v) image[v] = mate[v] < v ? image[mate[v]] : k++;
     Graph coarse;
-    coarse.neighbour.reserve(graph.neighbour.size()), coarse.edge_weight.reserve(graph.neighbour.size());
+    coarse.neighbour.reserve(graph.neighbour.size()),
+        coarse.edge_weight.reserve(graph.neighbour.size());
     std::vector<std::size_t> end_of(n);  // one past the latest edge to each coarse node
     for (Index v = 0; v < n; ++v) {
       if (mate[v] < v) continue;

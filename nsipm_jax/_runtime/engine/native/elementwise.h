@@ -38,7 +38,8 @@ inline double with_fraction(double x, double kept) {
 INLINE Vec exponential(Vec a) {
   constexpr double kLargest = 709;
   if (!xsimd::any(a > kLargest)) return xsimd::exp(a);
-  return select(a > kLargest, one_by_one([](double x, double) { return std::exp(x); }, a, a), xsimd::exp(a));
+  return select(a > kLargest, one_by_one([](double x, double) { return std::exp(x); }, a, a),
+                xsimd::exp(a));
 }
 
 #define SLOWLY(expression) \
@@ -58,7 +59,7 @@ INLINE Vec exponential(Vec a) {
   X(round_to_single, 1, SLOWLY(static_cast<float>(x)))                     \
   X(is_finite, 1, truth(xsimd::abs(a) < kInfinity))                        \
   X(sqrt, 1, xsimd::sqrt(a))                                               \
-  X(exp, 1, exponential(a))                                                 \
+  X(exp, 1, exponential(a))                                                \
   X(log, 1, select(a == kInfinity, a, xsimd::log(a)))                      \
   X(log1p, 1, select(a == kInfinity, a, xsimd::log1p(a)))                  \
   X(expm1, 1, SLOWLY(std::expm1(x)))                                       \
@@ -78,7 +79,7 @@ INLINE Vec exponential(Vec a) {
   X(atanh, 1, SLOWLY(std::atanh(x)))                                       \
   X(erf, 1, SLOWLY(std::erf(x)))                                           \
   X(erfc, 1, SLOWLY(std::erfc(x)))                                         \
-  X(lgamma, 1, SLOWLY(os::log_gamma(x)))                                       \
+  X(lgamma, 1, SLOWLY(os::log_gamma(x)))                                   \
   X(add, 2, a + b)                                                         \
   X(sub, 2, a - b)                                                         \
   X(mul, 2, a* b)                                                          \

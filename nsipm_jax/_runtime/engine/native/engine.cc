@@ -73,7 +73,6 @@ void run(Machine& machine, const Word* next, const Word* end) {
 // Runs what all items share, then takes items until none is left. The first worker prints.
 void work(const XLA_FFI_CallFrame& frame, const Program& program, Visit& visit, Team& team,
           std::atomic<Size>& taken, Size batch, bool is_first) {
-  constexpr Size kKeptBytes = 64 << 20;
   const Header& header = program.header;
   const Word* const code = program.words();
   if (!is_first && taken >= batch) return;
@@ -87,7 +86,7 @@ void work(const XLA_FFI_CallFrame& frame, const Program& program, Visit& visit, 
     m.active = (1u << m.items) - 1;
     (header.lanes == 1 ? run<double> : run<Pack>)(m, code + header.own, code + header.end);
   }
-  arena.release(kKeptBytes), scratch.release(kKeptBytes), workspace.release(kKeptBytes);
+  arena.release(), scratch.release(), workspace.release();
 }
 
 // Returns whether the program ran to its end.
@@ -129,7 +128,8 @@ auto& shelf = *new Shelf;  // which must outlast Python's finalisers
 // process that is given the compiled function.
 XLA_FFI_Error* call(const XLA_FFI_CallFrame& frame) try {
   constexpr Size kKeyWords = sizeof(Shelf::Key) / sizeof(Word);
-  require(frame.args.size && buffer_at(*frame.args.args).dtype == XLA_FFI_DataType_U32, "it is missing");
+  require(frame.args.size && buffer_at(*frame.args.args).dtype == XLA_FFI_DataType_U32,
+          "it is missing");
   const Word* words = static_cast<Word*>(buffer_at(*frame.args.args).data);
   const Size count = elements_of(buffer_at(*frame.args.args)) - kKeyWords;
   require(count >= 0, "it has no key");
@@ -143,7 +143,8 @@ XLA_FFI_Error* call(const XLA_FFI_CallFrame& frame) try {
   return nullptr;
 } catch (const Refusal& refusal) {
   const auto text = std::string("the engine refuses this solve's program, since ") + refusal.reason;
-  return failure(frame, XLA_FFI_Error_Code_FAILED_PRECONDITION, (text + ": compile it again").c_str());
+  return failure(frame, XLA_FFI_Error_Code_FAILED_PRECONDITION,
+                 (text + ": compile it again").c_str());
 } catch (const std::bad_alloc&) {
   return failure(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "the solve ran out of memory");
 }

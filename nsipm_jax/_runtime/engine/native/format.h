@@ -14,7 +14,8 @@ namespace engine {
 // clang-format off
 #define INSTRUCTIONS(X)                                                                       \
   X(chain) X(strips)                                                                          \
-  X(argument) X(result) X(constant) X(widen) X(copies) X(commit) X(strided) X(gather) X(take) \
+  X(argument) X(result) X(constant) X(small_constant)                                         \
+  X(widen) X(copies) X(commit) X(strided) X(gather) X(take) \
   X(sort) X(reduce) X(inner_product) X(put) X(scatter) X(sparse_product) X(matrix_product)    \
   X(cholesky) X(lu) X(triangular_solve) X(eigh) X(hermitian_eigh) X(svd) X(qr)               \
   X(factor_ldl) X(solve_ldl) X(loop) X(branch) X(read_clock) X(print)
@@ -47,7 +48,7 @@ constexpr Word kVersion = [] {
 }();
 
 // The numbers that go with it, in the order of `Format` in library.py.
-constexpr Word kFormatNumbers[] = {kVersion,     kLanes,          kEndOfChain, kCopyExactly,
+constexpr Word kFormatNumbers[] = {kVersion,        kLanes,    kEndOfChain, kCopyExactly,
                                    kFirstOperation, kVariants, kScalar};
 
 }  // namespace engine

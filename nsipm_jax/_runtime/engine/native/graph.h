@@ -37,7 +37,8 @@ inline Graph graph_of(Index n, std::size_t count, const Index* rows, const Index
   for (std::size_t e = 0; e < count; ++e) ++start[rows[e]], ++start[cols[e]];
   std::partial_sum(start.begin(), start.end(), start.begin());
   Indices both(2 * count), seen(n, kNone);
-  for (std::size_t e = count; e--;) both[--start[rows[e]]] = cols[e], both[--start[cols[e]]] = rows[e];
+  for (std::size_t e = count; e--;)
+    both[--start[rows[e]]] = cols[e], both[--start[cols[e]]] = rows[e];
   Graph graph;
   graph.neighbour.reserve(both.size());
   for (Index v = 0; v < n; graph.close(1), ++v) {

@@ -13,6 +13,8 @@ namespace engine {
 // Aligned, padded memory that a thread keeps between calls, unless it is large.
 class Memory {
  public:
+  static constexpr Size kKeptBytes = 96 << 20;
+
   ~Memory() { release(0); }
 
   template <class T = double>
@@ -20,13 +22,14 @@ class Memory {
     const Size wanted = count * sizeof(T) + 4 * sizeof(Pack);
     if (wanted > bytes_) {
       release(0);
+      if (wanted > kKeptBytes) os::give_back_free_memory();  // all that the set-up has left
       data_ = operator new(wanted, kAlignment), bytes_ = wanted;
       os::prefer_large_pages(data_, wanted);
     }
     return static_cast<T*>(data_);
   }
 
-  void release(Size unless_within) {
+  void release(Size unless_within = kKeptBytes) {
     if (bytes_ <= unless_within) return;
     operator delete(data_, kAlignment);
     data_ = nullptr, bytes_ = 0;

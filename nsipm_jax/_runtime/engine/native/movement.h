@@ -9,7 +9,9 @@
 
 namespace engine {
 
-inline const XLA_FFI_Buffer& buffer_at(void* address) { return *static_cast<XLA_FFI_Buffer*>(address); }
+inline const XLA_FFI_Buffer& buffer_at(void* address) {
+  return *static_cast<XLA_FFI_Buffer*>(address);
+}
 
 inline Size elements_of(const XLA_FFI_Buffer& buffer) {
   return std::accumulate(buffer.dims, buffer.dims + buffer.rank, Size(1), std::multiplies());
@@ -20,7 +22,9 @@ template <class Stored>
 INLINE Stored as_stored(double x) {
   using Limits = std::numeric_limits<Stored>;
   if constexpr (std::is_floating_point_v<Stored>) return x;
-  return x >= double(Limits::max()) ? Limits::max() : x > double(Limits::min()) ? Stored(x) : Limits::min();
+  return x >= double(Limits::max())  ? Limits::max()
+         : x > double(Limits::min()) ? Stored(x)
+                                     : Limits::min();
 }
 
 // f(the item's part of the buffer, in its own type).
@@ -74,6 +78,14 @@ void constant(Operands o) {
   std::memcpy(to, from, o.number() * sizeof(double));
 }
 
+// The same from bytes, which is an eighth of the room for a mask.
+template <class T>
+void small_constant(Operands o) {
+  double* to = o.array<double>();
+  const auto* from = reinterpret_cast<const std::int8_t*>(o.table());
+  std::copy_n(from, o.number(), to);
+}
+
 // Each number eight times.
 template <class T>
 INLINE void widen(Operands o) {
@@ -85,7 +97,8 @@ INLINE void widen(Operands o) {
 // The threads that will read a long array each copy their own part of it.
 template <class T>
 INLINE void copy(Team& team, Size n, const T* from, T* to) {
-  in_pieces(team, n, n, kLanes, [=](Size first, Size last) { copy(last - first, from + first, to + first); });
+  in_pieces(team, n, n, kLanes,
+            [=](Size first, Size last) { copy(last - first, from + first, to + first); });
 }
 
 template <class T>

@@ -89,11 +89,14 @@ class Planner {
     const Block& b = blocks_[block_of_[j]];
     const Word* rows = tree_.row.data() + b.rows;
     const bool is_run = i < b.first + b.width || j >= matrix_.sparse();
-    const Word place = is_run ? i - b.first : b.width + std::lower_bound(rows, rows + b.border, i) - rows;
+    const Word place =
+        is_run ? i - b.first : b.width + std::lower_bound(rows, rows + b.border, i) - rows;
     return b.values + (j - b.first) * b.stride + place;
   }
 
-  Word column_at(Word block) const { return block < blocks_.size() ? blocks_[block].first : plan.n; }
+  Word column_at(Word block) const {
+    return block < blocks_.size() ? blocks_[block].first : plan.n;
+  }
   Word values_at(Word block) const {
     return block < blocks_.size() ? blocks_[block].values : plan.square + plan.top * plan.top;
   }
@@ -142,10 +145,12 @@ class Planner {
     for (Word s = 0; s < plan.tasks.back().supernodes.first; ++s)
       for (Word i = 0; i < plan.supernodes[s].border; ++i) {
         const Word target = number[tree_.row[plan.supernodes[s].rows + i]];
-        if (!i || target != targets.back()) found.push_back({s, i, 0, false}), targets.push_back(target);
+        if (!i || target != targets.back())
+          found.push_back({s, i, 0, false}), targets.push_back(target);
         ++found.back().count;
       }
-    const Buckets by_target(plan.supernodes.size(), found.size(), [&](Word k) { return targets[k]; });
+    const Buckets by_target(plan.supernodes.size(), found.size(),
+                            [&](Word k) { return targets[k]; });
     std::vector<Range> ranges;
     for (const Block& target : plan.supernodes) {
       const Word first = plan.updates.size();
@@ -168,7 +173,8 @@ class Planner {
   double packed_cycles(const Plan::Update& update, const Block& target) const {
     const Block& source = plan.supernodes[update.source];
     const double height = target.width + target.border, length = source.border - update.row;
-    return source.width * (kProduct * target.width * (height - target.width / 2) + kInRun * height + length);
+    return source.width *
+           (kProduct * target.width * (height - target.width / 2) + kInRun * height + length);
   }
 
   // The first stage is one round of jobs. A later one takes two: first all that comes from earlier
@@ -176,7 +182,8 @@ class Planner {
   void add_jobs() {
     const std::vector<Range> updates = add_updates();
     const auto close_round = [&] {
-      plan.rounds.push_back({plan.rounds.empty() ? 0 : plan.rounds.back().last, Word(plan.jobs.size())});
+      plan.rounds.push_back(
+          {plan.rounds.empty() ? 0 : plan.rounds.back().last, Word(plan.jobs.size())});
     };
     const auto add_step = [&](Word target, Range some, bool factors) {
       plan.steps.push_back({target, some, factors}), ++plan.jobs.back().steps.last;
@@ -196,7 +203,8 @@ class Planner {
         for (Word s = task.supernodes.first; s < task.supernodes.last; ++s) {
           const Block& block = plan.supernodes[s];
           if (cycles > kLeastJob)
-            add_job(plan.jobs.back().cleared.last = block.values, end, Supernodes::kNone), cycles = 0;
+            add_job(plan.jobs.back().cleared.last = block.values, end, Supernodes::kNone),
+                cycles = 0;
           for (own[s] = updates[s].first; own[s] < updates[s].last; ++own[s]) {
             const Plan::Update& u = plan.updates[own[s]];
             if (u.source >= task.supernodes.first) break;
@@ -222,7 +230,8 @@ class Planner {
   void add_entries() {
     Words ends, owners;
     for (Word k = 0; k < plan.jobs.size(); ++k)
-      if (plan.jobs[k].cleared.size()) ends.push_back(plan.jobs[k].cleared.last), owners.push_back(k);
+      if (plan.jobs[k].cleared.size())
+        ends.push_back(plan.jobs[k].cleared.last), owners.push_back(k);
     const auto share_out = [&](std::vector<Plan::Addition>& list, Range Plan::Job::* part) {
       const Buckets by_job(plan.jobs.size(), list.size(), [&](Word k) {
         return owners[std::upper_bound(ends.begin(), ends.end(), list[k].to) - ends.begin()];
@@ -238,7 +247,8 @@ class Planner {
     };
     plan.entries.resize(matrix_.entries);
     for (Word e = 0; e < matrix_.entries; ++e) {
-      const auto [j, i] = std::minmax(tree_.position[matrix_.rows[e]], tree_.position[matrix_.cols[e]]);
+      const auto [j, i] =
+          std::minmax(tree_.position[matrix_.rows[e]], tree_.position[matrix_.cols[e]]);
       plan.entries[e] = {slot(i, j), e};
     }
     share_out(plan.entries, &Plan::Job::entries), share_out(plan.additions, &Plan::Job::additions);
@@ -278,7 +288,8 @@ class Planner {
 inline std::shared_ptr<const Plan> plan_of(const Ordered& matrix) {
   static auto& mutex = *new std::mutex;
   static auto& known = *new std::map<std::pair<std::size_t, Size>, std::weak_ptr<const Plan>>;
-  const std::string_view bytes(reinterpret_cast<const char*>(matrix.table), matrix.words * sizeof(Word));
+  const std::string_view bytes(reinterpret_cast<const char*>(matrix.table),
+                               matrix.words * sizeof(Word));
   const std::lock_guard lock(mutex);
   for (auto each = known.begin(); each != known.end();)
     each = each->second.expired() ? known.erase(each) : std::next(each);

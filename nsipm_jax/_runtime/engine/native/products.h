@@ -213,6 +213,23 @@ void matrix_product_of(Operands o) {
       if (symmetric) mirror(n, c + k * m * n);
     }
   };
+  // For a tiny product, choosing among the kernels would take longer than any of them.
+  if constexpr (kIsSingle<T>)
+    if (strides[5] == 1 && n <= kLanes && m * depth <= kLanes * kLanes) {
+      return in_pieces(
+          o.machine.team, count, count * m * (4 + depth), 1, [=](Size first, Size last) {
+            for (Size k = first; k < last; ++k)
+              for (Size i = 0; i < m; ++i) {
+                const double *row = a + k * strides[0] + i * strides[1],
+                             *right = b + k * strides[3];
+                Pack sum = 0;
+                for (Size d = 0; d < depth; ++d)
+                  sum = add_product(sum, row[d * strides[2]], load(right + d * strides[4]));
+                double* const to = c + (k * m + i) * n;
+                to + kLanes <= c + last * m * n ? store(to, sum) : store_first(n, to, sum);
+              }
+          });
+    }
   if (count < 4) return some(o.machine.team, 0, count);
   in_pieces(o.machine.team, count, count * m * n * (4 + depth / 8), 1, [&](Size first, Size last) {
     Team alone(nullptr, 1);

@@ -35,8 +35,10 @@ class Program {
     }
     for (const auto& [is_result, is_for_each_item, index, count] : transfers_) {
       require(index < (is_result ? frame.rets.size : frame.args.size - 1), "a buffer is missing");
-      const auto& buffer = buffer_at(is_result ? frame.rets.rets[index] : frame.args.args[1 + index]);
-      require(count * (is_for_each_item ? batch : 1) <= elements_of(buffer), "a buffer is too short");
+      const auto& buffer =
+          buffer_at(is_result ? frame.rets.rets[index] : frame.args.args[1 + index]);
+      require(count * (is_for_each_item ? batch : 1) <= elements_of(buffer),
+              "a buffer is too short");
     }
     return batch;
   }
@@ -79,7 +81,8 @@ class Shelf {
     return found == kept_.end() ? nullptr : found->second.program;
   }
 
-  std::shared_ptr<const Program> hold(Key key, const Word* words, Size count, bool writes_machine_code) {
+  std::shared_ptr<const Program> hold(Key key, const Word* words, Size count,
+                                      bool writes_machine_code) {
     auto program = get(key);
     if (!program) program = std::make_shared<Program>(words, count, writes_machine_code);
     const std::lock_guard lock(mutex_);

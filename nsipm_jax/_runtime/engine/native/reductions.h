@@ -6,12 +6,12 @@
 namespace engine {
 
 // Each one's start, and how a total takes in one more number, or another total.
-#define COMBINERS(X)                                        \
-  X(Sum, 0, a + b, a + b)                                   \
-  X(Product, 1, a* b, a* b)                                 \
-  X(Largest, -kInfinity, maximum(a, b), maximum(a, b))      \
-  X(Least, kInfinity, minimum(a, b), minimum(a, b))         \
-  X(LargestSize, 0, maximum(a, size_of(b)), maximum(a, b))  \
+#define COMBINERS(X)                                       \
+  X(Sum, 0, a + b, a + b)                                  \
+  X(Product, 1, a* b, a* b)                                \
+  X(Largest, -kInfinity, maximum(a, b), maximum(a, b))     \
+  X(Least, kInfinity, minimum(a, b), minimum(a, b))        \
+  X(LargestSize, 0, maximum(a, size_of(b)), maximum(a, b)) \
   X(Last, 0, b, b)
 
 #define COMBINER(Name, start, taken, merged)                         \

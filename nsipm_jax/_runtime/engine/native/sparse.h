@@ -125,7 +125,8 @@ class Factoring {
       place[plan.original(plan.row[block.rows + i])] = block.width + i;
     Size depth = 0;
     const auto flush = [&] {
-      subtract_products({packed, std::exchange(depth, 0), gap}, inverses, 1, height, block.width, 0);
+      subtract_products({packed, std::exchange(depth, 0), gap}, inverses, 1, height, block.width,
+                        0);
     };
     for (const Plan::Update& update : updates) {
       const Block& source = plan.supernodes[update.source];
@@ -158,7 +159,8 @@ class Factoring {
   void subtract_products(Columns<T> a, const T* over, Size spacing, Size length, Size count,
                          Size first) const {
     const auto subtract_column = [&](Size j, T scale, const T* sum) __attribute__((always_inline)) {
-      if (first >= 0) return subtract(length - j, scale, sum + j, target + (first + j) * (stride + 1));
+      if (first >= 0)
+        return subtract(length - j, scale, sum + j, target + (first + j) * (stride + 1));
       T* __restrict column = target + places[j] * stride;
 #pragma GCC unroll 4
       for (Size i = j; i < length; ++i)
@@ -175,7 +177,8 @@ class Factoring {
     for (Size j = 0; j < count; j += a.kEach) {
       Pack size = 0;
       for (Size k = 0; k < a.count; ++k) {
-        const Pack entries = load_from(a.first + k * a.stride + j), own = entries * over[k * spacing];
+        const Pack entries = load_from(a.first + k * a.stride + j),
+                   own = entries * over[k * spacing];
         store_to(weights + k * kWidest + j, own), size += size_of(own * entries);
       }
       store_to(sizes + j, size);
@@ -212,9 +215,11 @@ class Factoring {
   void factor_columns(Size first, Size from, Size to) const {
     T* const pivot = target + from * (stride + 1);
     if (to - from == 1) return add_margin(first, from), void(invert(first + from, *pivot));
-    const Size half = to - from > 4 ? (to - from + 7) / 8 * 4 : (to - from) / 2, middle = from + half;
+    const Size half = to - from > 4 ? (to - from + 7) / 8 * 4 : (to - from) / 2,
+               middle = from + half;
     factor_columns(first, from, middle);
-    subtract_products({pivot + half, half, stride}, pivot, stride + 1, height - middle, to - middle, middle);
+    subtract_products({pivot + half, half, stride}, pivot, stride + 1, height - middle, to - middle,
+                      middle);
     factor_columns(first, middle, to);
   }
 
@@ -252,9 +257,11 @@ class Solving {
     Size j = task.columns.first;
     for (const Plan::Group& group : task.groups.of(plan.groups))
       with_length(group.length, [&](auto length) __attribute__((always_inline)) {
-        for (const Size last = j + group.count; j < last; ++j, column += 1 + length, rows += length) {
+        for (const Size last = j + group.count; j < last;
+             ++j, column += 1 + length, rows += length) {
           const T known = y[j] *= *column;
-          for (Size i = 0; i < length; ++i) y[rows[i]] = subtract_product(y[rows[i]], column[1 + i], known);
+          for (Size i = 0; i < length; ++i)
+            y[rows[i]] = subtract_product(y[rows[i]], column[1 + i], known);
         }
       });
     for (const Block& b : task.supernodes.of(plan.supernodes)) {
@@ -274,12 +281,13 @@ class Solving {
       const T scale = b.width > 1 ? T(1) : *own, *terms = b.width > 1 ? sums : all.first + 1;
       rows = plan.row.data() + b.rows;
 #pragma GCC unroll 4
-      for (Size i = 0; i < b.border; ++i) y[rows[i]] = subtract_product(y[rows[i]], scale, terms[i]);
+      for (Size i = 0; i < b.border; ++i)
+        y[rows[i]] = subtract_product(y[rows[i]], scale, terms[i]);
     }
   }
 
   void backward(const Plan::Task& task) const {
-    T *__restrict const y = x, *const dots = sums + plan.tallest + kLanes;
+    T* __restrict const y = x, * const dots = sums + plan.tallest + kLanes;
     for (Size i = task.row_copies.first; i < task.row_copies.last; ++i) y[i] = y[plan.original(i)];
     const Span<Block> supernodes = task.supernodes.of(plan.supernodes);
     for (const Block* b = supernodes.last; b-- > supernodes.first;) {
@@ -337,7 +345,8 @@ void factor_ldl(Operands o) {
                                              entries, diagonal, floors};
   Team& team = o.machine.team;
   for (const Range& round : plan.rounds)
-    team.share(round.size(), [&](Size k) { Factoring<T>(plan, arrays).run(plan.jobs[round.first + k]); });
+    team.share(round.size(),
+               [&](Size k) { Factoring<T>(plan, arrays).run(plan.jobs[round.first + k]); });
 
   const Size top = plan.top;
   T *const square = values + plan.square, *const order = square + top * top;
@@ -356,7 +365,8 @@ void solve_ldl(Operands o) {
   const Plan& plan = o.plan();
   const Size top = plan.top, length = plan.n + plan.origin.size();
   Team& team = o.machine.team;
-  T *const x = workspace.reserve<T>(length + top), *const y = x + plan.n - top, *const given = x + length;
+  T *const x = workspace.reserve<T>(length + top), *const y = x + plan.n - top,
+           *const given = x + length;
   for (const Range& stage : plan.stages)
     team.share(stage.size(), [&](Size k) {
       const Solving<T> solving(plan, values, x);
@@ -377,7 +387,8 @@ void solve_ldl(Operands o) {
   for (auto stage = plan.stages.rbegin(); stage != plan.stages.rend(); ++stage)
     team.share(stage->size(), [&](Size k) {
       const Solving<T> solving(plan, values, x);
-      solving.backward(plan.tasks[stage->first + k]), solving.leave(plan.tasks[stage->first + k], result);
+      solving.backward(plan.tasks[stage->first + k]),
+          solving.leave(plan.tasks[stage->first + k], result);
     });
 }
 

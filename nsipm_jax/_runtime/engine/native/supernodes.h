@@ -67,9 +67,9 @@ class Supernodes {
   Size square = 0;  // where the top's numbers begin
 
  private:
-  static constexpr Size kTasks = 32, kLeastTask = 6000;  // at the first stage; and its entries
-  static constexpr Size kPivot = 8;                      // entries that a pivot costs as much as
-  static constexpr Word kChunk = 2048;  // columns whose numbers stay in the cache
+  static constexpr Size kTasks = 32, kLeastTask = 6000;   // at the first stage; and its entries
+  static constexpr Size kPivot = 8;                       // entries that a pivot costs as much as
+  static constexpr Word kChunk = 2048;                    // columns whose numbers stay in the cache
   static constexpr Size kFreeZeros = 32, kZeroShare = 8;  // that merging may add to a supernode
 
   struct Clique {
@@ -160,7 +160,8 @@ class Supernodes {
           open = kNone, filled = 0;
       } else {
         clique.task = heavy_child[c];
-        if (clique.task == kNone) clique.task = stages_.size(), stages_.push_back(stage_above[c] + 1);
+        if (clique.task == kNone)
+          clique.task = stages_.size(), stages_.push_back(stage_above[c] + 1);
         heavy_child[above(c)] = stage_above[above(c)] ? kNone : clique.task;
         stage_above[above(c)] = std::max(stage_above[above(c)], stages_[clique.task]);
       }
@@ -184,8 +185,9 @@ class Supernodes {
       const Word place = j - matrix_.first[clique_of_[j]];
       const Word length = clique.width - 1 - place + clique.border;
       const std::uint64_t chunk = clique.end / kChunk, one = 1;
-      const std::uint64_t within = clique.is_thin ? chunk << 24 | (clique.level + place) << 8 | length
-                                                  : one << 48 | clique.end;
+      const std::uint64_t within = clique.is_thin
+                                       ? chunk << 24 | (clique.level + place) << 8 | length
+                                       : one << 48 | clique.end;
       keys[j] = {rank[clique.task] * (one << 49) | within, j};
     }
     std::sort(keys.begin(), keys.end());
@@ -223,7 +225,8 @@ class Supernodes {
     begin_task(tasks.empty() ? 0 : tasks.back().stage + 1);
     for (Word j = 0; j < top; j += kWidest) {
       const Word width = std::min(kWidest, top - j), start = row.size() + j + width;
-      blocks.push_back({sparse + j, width, top - j - width, start, Word(square) + j * (top + 1), top});
+      blocks.push_back(
+          {sparse + j, width, top - j - width, start, Word(square) + j * (top + 1), top});
     }
     for (Word j = sparse; j < n; ++j) row.push_back(j);
     tasks.back().last = blocks.size();

@@ -11,7 +11,7 @@
 
 namespace ordering {
 
-constexpr Index kSimpleScore = 4;  // bounds and the like go out before a graph is dissected
+constexpr Index kSimpleScore = 4;       // bounds and the like go out before a graph is dissected
 constexpr std::size_t kMostGrowth = 4;  // of the edges, in a graph that is to be dissected
 // Dissection is tried if this many times the edges are fewer than a factorisation's products.
 constexpr double kWorthDissecting = 100;
@@ -54,7 +54,8 @@ Elimination best_elimination(Graph graph, const bool* has_pivot, bool must_disse
   Elimination plain(graph, has_pivot);
   plain.run(n);
   const Costs costs = cheapest(plain, n);
-  if (!must_dissect && costs.products + costs.top * costs.top * costs.top / 6 < kWorthDissecting * edges)
+  if (!must_dissect &&
+      costs.products + costs.top * costs.top * costs.top / 6 < kWorthDissecting * edges)
     return plain;
   Elimination dissected(std::move(graph), has_pivot);
   dissected.run(must_dissect ? -1 : kSimpleScore);
@@ -74,7 +75,8 @@ EXPORT bool nsipm_order(std::int32_t n, std::size_t count, const std::int32_t* r
                         std::int32_t* nodes, std::int32_t* widths, bool* is_bare,
                         ordering::Costs* costs) try {
   using namespace ordering;
-  const Elimination found = best_elimination(graph_of(n, count, rows, cols), has_pivot, must_dissect);
+  const Elimination found =
+      best_elimination(graph_of(n, count, rows, cols), has_pivot, must_dissect);
   *costs = cheapest(found, n);
   Index k = 0;
   for (const auto& clique : found.cliques()) {

@@ -20,6 +20,10 @@
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #endif
 
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
 #ifdef __APPLE__
 extern "C" double lgamma_r(double, int*);  // which its header declares only on request
 #endif
@@ -27,6 +31,13 @@ extern "C" double lgamma_r(double, int*);  // which its header declares only on 
 namespace os {
 
 inline std::atomic<int> interrupts;  // Ctrl-C is counted here while it is watched, and passed on
+
+// glibc keeps what was freed between the arrays that live on.
+inline void give_back_free_memory() {
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
+}
 
 #ifdef _WIN32
 
@@ -44,7 +55,9 @@ inline void* executable_copy(const void* code, std::size_t bytes) {
 }
 inline void free_executable(void* pages, std::size_t) { VirtualFree(pages, 0, MEM_RELEASE); }
 
-inline BOOL WINAPI count_interrupt(DWORD event) { return interrupts += event == CTRL_C_EVENT, FALSE; }
+inline BOOL WINAPI count_interrupt(DWORD event) {
+  return interrupts += event == CTRL_C_EVENT, FALSE;
+}
 inline void watch_interrupts(bool watches) { SetConsoleCtrlHandler(count_interrupt, watches); }
 
 #else
@@ -61,7 +74,8 @@ inline void prefer_large_pages([[maybe_unused]] void* start, [[maybe_unused]] st
 #ifdef MADV_HUGEPAGE
   constexpr std::size_t kLarge = 2 << 20;
   const std::size_t skipped = -reinterpret_cast<std::uintptr_t>(start) % kLarge;
-  if (bytes > 2 * kLarge) madvise(static_cast<char*>(start) + skipped, bytes - skipped, MADV_HUGEPAGE);
+  if (bytes > 2 * kLarge)
+    madvise(static_cast<char*>(start) + skipped, bytes - skipped, MADV_HUGEPAGE);
 #endif
 }
 

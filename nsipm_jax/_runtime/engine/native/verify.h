@@ -24,7 +24,8 @@ class Verifier {
     const auto [version, memory, lanes, shared, own, end] = header_;
     require(version == kVersion, "it is for another version of the engine");
     require(lanes <= 1 || lanes == kLanes, "its batch has no such width");
-    require(shared * sizeof(Word) == sizeof(Header) && shared <= own && own <= end && end <= words.size(),
+    require(shared * sizeof(Word) == sizeof(Header) && shared <= own && own <= end &&
+                end <= words.size(),
             "its code is out of place");
     code(shared, own, 0);
     is_own_ = true, width_ = std::max<Size>(lanes, 1);
@@ -57,7 +58,8 @@ class Verifier {
   static Length padded(Length n) { return std::ceil(n / kLanes) * kLanes; }
 
   void within_memory(Length address, Length doubles, Length padding = 0) {
-    require(address >= 0 && address + doubles <= header_.memory + padding, "an array is out of range");
+    require(address >= 0 && address + doubles <= header_.memory + padding,
+            "an array is out of range");
     furthest_ = std::max(furthest_, address + doubles);
   }
 
@@ -116,7 +118,7 @@ class Verifier {
   void branch() { array(number(), 1), number(), body(); }
   void read_clock() {
     array(number(), 1);
-    while (next_ < end_) array(number(), 0);  // what it waits for
+    next_ = end_;  // the rest is what it waits for, which it does not read
   }
 
   void print() {
@@ -164,6 +166,10 @@ class Verifier {
     const Length to = number(), from = number(), n = number();
     array(to, n, true), table(from, 2 * n);
   }
+  void small_constant() {
+    const Length to = number(), from = number(), n = number();
+    array(to, n, true), table(from, std::ceil(n / sizeof(Word)));
+  }
   void widen() {
     const Length to = number(), from = number(), n = number();
     within_memory(to, n * kLanes), array(from, n, true);
@@ -193,13 +199,15 @@ class Verifier {
     array(to, count * run), array(from, size), array(starts, count);
   }
   void sort() {
-    const Length to = number(), keys = number(), count = positive(), rows = positive(), n = positive();
+    const Length to = number(), keys = number(), count = positive(), rows = positive(),
+                 n = positive();
     array(to, rows * n), array(keys, count * rows * n);
   }
 
   void combiner() { require(number() < kCombiners, "a reduction is unknown"); }
   void reduce() {
-    const Length to = number(), from = number(), outer = positive(), n = positive(), inner = positive();
+    const Length to = number(), from = number(), outer = positive(), n = positive(),
+                 inner = positive();
     array(to, outer * inner), array(from, outer * n * inner), combiner();
   }
   void inner_product() {
@@ -264,7 +272,8 @@ class Verifier {
   // `sizes` reads the further operands, and gives the lengths of a matrix and of its result.
   template <class F>
   void matrices(const F& sizes) {
-    const Length to = number(), from = number(), count = positive(), given = number(), wanted = number();
+    const Length to = number(), from = number(), count = positive(), given = number(),
+                 wanted = number();
     array(to, count * wanted), array(from, count * given);
     require(sizes() == std::pair(given, wanted), "a factorisation has other sizes");
   }
