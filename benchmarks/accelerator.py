@@ -94,8 +94,9 @@ def padding(problem):
     plan = compiled.program_for(problem, None, True, False).analysis.plan
     if plan is None:
         return "dense"
-    sparse = np.square(np.diff(plan.ldl.plan.start) + 1.0).sum()
-    return f"{plan.ldl.schedule.work / (sparse + fronts.arithmetic(plan.ldl.plan.top, 0)):.1f}"
+    found = plan.ldl.native.ordering
+    sparse = 2 * found.products + found.entries
+    return f"{plan.ldl.schedule.work / (sparse + fronts.arithmetic(found.top, 0)):.1f}"
 
 
 def for_an_a100(f, argument):

@@ -22,9 +22,12 @@ from workloads import WORKLOADS
 
 import nsipm_jax as ns
 from hatch_build import compile_engine
+from nsipm_jax._linalg import native
 from nsipm_jax._runtime.engine import assemble, compile, library
+from nsipm_jax._runtime.engine.ordering import order
 
 BATCH, RUNS = 512, 10
+orderings = {}  # the costs of each sparse matrix, by its order
 
 
 class Noting(assemble.Assembler):
@@ -46,6 +49,12 @@ class Noting(assemble.Assembler):
         super()._instruction(node)
 
 
+def noting_order(*args):
+    found = order(*args)
+    orderings[len(found.node)] = len(found.node), found.top, found.entries, found.products
+    return found
+
+
 def multiply_adds(node):
     match node.op, node.params:
         case "matrix_product", (_, _, count, m, n, depth, *_, is_symmetric, _):
@@ -56,10 +65,10 @@ def multiply_adds(node):
             return count * n**3 / 6
         case "triangular_solve", (count, n, columns, *_):
             return count * n * n * columns / 2
-        case "factor_ldl" | "solve_ldl", (n, sparse, stored, height, *_):
-            top = n - sparse
-            dense = top * top * (top / 3 + height / 2) * (node.op == "factor_ldl")
-            return n + 2 * (stored + height * top) + top * top + dense
+        case "factor_ldl" | "solve_ldl", (table, *_):
+            n, top, entries, products = orderings[table[0]]
+            dense = (products + top**3 / 3) * (node.op == "factor_ldl")
+            return n + 2 * entries + top * top + dense
     return 0
 
 
@@ -96,7 +105,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     os.environ.update(NSIPM_THREADS="1", NSIPM_CACHE_SIZE="0")
 
-    compile.Assembler = Noting
+    compile.Assembler, native.order = Noting, noting_order
     with tempfile.TemporaryDirectory() as folder:
         compile_engine(folder, ["-DNSIPM_PROFILE", "-march=native"], ["baseline"])
         library.FOLDER = Path(folder)

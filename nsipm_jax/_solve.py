@@ -26,8 +26,10 @@ from ._model.status import Status
 from ._padding.reuse import padding_for
 from ._program.compiled import program_for
 from ._program.zeros import without_known_zeros
+from ._runtime import fork
 
 EXTRAPOLATE = object()  # a value of `polish` that asks for a point beyond the central one
+_MOST_RECORDED = 10**7  # steps, whose history takes nearly a gigabyte
 _PLAIN = frozenset([int, float, bool, type(None)])
 
 
@@ -113,6 +115,7 @@ def solve(  # type: ignore[misc]
 
 
 def checked_problem(name: str, problem: Problem | StandardProblem) -> Problem:
+    fork.require_threads()
     if type(problem) is not Problem:
         _check_kind(name, problem, Problem | StandardProblem, "a Problem")
         problem = problem._problem if isinstance(problem, StandardProblem) else problem
@@ -141,6 +144,11 @@ def _settings(
         isinstance(max_steps, numbers.Integral) and int(max_steps) >= 0
     ):
         raise ValueError(f"max_steps must be an integer of at least 0, not {max_steps!r}")
+    if history and (is_traced(max_steps) or max_steps > _MOST_RECORDED):
+        raise ValueError(
+            "the history has a row for each of max_steps, which must therefore be a plain integer "
+            f"of at most {_MOST_RECORDED}"
+        )
     smoothed = is_traced(smoothing) or np.any(smoothing != 0)
     goal = Goal(
         _setting("tol", tol, positive=True),

@@ -48,7 +48,9 @@ def pytest_configure(config):
     if build := config.getoption("--engine"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        library.FOLDER = Path(shutil.copy(build, Path(folder.name, "engine-baseline.so"))).parent
+        library.FOLDER = Path(folder.name)
+        shutil.copy(build, library.FOLDER / "engine-baseline.so")
+        shutil.copy(build.with_name("support.so"), library.FOLDER)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Sorting a list of cones into groups of like blocks, and back."""
 
+import collections
 import dataclasses
 import functools
 import hashlib
@@ -73,14 +74,21 @@ def _to_host(leaf: Array) -> Array | np.ndarray:
     return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
 
 
+def rows_of(cones: Sequence[Cone]) -> int:
+    """It takes no memory for them, so it comes before `group_cones`."""
+    distinct = {id(cone): cone for cone in cones}
+    for cone in distinct.values():
+        if not isinstance(cone, Cone):
+            raise TypeError(f"cones must hold cones, such as Zero(1), not {cone!r}")
+    counts = collections.Counter(map(id, cones))
+    return sum(cone.dim * counts[key] for key, cone in distinct.items())
+
+
 def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
     """Group like cones. The work in Python is done once for each distinct object."""
     position: dict[int, int] = {}
     which = np.array([position.setdefault(id(c), len(position)) for c in cones], int)
     distinct = [cones[i] for i in np.unique(which, return_index=True)[1]]
-    for cone in distinct:
-        if not isinstance(cone, Cone):
-            raise TypeError(f"cones must hold cones, such as Zero(1), not {cone!r}")
     distinct.append(Zero(0))  # so that no array below is empty
     units, copies = zip(*(cone._as_blocks() for cone in distinct), strict=True)
     kinds, kind = _number([jax.tree.structure(cone) for cone in distinct[:-1]])

@@ -41,7 +41,7 @@ class Limits:
         text: The most bytes of text, after decompression.
     """
 
-    size: int = 50_000_000
+    size: int = 25_000_000  # a matrix of order 7,000; each row takes 160 bytes or more in a solve
     text: int = 2 * 2**30
 
 

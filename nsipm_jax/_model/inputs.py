@@ -49,6 +49,8 @@ def numbers(name: str, value: Given, infinities: tuple[float, ...] = ()) -> Floa
     if not is_float and array.dtype.kind not in "biu":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     if isinstance(array, np.ndarray):
+        with np.errstate(over="ignore"):  # JAX has no long double
+            array = array.astype(float) if array.dtype == np.longdouble else array
         bad = ~np.isfinite(array) & ~np.isin(array, infinities)
         if bad.any():
             where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
@@ -56,7 +58,7 @@ def numbers(name: str, value: Given, infinities: tuple[float, ...] = ()) -> Floa
             raise ValueError(f"{name} holds {found}{where}")
         if (
             isinstance(value, np.ndarray)
-            and value.itemsize > jnp.result_type(float).itemsize
+            and min(value.itemsize, 8) > jnp.result_type(float).itemsize
             and is_float
         ):
             _warn_of_precision()

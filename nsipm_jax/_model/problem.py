@@ -15,7 +15,7 @@ from .._algebra.factors import Form
 from .._algebra.matrix import Pattern
 from .._algebra.types import DType, Floats
 from .._cones.base import Cone
-from .._cones.grouping import Grouping, group_cones
+from .._cones.grouping import Grouping, group_cones, rows_of
 from .._cones.linear import Zero
 from . import inputs
 from .fields import with_fields
@@ -77,6 +77,8 @@ class Problem(eqx.Module):
         *,
         negated: bool = False,
     ) -> None:
+        if sp.issparse(A) and A.ndim == 2:  # its pattern takes memory for each row, however empty
+            inputs.vector("b", b, A.shape[0], f"A has {A.shape[0]} rows", (np.inf,))
         A_pattern = inputs.pattern_of("A", A)
         if A_pattern.shape[1] == 0:
             raise ValueError("A has no columns, so the problem has no variables")
@@ -85,12 +87,10 @@ class Problem(eqx.Module):
             raise ValueError(
                 f"P has shape {P_pattern.shape}, but A has {A_pattern.shape[1]} columns"
             )
-        grouping, self._groups = group_cones(cones := _as_list(cones))
-        rows = np.count_nonzero(grouping.rows >= 0)
-        if rows != A_pattern.shape[0]:
-            raise ValueError(
-                f"cones take {rows} rows, but A has {A_pattern.shape[0]}{_sizes(cones)}"
-            )
+        cones, m = _as_list(cones), A_pattern.shape[0]
+        if (rows := rows_of(cones)) != m:
+            raise ValueError(f"cones take {rows} rows, but A has {m}{_sizes(cones)}")
+        grouping, self._groups = group_cones(cones)
         self._structure = Structure(A_pattern, P_pattern, grouping, bool(negated))
         self.c, self.b = self._checked("c", c), self._checked("b", b)
         self._A, self.offset = self._checked("A", A), self._checked("offset", offset)
@@ -122,7 +122,8 @@ class Problem(eqx.Module):
             inputs.check_symmetric("P", values, structure.P)
             return values
         if name == "cones":
-            grouping, groups = group_cones(_as_list(value))
+            cones = _as_list(value)
+            grouping, groups = group_cones(cones) if rows_of(cones) == m else (None, ())
             if grouping != structure.cones:
                 raise ValueError("cones may change only in parameters, such as exponents")
             return groups
@@ -233,7 +234,7 @@ class StandardProblem(eqx.Module):
     def __init__(self, c: Given, A: MatrixLike, b: Given, cones: Iterable[Cone]) -> None:
         self._A, cones = inputs.pattern_of("A", A), _as_list(cones)
         m, n = self._A.shape
-        if (size := sum(getattr(cone, "dim", 0) for cone in cones)) != n:
+        if (size := rows_of(cones)) != n:
             raise ValueError(f"cones take {size} variables, but A has {n} columns{_sizes(cones)}")
         ones = sp.vstack([to_scipy(np.ones(self._A.size), self._A), sp.eye_array(n)])
         zeros = np.zeros(m + n, np.float32)

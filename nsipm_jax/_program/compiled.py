@@ -1,7 +1,6 @@
 """An analysis as a compiled, differentiable function, and the cache of those."""
 
 import functools
-import os
 import threading
 import weakref
 from collections.abc import Callable
@@ -22,7 +21,7 @@ from .._model.inputs import is_traced
 from .._model.problem import Problem, Structure
 from .._model.solution import Errors, Solution
 from .._prepare.support import Support, support_of
-from .._runtime import environment, precision
+from .._runtime import environment, fork, precision
 from .._runtime.function import Type
 from .._runtime.notices import set_up
 from .._runtime.routine import Routine
@@ -136,18 +135,6 @@ _latest = weakref.WeakValueDictionary[Structure, Program]()
 _analysing = threading.RLock()  # so that threads with one structure share its program
 
 
-_was_forked = threading.Event()
-
-
-def _after_fork() -> None:
-    if _program.cache_info().currsize:
-        _was_forked.set()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
-
-
 def is_prepared(structure: Structure) -> bool:
     return structure in _latest
 
@@ -165,11 +152,7 @@ def program_for(
     smoothed: bool,
     check: bool = True,
 ) -> Program:
-    if _was_forked.is_set():
-        raise RuntimeError(
-            "this process was forked after a solve, and would hang without JAX's threads. "
-            'Start it with multiprocessing.get_context("spawn").'
-        )
+    fork.require_threads()
     support = support_of(problem) if presolve and not smoothed else Support()
     with _analysing:
         program = _program(problem._structure, support, solver, presolve, smoothed)

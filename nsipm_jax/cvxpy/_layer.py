@@ -22,6 +22,7 @@ from .._model.unsolved import known, warn_if_unsolved
 from .._padding.padding import Padding
 from .._padding.reuse import padding_for
 from .._program.compiled import program_for
+from .._runtime import fork
 from .._runtime.notices import OptionWarning, warn
 from .._solve import checked_guess
 from ._options import Options, translated
@@ -157,6 +158,7 @@ class Layer:
         return variables, solution
 
     def _paired(self, values: Sequence[T]) -> Iterable[tuple[cp.Parameter, T]]:
+        fork.require_threads()
         if len(values) != len(self._parameters):
             names = ", ".join(p.name() for p in self._parameters)
             raise ValueError(

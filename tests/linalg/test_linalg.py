@@ -9,9 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsipm_jax as ns
-from nsipm_jax._linalg import fronts, ordering, symbolic
+from nsipm_jax._linalg import fronts, ordering
 from nsipm_jax._linalg.blocked import find_dense_block
 from nsipm_jax._linalg.ldl import LDL
+from nsipm_jax._runtime.engine.library import library
+from nsipm_jax._runtime.engine.ordering import order
 from nsipm_jax._runtime.rewrite import on_any_device
 
 
@@ -32,11 +34,18 @@ def grid(side=40):
     return lower, np.ones(side**2, int), np.full(side**2, 4.5)
 
 
+def mesh(side):
+    line = sp.eye_array(side, k=-1)
+    lower = sp.kronsum(sp.kronsum(line, line), line).tocoo()
+    return lower, np.ones(side**3, int), np.full(side**3, 6.5)
+
+
 MATRICES = {
-    "mixed": (quasi_definite, lambda plan: plan.top and len(plan.walk)),
-    "long columns": (grid, lambda plan: np.sum(np.diff(plan.start) > 17) > 50),
-    "narrow panel": (lambda: arrow(27, 300), lambda plan: len(plan.panel_cols) == 300),
-    "wide panel": (lambda: arrow(330, 1200), lambda plan: plan.top > 300 and len(plan.panel_cols)),
+    "mixed": (quasi_definite, lambda found: found.top and found.entries),
+    "long columns": (grid, lambda found: found.widths.max() > 8),
+    "narrow panel": (lambda: arrow(27, 300), lambda found: found.entries > 20 * 290),
+    "wide panel": (lambda: arrow(330, 1200), lambda found: found.top > 300 and found.entries),
+    "subtrees": (lambda: mesh(20), lambda found: found.products > 1e7),
 }
 
 
@@ -44,8 +53,8 @@ MATRICES = {
 def test_the_engines_factors_solve_the_system(name):
     make, reaches_its_path = MATRICES[name]
     lower, signs, diagonal = make()
-    ldl = LDL(symbolic.analyse(lower.row, lower.col, signs > 0, signs, 2**30))
-    assert reaches_its_path(ldl.plan)
+    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
+    assert reaches_its_path(ldl.native.ordering)
 
     def solve(diagonal, rhs):
         return ldl.solve(ldl.factor([lower.data[:9], lower.data[9:]], diagonal, 1e-9 * signs), rhs)
@@ -63,7 +72,7 @@ def test_the_engines_factors_solve_the_system(name):
 @pytest.mark.parametrize("name", ["mixed", "long columns", "narrow panel"])
 def test_the_fronts_solve_a_batch_of_systems(name):
     lower, signs, diagonal = MATRICES[name][0]()
-    ldl = LDL(symbolic.analyse(lower.row, lower.col, signs > 0, signs, 2**30))
+    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
 
     def solve(diagonal, rhs):
         return ldl.solve(ldl.factor([lower.data[:9], lower.data[9:]], diagonal, 1e-9 * signs), rhs)
@@ -77,7 +86,7 @@ def test_the_fronts_solve_a_batch_of_systems(name):
 
 def test_the_engine_and_the_fronts_tell_whether_a_matrix_is_definite():
     lower, signs, _ = grid(20)
-    ldl = LDL(symbolic.analyse(lower.row, lower.col, signs > 0, signs, 2**30))
+    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
     diagonals = 4 * np.cos(np.pi / 21) + np.outer([1e-6, -1e-6, -3], signs)
 
     def is_definite(diagonal):
@@ -119,9 +128,9 @@ def test_dissection_saves_arithmetic_on_a_mesh_and_leaves_few_batches():
 @pytest.mark.parametrize("pivot", [60.0, 1e-9])
 def test_the_engine_exchanges_rows_of_a_large_top_only_if_it_must(pivot):
     lower, signs, diagonal = arrow(700, 1)
-    ldl = LDL(symbolic.analyse(lower.row, lower.col, signs > 0, signs, 2**30))
-    assert ldl.plan.top > 690
-    node = ldl.plan.node[300]
+    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
+    assert ldl.native.ordering.top > 690
+    node = ldl.native.ordering.node[300]
     lower.data[(lower.row == node) & (lower.col < node)] = 0
     diagonal[node] = signs[node] * pivot
 
@@ -130,15 +139,34 @@ def test_the_engine_exchanges_rows_of_a_large_top_only_if_it_must(pivot):
         return ldl.solve(factors, rhs), factors.permutation
 
     rhs = np.random.default_rng(1).normal(size=len(signs))
-    x, order = on_engine(solve)(diagonal, rhs)
+    x, rows = on_engine(solve)(diagonal, rhs)
     np.testing.assert_allclose((lower + lower.T) @ x + diagonal * x, rhs, atol=1e-11)
-    assert np.all(np.diff(order) == 1) == (pivot > 1)
+    assert np.all(np.diff(rows) == 1) == (pivot > 1)
 
 
-def test_a_chain_has_a_shallow_tree_and_little_fill():
+def test_the_engine_fills_no_entry_of_a_chain():
     n = 20_000
-    plan = symbolic.analyse(np.arange(1, n), np.arange(n - 1), np.ones(n, bool), np.ones(n), 2**30)
-    assert plan.level.max() < 29 and len(plan.row) < 2 * n
+    found = order(library(), np.arange(1, n), np.arange(n - 1), np.ones(n, bool))
+    assert found.entries + found.top**2 / 2 < 1.01 * n
+
+
+def test_the_engine_dissects_a_mesh():
+    lower, signs, _ = mesh(24)
+    chosen, dissected = (order(library(), lower.row, lower.col, signs > 0, d) for d in (False, True))
+    products = [found.products + found.top**3 / 6 for found in (chosen, dissected)]
+    assert products[0] <= 1.2 * products[1] and products[0] < 4 * 24**6
+
+
+@given(st.integers(1, 300), st.floats(0, 8), st.integers(0, 99), st.booleans())
+def test_the_engine_orders_each_node_once_and_counts_its_fill(n, degree, seed, dissects):
+    lower = sp.tril(sp.random_array((n, n), density=min(degree / n, 1), rng=seed), -1).tocoo()
+    has_pivot = np.random.default_rng(seed).random(n) < 0.6
+    found = order(library(), lower.row, lower.col, has_pivot, dissects)
+    assert sorted(found.node) == list(range(n)) and found.widths.sum() + found.top == n
+    filled = (lower + lower.T).toarray()[np.ix_(found.node, found.node)] != 0
+    for k in range(n):
+        filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k + 1 :, k])
+    assert np.tril(filled, -1)[:, : n - found.top].sum() <= found.entries
 
 
 def test_a_dense_block_multiplies_as_the_whole_matrix():

@@ -25,7 +25,7 @@ from helpers import (
 import nsipm_jax as ns
 from nsipm_jax._runtime import lowering
 
-ENV = {"PYTHONPATH": ":".join(sys.path)}
+ENV = {"PYTHONPATH": os.pathsep.join(sys.path)}
 
 
 def softmax(q, **options):
@@ -105,9 +105,8 @@ def test_xla_has_the_log_and_the_clock(xla, capsys):
     assert list(solution.status) == [ns.Status.time_limit, ns.Status.optimal]
     lines = capsys.readouterr().out.splitlines()
     assert "Running on XLA, since NSIPM_NATIVE is 0." in lines
-    assert sum(line[:4].strip() not in ("Runn", "iter", "0") for line in lines) == sum(
-        solution.iterations
-    )
+    steps = sum(line[:4].strip() not in ("Runn", "iter", "0") for line in lines)
+    assert steps == sum(solution.iterations + solution.centring_steps)
 
 
 def test_an_export_is_plain_jax_and_gives_the_same_answer():

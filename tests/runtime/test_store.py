@@ -11,6 +11,7 @@ from helpers import exponential_barrier
 import nsipm_jax as ns
 from nsipm_jax._program import compiled
 from nsipm_jax._runtime import store, traces
+from nsipm_jax._runtime.engine.library import library
 from nsipm_jax._runtime.fingerprint import Foreign, fingerprint
 
 
@@ -19,6 +20,10 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("NSIPM_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("NSIPM_CACHE_SIZE", "1")
     return tmp_path
+
+
+def stored(description, make):
+    return store.stored(description, make, np.asarray)
 
 
 def words(k, count=100_000):
@@ -61,7 +66,7 @@ def test_whatever_a_program_depends_on_changes_its_fingerprint():
 
 
 def test_what_depends_on_a_users_function_is_not_stored(folder):
-    assert store.stored(exponential_barrier, lambda: words(1))[0] == 1
+    assert stored(exponential_barrier, lambda: words(1))[0] == 1
     assert not list(folder.iterdir())
 
 
@@ -70,16 +75,30 @@ def test_the_least_recently_used_go_when_the_folder_is_full(folder, monkeypatch)
     for k in (0, 1, 0, 2):
         for file in folder.iterdir():
             os.utime(file, (0, file.stat().st_mtime - 10))
-        store.stored(k, lambda k=k: words(k))
-    assert [store.stored(k, lambda: words(9, 1))[0] for k in range(3)] == [0, 9, 2]
+        stored(k, lambda k=k: words(k))
+    assert [stored(k, lambda: words(9, 1))[0] for k in range(3)] == [0, 9, 2]
     assert (folder / "notes.txt").exists()
     monkeypatch.setenv("NSIPM_CACHE_SIZE", "0")
-    assert store.stored(0, lambda: words(9))[0] == 9
+    assert stored(0, lambda: words(9))[0] == 9
+
+
+def test_a_stored_program_that_the_engine_refuses_is_made_again(folder, caplog, monkeypatch):
+    monkeypatch.delenv("NSIPM_CACHE_SIZE")
+    problem = ns.Problem([3.0], -np.ones((1, 1)), [-2.0], [ns.Zero(1)])
+    ns.solve(problem)
+    (file,) = folder.iterdir()
+    program = np.fromfile(file, np.uint32)[8:]
+    program[library().format.header["version"]] += 1
+    store._write(file, program)
+    compiled._program.cache_clear()
+    caplog.clear()
+    assert ns.solve(problem).objective == pytest.approx(6) and "Tracing" in caplog.text
+    assert np.fromfile(file, np.uint32)[8] == library().format.version
 
 
 def test_writers_at_once_each_get_the_right_program(folder):
     def is_right(k):
-        return np.array_equal(store.stored(k % 5, lambda: words(k % 5)), words(k % 5))
+        return np.array_equal(stored(k % 5, lambda: words(k % 5)), words(k % 5))
 
     with ThreadPoolExecutor(8) as pool:
         assert all(pool.map(is_right, range(200)))

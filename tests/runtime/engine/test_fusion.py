@@ -1,12 +1,15 @@
 """Chains as machine code."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import on_engine
 
-from nsipm_jax._runtime.engine import library
+from nsipm_jax._runtime import lowering
+from nsipm_jax._runtime.engine.handles import Handle
 
 OPERATIONS = [
     lambda a, b, c: -a,
@@ -52,7 +55,7 @@ def test_the_engine_gives_the_same_bits_without_machine_code(shape, monkeypatch)
         return np.array(jax.tree.leaves(found))
 
     with monkeypatch.context() as patch:
-        patch.setattr(library, "_fused", lambda *_: None)
+        patch.setattr(lowering, "Handle", functools.partial(Handle, writes_machine_code=False))
         interpreted = results()
     fused = results()
     np.testing.assert_array_equal(fused, interpreted)

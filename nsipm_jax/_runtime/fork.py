@@ -1,0 +1,28 @@
+"""A forked process has none of JAX's threads, and would wait for them for ever."""
+
+import os
+import threading
+
+import jax
+
+_has_run, _is_orphaned = threading.Event(), threading.Event()
+
+
+def require_threads() -> None:
+    """Whatever may lead to a solve asks first."""
+    if _is_orphaned.is_set():
+        raise RuntimeError(
+            "this process was forked after a solve, and would hang without JAX's threads. "
+            'Start it with multiprocessing.get_context("spawn").'
+        )
+    _has_run.set()
+
+
+def _in_the_child() -> None:
+    if _has_run.is_set():
+        _is_orphaned.set()
+        jax.clear_caches()  # so that a compiled function is traced again, and asks
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_in_the_child)
