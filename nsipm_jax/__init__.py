@@ -37,6 +37,7 @@ from ._runtime.notices import (
 )
 from ._solve import solve
 from ._solve_all import solve_all
+from ._solve_qp import QPSolution, solve_qp
 
 # Where pickles from before the package had layers look for its classes.
 for _old, _new in {
@@ -72,6 +73,7 @@ __all__ = [
     "Power",
     "PrecisionWarning",
     "Problem",
+    "QPSolution",
     "QuantumEntropy",
     "QuantumRelativeEntropy",
     "RelativeEntropy",
@@ -90,5 +92,6 @@ __all__ = [
     "read",
     "solve",
     "solve_all",
+    "solve_qp",
     "write",
 ]

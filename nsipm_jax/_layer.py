@@ -27,7 +27,7 @@ class ConicLayer(eqx.Module):
         input: The array that the call replaces: "c", "b", "A" or "P".
         trainable: Which of "c", "b", "A", "P" and "cones" get a gradient. The others
             are held apart from the layer's leaves, so no optimiser can change them.
-        method, tol, max_steps, linear_solver, smoothing: As for `solve`.
+        method, tol, max_steps, linear_solver, smoothing, nan_if_unsolved: As for `solve`.
     """
 
     weights: dict[str, PyTree]
@@ -46,6 +46,7 @@ class ConicLayer(eqx.Module):
         max_steps: int = 200,
         linear_solver: LinearSolver | None = None,
         smoothing: float = 0.0,
+        nan_if_unsolved: bool = False,
     ) -> None:
         if input not in _INPUTS:
             raise ValueError(f"input must be one of {_INPUTS}, not {input!r}")
@@ -60,6 +61,7 @@ class ConicLayer(eqx.Module):
             max_steps=max_steps,
             linear_solver=linear_solver,
             smoothing=smoothing,
+            nan_if_unsolved=nan_if_unsolved,
         )
         self._options = tuple(options.items())
 
@@ -79,7 +81,7 @@ class ConicLayer(eqx.Module):
         return solve(problem, warm_start=warm_start, **dict(self._options))
 
     def __call__(self, value: ArrayLike, *, key: jax.Array | None = None) -> Array:
-        """The optimal x. Outside `jit`, a problem that is not solved causes a `StatusWarning`."""
+        """The optimal x. A problem that is not solved causes a `StatusWarning`."""
         solution = self.solve(value)
         warn_if_unsolved(solution.status)
         return solution.x

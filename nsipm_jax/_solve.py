@@ -23,6 +23,7 @@ from ._model.inputs import Given, is_traced
 from ._model.problem import Problem, StandardProblem
 from ._model.solution import Report, Solution, StandardSolution
 from ._model.status import Status
+from ._model.unsolved import with_nan_if_unsolved
 from ._padding.reuse import padding_for
 from ._program.compiled import program_for
 from ._program.zeros import without_known_zeros
@@ -54,6 +55,7 @@ def solve(  # type: ignore[misc]
     presolve: bool = True,
     history: bool = False,
     throw: bool = False,
+    nan_if_unsolved: bool = False,
 ) -> Solution | StandardSolution:
     """Solve a conic problem. It is compiled inside, and works under every transformation.
 
@@ -75,6 +77,7 @@ def solve(  # type: ignore[misc]
         presolve: Simplify the problem first, and solve its dual if that is cheaper.
         history: Record the iterations in `solution.history`.
         throw: Raise an error unless the status is `optimal`.
+        nan_if_unsolved: Unless it is, give NaN for x, s, z and the objective.
     """
     original, problem = problem, checked_problem("problem", problem)
     if method is not None:
@@ -111,7 +114,7 @@ def solve(  # type: ignore[misc]
         solution = eqx.branched_error_if(
             solution, solution.status != Status.optimal, solution.status, messages
         )
-    return in_form_of(original, solution)
+    return in_form_of(original, with_nan_if_unsolved(solution) if nan_if_unsolved else solution)
 
 
 def checked_problem(name: str, problem: Problem | StandardProblem) -> Problem:

@@ -78,7 +78,7 @@ def vector(
     return array
 
 
-def _is_sparse(value: object) -> bool:
+def is_sparse(value: object) -> bool:
     # By name, since importing jax.experimental.sparse slows the command's start.
     return sp.issparse(value) or type(value).__name__ in ("BCOO", "BCSR")
 
@@ -106,7 +106,7 @@ def _triplets(name: str, value: MatrixLike) -> tuple[Index, Index, Array | np.nd
 
 def pattern_of(name: str, value: MatrixLike, symmetric: bool = False) -> Pattern:
     """The stored entries of a sparse matrix, by rows; all the entries of a dense one."""
-    if not _is_sparse(value):
+    if not is_sparse(value):
         shape = numbers(name, value).shape
         if len(shape) != 2:
             raise ValueError(f"{name} must be a matrix, not of shape {shape}")
@@ -134,8 +134,8 @@ def values_on(name: str, value: MatrixLike, pattern: Pattern) -> Floats:
     if tuple(shape) != pattern.shape:
         raise ValueError(f"{name} has shape {shape}, but must have {pattern.shape}")
     if pattern.is_dense:
-        return numbers(name, value.todense() if _is_sparse(value) else value)
-    if not _is_sparse(value):
+        return numbers(name, value.todense() if is_sparse(value) else value)
+    if not is_sparse(value):
         if not is_traced(value):
             return values_on(name, sp.coo_array(np.asarray(value)), pattern)
         dense, where = numbers(name, value), tuple(pattern.coordinates())

@@ -176,6 +176,13 @@ class Problem(eqx.Module):
         dtypes: list[DType] = [array.dtype for array in arrays]
         return min(dtypes, key=lambda dtype: dtype.itemsize)
 
+    def _made_from(self, dtype: DType) -> "Problem":
+        """With a note that its numbers were rounded to that type, whatever theirs is."""
+        if dtype == jnp.result_type(float):
+            return self
+        structure = dataclasses.replace(self._structure, rounding=float(jnp.finfo(dtype).eps))
+        return with_fields(self, _structure=structure)
+
     def _blank(self) -> "Problem":
         """With only the shapes of its numbers."""
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self)

@@ -1,13 +1,18 @@
-"""The warning of a layer's call, which gives values without their status."""
+"""Making a failure seen where values are used without their status."""
 
 from typing import TypeVar
 
 import equinox.internal as eqxi
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._runtime.host import warn_of
 from .._runtime.notices import StatusWarning, warn
+from .._runtime.routine import Routine
+from .fields import with_fields
+from .solution import Solution
 from .status import Status
 
 T = TypeVar("T")
@@ -20,22 +25,42 @@ def known(tree: T) -> T | None:
     return None if any(v is None for v in leaves) else jax.tree.unflatten(structure, leaves)
 
 
+def _message(subject: str, status: Status) -> str:
+    return (
+        f"{subject} ended as {status.name}, so its values are no solution and its derivative is "
+        f"zero. {status.message} To get the statuses, and no warning, call layer.solve."
+    )
+
+
+def _watch(status: Int[Array, ""]) -> Int[Array, ""]:
+    warn_of(status, [_message("A layer's problem", each) for each in Status if each])
+    return status
+
+
+_watching = Routine(_watch, lambda status: status, "watch", is_kept=True)
+
+
 def warn_if_unsolved(status: Int[Array | np.ndarray, "*batch"]) -> None:
+    """In a compiled program the warning comes when that runs."""
     codes = known(status)
     is_whole = codes is not None
     # Under an eager `vmap`, only a reduction over the batch can be read.
     codes = codes if is_whole else known(eqxi.unvmap_max(status))
-    if codes is None or not (codes := np.asarray(codes)).any():
-        return
-    first = Status(int(codes[codes != Status.optimal][0]))
-    subject = "The layer's problem" if is_whole else "An item of the batch"
-    if codes.ndim:
-        failed = np.argwhere(codes)
-        subject = (
-            f"{len(failed)} of {codes.size} items were not solved. That at {failed[0].tolist()}"
-        )
-    warn(
-        f"{subject} ended as {first.name}, so its values are no solution and its derivative is "
-        f"zero. {first.message} To get the statuses, and no warning, call layer.solve.",
-        StatusWarning,
-    )
+    if codes is None:
+        jnp.vectorize(_watching)(status)
+    elif (codes := np.asarray(codes)).any():
+        subject = "The layer's problem" if is_whole else "An item of the batch"
+        if codes.ndim:
+            failed = np.argwhere(codes)
+            subject = (
+                f"{len(failed)} of {codes.size} items were not solved. That at {failed[0].tolist()}"
+            )
+        warn(_message(subject, Status(int(codes[codes != Status.optimal][0]))), StatusWarning)
+
+
+@jax.jit
+def with_nan_if_unsolved(solution: Solution) -> Solution:
+    """Its derivative stays zero."""
+    solved, names = solution.status == Status.optimal, ("objective", "x", "s", "z")
+    values = {name: jnp.where(solved, getattr(solution, name), jnp.nan) for name in names}
+    return with_fields(solution, **values)

@@ -1,8 +1,9 @@
-"""The log and the clock. The engine has its own, and XLA needs a host callback for each."""
+"""The log, warnings and the clock. The engine has its own, and XLA needs a callback for each."""
 
 import functools
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,30 @@ from jax.extend.core import Effect, Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, Float, Int32
 
-_print, _clock = Primitive("nsipm_print"), Primitive("nsipm_clock")
-_print.multiple_results = True
+from .notices import StatusWarning, warn
+
+_print, _warn, _clock = map(Primitive, ("nsipm_print", "nsipm_warn", "nsipm_clock"))
+_print.multiple_results = _warn.multiple_results = True
+_WARNING = "\a"  # starts a template of warnings, and parts them
 _STARTED = time.monotonic_ns()  # so that 32 bits resolve short times
 
 
 def print_line(template: str, *values: ArrayLike, when: ArrayLike = True) -> None:
     """Prints `template.format(*values)`, with each value as a float."""
     _print.bind(*(jnp.asarray(value, float) for value in (when, *values)), template=template)
+
+
+def warn_of(code: Int32[Array, ""], messages: Sequence[str]) -> None:
+    """Gives the `StatusWarning` that `code` counts to, from 1. An exported program gives none."""
+    _warn.bind(code, template=_WARNING.join(["", *messages]))
+
+
+def emit(template: str, numbers: Sequence[float]) -> None:
+    """What a running program has to say."""
+    if template.startswith(_WARNING):
+        warn(template.split(_WARNING)[int(numbers[0])], StatusWarning)
+    else:
+        print(template.format(*numbers), flush=True)
 
 
 def seconds(*after: Array) -> Float[Array, ""]:
@@ -39,12 +56,25 @@ def _print_on_host(*values: Array, template: str) -> list[Array]:
     def show(heads: Array, tails: Array) -> None:
         when, *numbers = np.asarray(heads, float) + np.nan_to_num(tails, posinf=0, neginf=0)
         if when:
-            print(template.format(*numbers), flush=True)
+            emit(template, numbers)
 
     whole = jnp.stack(values)
     heads = jax.lax.reduce_precision(whole, exponent_bits=8, mantissa_bits=23)
     jax.debug.callback(show, heads.astype(np.float32), (whole - heads).astype(np.float32))
     return []
+
+
+def _warn_on_host(ctx: mlir.LoweringRuleContext, codes: Any, *, template: str) -> Any:
+    def show(codes: Array) -> None:
+        for code in set(np.ravel(codes).tolist()) - {0}:
+            emit(template, [code])
+
+    def if_any(codes: Array) -> list[Array]:
+        jax.lax.cond(codes.any(), lambda: jax.debug.callback(show, codes), lambda: None)
+        return []
+
+    is_exported = ctx.module_context.lowering_parameters.for_export
+    return [] if is_exported else mlir.lower_fun(if_any)(ctx, codes)
 
 
 def _read_on_host(*after: Array) -> Float[Array, ""]:
@@ -62,8 +92,11 @@ def _print_each(
 
 
 _print.def_effectful_abstract_eval(lambda *_, template: ([], printing()))
+_warn.def_effectful_abstract_eval(lambda _, template: ([], printing()))
 _clock.def_abstract_eval(lambda *_: jax.core.ShapedArray((), jnp.result_type(float)))
 mlir.register_lowering(_print, mlir.lower_fun(_print_on_host))
+mlir.register_lowering(_warn, _warn_on_host)
 mlir.register_lowering(_clock, mlir.lower_fun(_read_on_host, multiple_results=False))
 batching.primitive_batchers[_print] = _print_each
+batching.primitive_batchers[_warn] = lambda codes, _, **how: (_warn.bind(*codes, **how), [])
 batching.primitive_batchers[_clock] = lambda after, _: (_clock.bind(*after), None)

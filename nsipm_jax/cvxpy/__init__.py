@@ -8,9 +8,18 @@ if importlib.util.find_spec("cvxpy") is None:
         "in a clone, pip install '.[cvxpy]'"
     )
 
+if not (_version := importlib.import_module("cvxpy").__version__).startswith("1.9."):
+    raise ImportError(
+        f"nsipm_jax reads CVXPY's internals, and so needs version 1.9, not {_version}: "
+        "pip install 'cvxpy>=1.9,<1.10'"
+    )
+
+from ._conflict import conflict
 from ._layer import Layer
+from ._name import register as _register
 from ._solver import NSIPM
 
 CvxpyLayer = Layer  # the name in cvxpylayers, so that only the import changes
+_register()
 
-__all__ = ["NSIPM", "CvxpyLayer", "Layer"]
+__all__ = ["NSIPM", "CvxpyLayer", "Layer", "conflict"]

@@ -1,6 +1,5 @@
 """A parametrised CVXPY problem as a JAX function."""
 
-import dataclasses
 import math
 from collections.abc import Container, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -23,9 +22,8 @@ from .._padding.padding import Padding
 from .._padding.reuse import padding_for
 from .._program.compiled import program_for
 from .._runtime import fork
-from .._runtime.notices import OptionWarning, warn
 from .._solve import checked_guess
-from ._options import Options, translated
+from ._options import Options, translated, warn_of_ignored
 from ._solver import NSIPM, Shape, guess_from
 from ._tensors import cones_of, tensors_of
 from ._wiring import Input, Output, check, duals_of, inputs_of, primal_of
@@ -133,7 +131,7 @@ class Layer:
         return f"{_listed(self._parameters)} -> {self._names}; {conic}{options}"
 
     def __call__(self, *values: ArrayLike, **options: Any) -> tuple[Array, ...]:
-        """The variables. Outside `jit`, an item that is not solved causes a `StatusWarning`."""
+        """The variables. An item that is not solved causes a `StatusWarning`."""
         variables, solution = self.solve(*values, **options)
         warn_if_unsolved(solution.status)
         return variables
@@ -186,9 +184,8 @@ class Layer:
 
     def _ours(self, given: Options) -> Options:
         options, ignored = translated(given)
-        if new := ignored - self._warned:
-            self._warned |= new
-            warn(f"nsipm_jax has no use for {', '.join(sorted(new))}: ignored", OptionWarning)
+        warn_of_ignored(ignored - self._warned)
+        self._warned |= ignored
         return options
 
     def _settings(
@@ -219,12 +216,8 @@ class Layer:
         key = jax.config.jax_enable_x64, dtype  # type: ignore[attr-defined]
         if key not in self._problems:
             with jax.ensure_compile_time_eval():
-                problem = self._problems[key] = Problem(*self._blank, negated=self._negated)
-            if dtype != jnp.result_type(float):
-                rounding = float(jnp.finfo(dtype).eps)
-                vars(problem)["_structure"] = dataclasses.replace(
-                    problem._structure, rounding=rounding
-                )
+                problem = Problem(*self._blank, negated=self._negated)
+            self._problems[key] = problem._made_from(dtype)
         return self._problems[key]
 
     def _presolve_is_safe(self, template: Problem) -> bool:
@@ -261,11 +254,10 @@ class Layer:
             variables = []
             for output in self._outputs:
                 value = getattr(solution, output.vector)[output.entries] * output.weights
-                value = jnp.exp(jnp.where(solved, value, 0)) if output.exponential else value
+                value = _exp(value, solved) if output.exponential else value
                 variables.append(value.astype(dtype))
             if self._gp:
-                objective = jnp.exp(jnp.where(solved, solution.objective, 0))
-                solution = with_fields(solution, objective=objective)
+                solution = with_fields(solution, objective=_exp(solution.objective, solved))
             return tuple(variables), solution
 
         # One flat batch axis, so that the items are scheduled together.
@@ -300,6 +292,11 @@ def _with_its_sign(parameter: cp.Parameter, value: Array) -> Array:
 def _log(value: Array) -> Array:
     """NaN for an invalid value, with a derivative of zero there."""
     return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), jnp.nan)
+
+
+def _exp(value: Array, solved: Array) -> Array:
+    """What is no solution could overflow. A NaN was asked for, and stays."""
+    return jnp.where(jnp.isnan(value), jnp.nan, jnp.exp(jnp.where(solved, value, 0)))
 
 
 def _listed(leaves: Sequence[cp.Expression], duals: Container[int] = ()) -> str:

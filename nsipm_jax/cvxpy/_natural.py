@@ -6,7 +6,7 @@ a `NonNeg` constraint whose id says which cone its rows are really in.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import cvxpy as cp
 import numpy as np
@@ -15,6 +15,7 @@ from cvxpy.constraints import NonNeg, Zero
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.utilities.solver_context import SolverInfo
 from jaxtyping import Float
 
@@ -26,6 +27,7 @@ Rows = list[cp.Expression | float]
 Rule = Callable[..., tuple[cp.Expression, list[Constraint]]]
 _OF_SYMMETRIC = cp.log_det, cp.von_neumann_entr, cp.quantum_rel_entr
 _ASYMMETRY = 1e-6  # of the entries, which no rounding of constants reaches
+_EPIGRAPH = "nsipm_epigraph"  # names the variable that goes with each id, so that a lost id is seen
 
 
 class NaturalCones:
@@ -56,16 +58,18 @@ _FORMS: dict[type, Callable[..., tuple[Cone, Rows]]] = {
 }
 
 
+def _is_for_us(keywords: dict[str, object]) -> bool:
+    """If CVXPY no longer tells, its usual rule serves."""
+    context = keywords.get("solver_context")
+    return NaturalCones in (getattr(context, "solver_supported_constraints", None) or ())
+
+
 def _canonical(
-    usual: Rule,
-    atom: cp.Expression,
-    args: list[cp.Expression],
-    solver_context: SolverInfo | None = None,
+    usual: Rule, atom: cp.Expression, args: list[cp.Expression], *more: object, **keywords: object
 ) -> tuple[cp.Expression, list[Constraint]]:
-    is_ours = solver_context and NaturalCones in solver_context.solver_supported_constraints
-    if not is_ours or any(X.ndim != 2 for X in args):
-        return usual(atom, args, solver_context=solver_context)
-    t, name = cp.Variable(), _Id(get_id())
+    if not _is_for_us(keywords) or any(X.ndim != 2 for X in args):
+        return usual(atom, args, *more, **keywords)
+    t, name = cp.Variable(name=_EPIGRAPH), _Id(get_id())
     name.cone, rows = _FORMS[type(atom)](*args)
     symmetries = map(_symmetry, args) if isinstance(atom, _OF_SYMMETRIC) else ()
     return t, [NonNeg(cp.hstack([t, *rows]), name), *itertools.chain(*symmetries)]
@@ -91,12 +95,30 @@ def _symmetry(X: cp.Expression) -> Iterator[Constraint]:
             yield Zero(X[i, j] - X[j, i])
 
 
-CANON_METHODS.update({atom: functools.partial(_canonical, CANON_METHODS[atom]) for atom in _FORMS})
+def _perspective(usual: Rule, *args: object, **keywords: object) -> object:
+    """Its rule lays out the inner function for a solver by name, and rebuilds those constraints.
+
+    That would lose our ids. Clarabel's layout has only cones that we read alike.
+    """
+    ours = {"solver_context": SolverInfo(cp.CLARABEL)} if _is_for_us(keywords) else {}
+    return usual(*args, **keywords | ours)
 
 
-def cones_of_inequalities(constraints: Sequence[Constraint]) -> Iterator[Cone]:
+for _atom, _rule in (dict.fromkeys(_FORMS, _canonical) | {cp.perspective: _perspective}).items():
+    if _atom in CANON_METHODS:
+        CANON_METHODS[_atom] = functools.partial(_rule, CANON_METHODS[_atom])
+
+
+def cones_of_inequalities(program: ParamConeProg) -> Iterator[Cone]:
+    constraints = [each for each in program.constraints if type(each) is NonNeg]
+    made = sum(variable.name() == _EPIGRAPH for variable in program.variables)
+    if made != sum(isinstance(constraint.id, _Id) for constraint in constraints):
+        raise cp.SolverError(
+            f"CVXPY {cp.__version__} has dropped the mark by which NSIPM knows the cone of a "
+            "matrix atom, so the answer would be wrong. Use another version, or another solver."
+        )
     rows = 0
-    for constraint in (each for each in constraints if type(each) is NonNeg):
+    for constraint in constraints:
         if isinstance(constraint.id, _Id):
             yield from (Nonnegative(rows), constraint.id.cone)
         rows = 0 if isinstance(constraint.id, _Id) else rows + constraint.size

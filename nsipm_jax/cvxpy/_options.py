@@ -1,4 +1,4 @@
-"""Our options, and those that a program written for cvxpylayers passes to its solvers."""
+"""Our options, and those that programs pass to the solvers of CVXPY and cvxpylayers."""
 
 import difflib
 import inspect
@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from .. import solve
+from .._runtime.notices import OptionWarning, warn
 
 Options: TypeAlias = dict[str, Any]  # of many types
 OPTIONS = set(inspect.signature(solve).parameters) - {"problem"}
@@ -35,6 +36,9 @@ _MEANINGLESS = re.compile(
     | tol_(infeas_abs|infeas_rel|ktratio) | reduced_tol_\w+ | max_step_fraction | max_threads
     | (equilibrate|iterative_refinement|chordal_decomposition|pardiso|direct|linesearch)_\w+
     | (static|dynamic)_regularization_\w+ | min_\w+_step_length | input_sparse_dropzeros
+    # OSQP
+    | sigma | scaling | polishing | polish_refine_iter | delta | eps_(prim|dual)_inf | warm_starting
+    | (check|scaled)_termination | check_dualgap | linsys_solver
     # Moreau
     | solver | device(_id)? | batch_size | enable_grad | auto_tune | yolo(_num_iters)? | diff_\w+
     | active_set_settings | max_lu_nnz | warm_start_no_retry
@@ -49,7 +53,7 @@ _MEANINGLESS = re.compile(
 )
 
 
-def checked(options: Options) -> Options:
+def _checked(options: Options) -> Options:
     for name in sorted(set(options) - OPTIONS):
         guesses = difflib.get_close_matches(name, OPTIONS, 1)
         hint = f" (is {guesses[0]!r} meant?)" if guesses else ""
@@ -83,4 +87,9 @@ def translated(given: Options) -> tuple[Options, set[str]]:
             if name == "max_steps" and isinstance(value, float) and value.is_integer():
                 value = int(value)
             ours.setdefault(name, _TIGHTEST if name == "tol" and 0 < value < _TIGHTEST else value)
-    return checked(ours), ignored
+    return _checked(ours), ignored
+
+
+def warn_of_ignored(names: set[str]) -> None:
+    if names:
+        warn(f"nsipm_jax has no use for {', '.join(sorted(names))}: ignored", OptionWarning)

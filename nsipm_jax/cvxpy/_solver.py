@@ -20,7 +20,7 @@ from .. import Status, solve
 from .._model.data import Triple
 from ._conic import Conic, Record
 from ._natural import NaturalCones
-from ._options import checked
+from ._options import Options, translated, warn_of_ignored
 
 Shape: TypeAlias = tuple[int, ...]
 Result: TypeAlias = tuple[Answer, float]  # and the seconds that it took
@@ -39,11 +39,11 @@ _STATUSES = {
 
 
 class NSIPM(ConicSolver):  # type: ignore[misc]
-    """A CVXPY solver: `problem.solve(solver=NSIPM(), tol=1e-9)`.
+    """A CVXPY solver: `problem.solve(solver="NSIPM", tol=1e-9)`, or `solver=NSIPM(tol=1e-9)`.
 
-    The keywords of `nsipm_jax.solve` may be given here or to `problem.solve`, except
-    that `method` must be given here, since CVXPY has its own. It always works in
-    float64. `problem.solver_stats.extra_stats` is the `Solution`.
+    The keywords of `nsipm_jax.solve` and of other solvers may be given here or to
+    `problem.solve`, except that `method` must be given here, since CVXPY has its own. It always
+    works in float64. `problem.solver_stats.extra_stats` is the `Solution`.
     """
 
     MIP_CAPABLE = False
@@ -62,9 +62,11 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
     PSD_SQRT2_SCALING = True
 
     def __init__(self, **options: Any) -> None:
-        self.options = checked(options)
+        self.options = _ours(options)
 
     def __eq__(self, other: object) -> bool:
+        if isinstance(other, str):  # libraries look for a solver among the installed names
+            return other == self.name()
         # CVXPY keeps its canonical form while the solver compares equal.
         return type(other) is type(self) and other.options == self.options
 
@@ -104,7 +106,7 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
         solver_cache: dict[str, Record] | None = None,
     ) -> Result:
         given = {key: value for key, value in (solver_opts or {}).items() if key != "use_quad_obj"}
-        options = checked(self.options | given)
+        options = self.options | _ours(given)
         options["verbose"] = verbose or options.get("verbose", False)
         if isinstance(options.get("warm_start"), bool):
             warm_start = options.pop("warm_start")
@@ -146,6 +148,12 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
     def duals(self, z: Float[np.ndarray, " m"], inverse_data: Record) -> dict[int, object]:
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         return utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
+
+
+def _ours(given: Options) -> Options:
+    options, ignored = translated(given)
+    warn_of_ignored(ignored)
+    return options
 
 
 def guess_from(last: Answer | Triple | None, shape: Shape, batch: Shape = ()) -> Triple:

@@ -21,7 +21,7 @@ def cones_of(program: ParamConeProg) -> list[Cone]:
     dims = program.cone_dims
     return [
         Zero(dims.zero),
-        *cones_of_inequalities(program.constraints),
+        *cones_of_inequalities(program),
         *map(functools.cache(SecondOrder), dims.soc),
         *map(functools.cache(PSD), dims.psd),
         *[Exponential()] * dims.exp,

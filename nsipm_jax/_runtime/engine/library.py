@@ -13,6 +13,7 @@ import jax
 import scipy
 
 from .. import environment
+from ..host import emit
 from ..notices import EngineWarning, warn
 from . import sources
 from .graph import Unsupported
@@ -143,7 +144,7 @@ def _lapack() -> list[ctypes.c_void_p | None]:
 @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.POINTER(ctypes.c_double), ctypes.c_int)  # type: ignore[untyped-decorator]
 def _print(template: bytes, values: "ctypes._Pointer[ctypes.c_double]", count: int) -> bool:
     try:
-        print(template.decode().format(*values[:count]), flush=True)
+        emit(template.decode(), values[:count])
     except KeyboardInterrupt:
         return True
     except OSError:  # a closed pipe must not end the solve

@@ -1,7 +1,8 @@
 """From a jaxpr to a graph, by a rule for each primitive."""
 
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,8 @@ from ..composite import DEFINITIONS
 from .graph import Graph, Unsupported
 from .views import View
 
-Rule = Callable[..., View | Sequence[View]]
-R = TypeVar("R", bound=Rule)
-RULES: dict[str, Rule] = {}
+Translation = Callable[..., View | Sequence[View]]
+T = TypeVar("T", bound=Translation)
 
 
 class Site:
@@ -47,17 +47,50 @@ class Site:
         return translate(self.graph, jaxpr, args)
 
 
-def rule(*names: str) -> Callable[[R], R]:
-    """Registers `f(site, *views, **parameters)`."""
+class Rule(NamedTuple):
+    translation: Translation
+    reads: frozenset[str]  # the parameters that it takes
+    needs: frozenset[str]  # those of them without a default
+    ignores: frozenset[str] | None  # None if it takes them all
 
-    def register(f: R) -> R:
-        RULES.update(dict.fromkeys(names, f))
+    def __call__(self, site: Site, args: Sequence[View]) -> View | Sequence[View]:
+        """A later JAX may add a parameter that changes the result. One that is None is unset."""
+        params = site.eqn.params
+        if self.ignores is None:
+            return self.translation(site, *args, **params)
+        for name in params.keys() - self.reads - self.ignores:
+            if params[name] is not None:
+                raise site.lacks(f"with the parameter `{name}`")
+        for name in self.needs - params.keys():
+            raise site.lacks(f"without the parameter `{name}`")
+        return self.translation(site, *args, **{k: params[k] for k in self.reads if k in params})
+
+
+RULES: dict[str, Rule] = {}
+# Any primitive may be told where its result lies, and how accurate it must be at least.
+_ALWAYS_IGNORED = "sharding", "out_sharding", "accuracy"
+
+
+def rule(*names: str, ignoring: str = "") -> Callable[[T], T]:
+    """Registers `f(site, *views, **parameters)`, whose keyword arguments are the parameters.
+
+    Those in `ignoring` are hints, or say only what the result's shape and type do.
+    """
+
+    def register(f: T) -> T:
+        signature = inspect.signature(f).parameters.values()
+        keywords = [p for p in signature if p.kind == p.KEYWORD_ONLY]
+        reads = frozenset(p.name for p in keywords)
+        needs = frozenset(p.name for p in keywords if p.default is p.empty)
+        takes_all = any(p.kind == p.VAR_KEYWORD for p in signature)
+        ignores = None if takes_all else frozenset([*ignoring.split(), *_ALWAYS_IGNORED])
+        RULES.update(dict.fromkeys(names, Rule(f, reads, needs, ignores)))
         return f
 
     return register
 
 
-def _by_definition(site: Site, *args: View, **_: object) -> list[View]:
+def _by_definition(site: Site, args: Sequence[View]) -> list[View]:
     if site.name not in DEFINITIONS:
         raise site.lacks("")
     return site.like(DEFINITIONS[site.name], *args)
@@ -95,7 +128,7 @@ def translate(graph: Graph, closed: ClosedJaxpr | Jaxpr, args: Sequence[View]) -
         if results and not eqn.effects and all(0 in v.aval.shape for v in results):
             views.update((v, View.of(graph, np.zeros(v.aval.shape))) for v in results)
             continue
-        given = RULES.get(site.name, _by_definition)(site, *read(eqn.invars), **eqn.params)
+        given = RULES.get(site.name, _by_definition)(site, read(eqn.invars))
         if isinstance(given, View):
             views[results[0]] = given
         else:

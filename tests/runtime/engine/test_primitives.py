@@ -401,7 +401,8 @@ def test_the_cases_cover_every_rule():
     random, covered = np.random.default_rng(0), set()
     for f, *draws in CASES.values():
         covered.update(names(jax.make_jaxpr(f)(*(draw(random)[0] for draw in draws)).jaxpr))
-    rules = {RULES[name] for name in covered}
+    rules = {RULES[name].translation for name in covered}
     # The project's own primitives have tests of their own.
-    missed = {name for name, f in RULES.items() if f not in rules and "nsipm" not in name}
+    missed = {name for name, rule in RULES.items() if rule.translation not in rules}
+    missed = {name for name in missed if "nsipm" not in name}
     assert not {name for name in missed if name not in RECENT or hasattr(primitives, f"{name}_p")}

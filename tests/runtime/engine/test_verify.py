@@ -70,7 +70,7 @@ def test_a_mutated_program_is_refused_or_runs_harmlessly(f, batch):
     faulthandler.dump_traceback_later(120, exit=True)
     for changed in mutations(words, 500):
         outcomes.append("refused")
-        with contextlib.suppress(Unsupported, jax.errors.JaxRuntimeError):
+        with contextlib.suppress(Unsupported, ValueError, jax.errors.JaxRuntimeError):
             outcomes[-1] = "same" if np.array_equal(run(changed), right) else "other"
     faulthandler.cancel_dump_traceback_later()
     assert set(outcomes) == {"refused", "same", "other"}

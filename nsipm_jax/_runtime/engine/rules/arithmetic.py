@@ -50,7 +50,7 @@ def _exact(site: Site, *args: View) -> View:
 @rule("neg", "add", "sub", "pow", "atan2", "sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p")
 @rule("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh")
 @rule("atanh", "erf", "erfc", "lgamma")
-def _rounded(site: Site, *args: View, **_: object) -> View:
+def _rounded(site: Site, *args: View) -> View:
     return narrowed(apply(site.name, *args), site.dtype)
 
 
@@ -64,8 +64,8 @@ def _add(site: Site, a: View, b: View) -> View:
     return narrowed(apply("add", a, b), site.dtype)
 
 
-@rule("mul")
-def _multiply(site: Site, a: View, b: View, **_: object) -> View:
+@rule("mul", ignoring="out_dtype")
+def _multiply(site: Site, a: View, b: View) -> View:
     overflows = site.dtype.itemsize == 4 and site.dtype.kind in "iu"
     is_known = a.node.op == b.node.op == "constant"
     is_known = is_known and all(np.abs(v.node.params).max() < 2**26 for v in (a, b))
@@ -87,7 +87,7 @@ def _remainder(site: Site, a: View, b: View) -> View:
 
 
 @rule("square", "integer_pow")
-def _power(site: Site, x: View, y: int = 2) -> View:
+def _power(site: Site, x: View, *, y: int = 2) -> View:
     factors = []
     for bit in range(abs(y).bit_length()):
         x = _multiply(site, x, x) if bit else x
@@ -104,23 +104,23 @@ def _one_minus_square(site: Site, x: View) -> View:
 
 
 @rule("rsqrt")
-def _inverse_root(site: Site, x: View, **_: object) -> View:
+def _inverse_root(site: Site, x: View) -> View:
     return narrowed(apply("div", 1, apply("sqrt", x)), site.dtype)
 
 
 @rule("logistic")
-def _logistic(site: Site, x: View, **_: object) -> View:
+def _logistic(site: Site, x: View) -> View:
     return narrowed(apply("div", 1, apply("add", 1, apply("exp", apply("neg", x)))), site.dtype)
 
 
 @rule("round")
-def _round(site: Site, x: View, rounding_method: lax.RoundingMethod) -> View:
+def _round(site: Site, x: View, *, rounding_method: lax.RoundingMethod) -> View:
     is_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
     return apply("round_to_even" if is_even else "round_away", x)
 
 
 @rule("reduce_precision")
-def _reduce_precision(site: Site, x: View, exponent_bits: int, mantissa_bits: int) -> View:
+def _reduce_precision(site: Site, x: View, *, exponent_bits: int, mantissa_bits: int) -> View:
     if exponent_bits < jnp.finfo(site.dtype).nexp:
         raise site.lacks("with fewer bits of exponent")
     return _with_fraction(x, mantissa_bits, float(jnp.finfo(site.dtype).max))
@@ -154,8 +154,8 @@ def _select(site: Site, which: View, *cases: View) -> View:
     return chosen
 
 
-@rule("convert_element_type")
-def _convert(site: Site, x: View, **_: object) -> View:
+@rule("convert_element_type", ignoring="new_dtype weak_type")
+def _convert(site: Site, x: View) -> View:
     old, new = site.eqn.invars[0].aval.dtype, site.dtype  # type: ignore[attr-defined]
     if new in (_DOUBLE, old) or (old.kind == "b" and new.kind in "iuf"):
         return x

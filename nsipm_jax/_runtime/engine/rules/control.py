@@ -107,9 +107,9 @@ def _batched_loop(
     return lax.while_loop(lambda carry: carry[0].any(), step, (going(state), state))[1]
 
 
-@rule("scan")
+@rule("scan", ignoring="num_carry num_consts unroll")
 def _scan(
-    site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: bool, **_: object
+    site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: bool
 ) -> list[View]:
     # The scanned arrays are those with one more axis than the body sees.
     ranks = zip(args, jaxpr.in_avals, strict=True)
@@ -136,9 +136,9 @@ def _scan(
     )
 
 
-@rule("cond")
+@rule("cond", ignoring="branches_platforms")
 def _cond(
-    site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr], **_: object
+    site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr]
 ) -> list[View]:
     graph, index = site.graph, clamped(index, 0, len(branches) - 1)
     if (known := index.node.scalar) is not None:
@@ -154,15 +154,29 @@ def _cond(
 
 
 @rule("platform_index")
-def _platform(site: Site, platforms: Sequence[Sequence[str] | None]) -> View:
+def _platform(site: Site, *, platforms: Sequence[Sequence[str] | None]) -> View:
     return View.of(site.graph, next(k for k, p in enumerate(platforms) if p is None or "cpu" in p))
 
 
-@rule("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint")
-@rule("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
-def _call(site: Site, *args: View, **params: Any) -> list[View]:
-    jaxpr = params.get("jaxpr") or params.get("call_jaxpr") or params["call"]
+_PLACEMENT = "in_shardings out_shardings in_layouts out_layouts ctx_mesh donated_invars"
+
+
+@rule("jit", ignoring=f"name inline keep_unused compiler_options_kvs {_PLACEMENT}")
+@rule("remat2", ignoring="differentiated policy prevent_cse")
+def _call(site: Site, *args: View, jaxpr: ClosedJaxpr) -> list[View]:
     return translate(site.graph, jaxpr, args)
+
+
+@rule("closed_call", "core_call", ignoring="name")
+@rule("custom_jvp_call", ignoring="jvp_jaxpr_fun num_consts symbolic_zeros")
+@rule("custom_vjp_call", ignoring="bwd fwd_jaxpr_thunk num_consts out_trees symbolic_zeros")
+def _custom_call(site: Site, *args: View, call_jaxpr: ClosedJaxpr) -> list[View]:
+    return translate(site.graph, call_jaxpr, args)
+
+
+@rule("custom_vmap_call", ignoring="in_tree out_tree rule")
+def _custom_vmap(site: Site, *args: View, call: ClosedJaxpr) -> list[View]:
+    return translate(site.graph, call, args)
 
 
 @rule("custom_linear_solve")
@@ -180,6 +194,12 @@ def _lineax_solve(site: Site, *args: View, **params: Any) -> list[View]:
 @rule("nsipm_print")
 def print_line(site: Site, *args: View, template: str) -> list[View]:
     log(site.graph, template, *args)
+    return []
+
+
+@rule("nsipm_warn")
+def _warn(site: Site, code: View, *, template: str) -> list[View]:
+    log(site.graph, template, code, code)
     return []
 
 

@@ -18,6 +18,7 @@ from .reductions import COMBINERS
 _NOWHERE = -(2.0**40)
 _ENTRIES_IN_A_PIECE = 6000  # of a scatter that threads share
 _LONG_RUN, _LONG_TABLE = 12, 5000  # with both, copying runs is faster than following a table
+_SCATTER_HINTS = "indices_are_sorted unique_indices update_consts"
 
 
 class Windows(NamedTuple):
@@ -181,8 +182,8 @@ def _segments(
     return graph.remembered(("segments", targets, size, with_empty), make)
 
 
-@rule("dynamic_slice")
-def _dynamic_slice(site: Site, x: View, *corner: View, **_: object) -> View:
+@rule("dynamic_slice", ignoring="slice_sizes")
+def _dynamic_slice(site: Site, x: View, *corner: View) -> View:
     windows = _windows(x, _moving(x, corner, site.shape), site.shape, clips=True)
     return View(site.graph, _read(x, windows), site.shape)
 
@@ -207,16 +208,15 @@ def with_row(x: View, index: View, new: View) -> View:
     return _write(x, windows, new, "last") if x.size else x
 
 
-@rule("gather")
+@rule("gather", ignoring="indices_are_sorted unique_indices")
 def _gather(
     site: Site,
     x: View,
     indices: View,
-    dimension_numbers: lax.GatherDimensionNumbers,
+    *, dimension_numbers: lax.GatherDimensionNumbers,
     slice_sizes: Sequence[int],
     mode: lax.GatherScatterMode,
     fill_value: Any,
-    **_: object,
 ) -> View:
     within, collapsed, axes, *batching = dimension_numbers
     fills, batch = mode == lax.GatherScatterMode.FILL_OR_DROP, indices.shape[:-1]
@@ -251,16 +251,16 @@ def _gather(
     return result.transpose(np.argsort(order).tolist())
 
 
-@rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-max", "scatter-min")
+@rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", ignoring=_SCATTER_HINTS)
+@rule("scatter-max", "scatter-min", ignoring=_SCATTER_HINTS)
 def _scatter(
     site: Site,
     x: View,
     indices: View,
     updates: View,
-    dimension_numbers: lax.ScatterDimensionNumbers,
+    *, dimension_numbers: lax.ScatterDimensionNumbers,
     mode: lax.GatherScatterMode,
     update_jaxpr: Any,
-    **_: object,
 ) -> View:
     kind = site.name.removeprefix("scatter").lstrip("-")
     if not kind and update_jaxpr is not None and update_jaxpr.eqns:

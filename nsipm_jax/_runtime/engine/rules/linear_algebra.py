@@ -35,8 +35,8 @@ def _strides(x: View) -> tuple[int, ...]:
     return tuple(stride if n > 1 else 1 for n, stride in zip(x.shape, x.strides, strict=True))
 
 
-@rule("dot_general")
-def _product(site: Site, a: View, b: View, dimension_numbers: Any, **_: object) -> View:
+@rule("dot_general", ignoring="precision preferred_element_type")
+def _product(site: Site, a: View, b: View, *, dimension_numbers: Any) -> View:
     if site.dtype.kind == "b":
         raise site.lacks("for truth values")
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
@@ -137,7 +137,7 @@ def _lu(site: Site, x: View) -> list[View]:
 
 
 @rule("lu_pivots_to_permutation")
-def _permutation(site: Site, swaps: View, permutation_size: int) -> list[View]:
+def _permutation(site: Site, swaps: View, *, permutation_size: int) -> list[View]:
     def order(swaps: jax.Array) -> jax.Array:
         def swap(i: jax.Array, rows: jax.Array) -> jax.Array:
             return rows.at[i].set(rows[swaps[i]]).at[swaps[i]].set(rows[i])
@@ -147,16 +147,15 @@ def _permutation(site: Site, swaps: View, permutation_size: int) -> list[View]:
     return site.like(jnp.vectorize(order, signature="(k)->(n)"), swaps)
 
 
-@rule("triangular_solve")
+@rule("triangular_solve", ignoring="conjugate_a")
 def _triangular_solve(
     site: Site,
     a: View,
     b: View,
-    left_side: bool,
+    *, left_side: bool,
     lower: bool,
     transpose_a: bool,
     unit_diagonal: bool,
-    **_: object,
 ) -> View:
     # X A = B is A' X' = B'.
     if transpose_a == left_side:
@@ -170,8 +169,8 @@ def _triangular_solve(
     return narrowed(_by_columns(x) if left_side else x, site.dtype)
 
 
-@rule("eigh")
-def _eigh(site: Site, x: View, lower: bool, subset_by_index: Any, **_: object) -> list[View]:
+@rule("eigh", ignoring="sort_eigenvalues algorithm")
+def _eigh(site: Site, x: View, *, lower: bool, subset_by_index: Any) -> list[View]:
     x, n = x if lower else _by_columns(x), x.shape[-1]
     if subset_by_index not in (None, (0, n)):
         raise site.lacks("for some of the eigenvalues")
@@ -198,9 +197,9 @@ def _hermitian_eigh(site: Site, x: View) -> list[View]:
     return [narrowed(values, site.dtype), narrowed(vectors.moved(-2, -3), site.dtype)]
 
 
-@rule("svd")
+@rule("svd", ignoring="algorithm")
 def _svd(
-    site: Site, x: View, full_matrices: bool, compute_uv: bool, subset_by_index: Any, **_: object
+    site: Site, x: View, *, full_matrices: bool, compute_uv: bool, subset_by_index: Any
 ) -> list[View]:
     m, n = x.shape[-2:]
     rank = min(m, n)
@@ -212,8 +211,8 @@ def _svd(
     return _by_lapack(site, x, (m, n, columns, rows), (rank,), (m, columns), (rows, n))
 
 
-@rule("qr")
-def _qr(site: Site, x: View, pivoting: bool, full_matrices: bool, **_: object) -> list[View]:
+@rule("qr", ignoring="use_magma")
+def _qr(site: Site, x: View, *, pivoting: bool, full_matrices: bool) -> list[View]:
     if pivoting:
         raise site.lacks("with pivoting")
     m, n = x.shape[-2:]
@@ -221,9 +220,9 @@ def _qr(site: Site, x: View, pivoting: bool, full_matrices: bool, **_: object) -
     return _by_lapack(site, x, (m, n, columns), (m, columns), (columns, n))
 
 
-@rule("nsipm_kernel")
+@rule("nsipm_kernel", ignoring="results")
 def _kernel(
-    site: Site, *args: View, kernel: Any, lengths: Sequence[int], **_: object
+    site: Site, *args: View, kernel: Any, lengths: Sequence[int]
 ) -> list[View]:
     graph, arrays = site.graph, iter(args)
     nodes = tuple(graph.concatenate([next(arrays).flat() for _ in range(n)]) for n in lengths)

@@ -45,20 +45,20 @@ def reduced(x: View, axes: Sequence[int], combiner: str) -> View:
 
 
 @rule("reduce_sum", "reduce_prod")
-def _total(site: Site, x: View, axes: Sequence[int], **_: object) -> View:
+def _total(site: Site, x: View, *, axes: Sequence[int]) -> View:
     return narrowed(reduced(x, axes, site.name.removeprefix("reduce_")), site.dtype)
 
 
 @rule("reduce_max", "reduce_min", "reduce_or", "reduce_and")
-def _extreme(site: Site, x: View, axes: Sequence[int], **_: object) -> View:
+def _extreme(site: Site, x: View, *, axes: Sequence[int]) -> View:
     if site.name in ("reduce_or", "reduce_and") and site.dtype.kind != "b":
         raise site.lacks("for integers")
     result = reduced(x, axes, "max" if site.name in ("reduce_max", "reduce_or") else "min")
     return clamped(result, 0, 1) if x.size == 0 and site.dtype.kind == "b" else result
 
 
-@rule("argmax", "argmin")
-def _place_of_extreme(site: Site, x: View, axes: Sequence[int], **_: object) -> View:
+@rule("argmax", "argmin", ignoring="index_dtype")
+def _place_of_extreme(site: Site, x: View, *, axes: Sequence[int]) -> View:
     kept = [axis for axis in range(len(x.shape)) if axis not in axes]
     best = reduced(x, axes, site.name.removeprefix("arg")).broadcast(x.shape, kept)
     places = View.of(site.graph, np.arange(x.shape[axes[0]])).broadcast(x.shape, axes)
@@ -67,7 +67,7 @@ def _place_of_extreme(site: Site, x: View, axes: Sequence[int], **_: object) -> 
 
 
 @rule("cumsum", "cumprod", "cummax", "cummin")
-def _running(site: Site, x: View, axis: int, reverse: bool) -> list[View]:
+def _running(site: Site, x: View, *, axis: int, reverse: bool) -> list[View]:
     combine: Any = {
         "cumsum": jnp.add,
         "cumprod": jnp.multiply,
@@ -77,8 +77,8 @@ def _running(site: Site, x: View, axis: int, reverse: bool) -> list[View]:
     return site.like(lambda x: lax.associative_scan(combine[site.name], x, reverse, axis), x)
 
 
-@rule("sort")
-def _sort(site: Site, *args: View, dimension: int, num_keys: int, **_: object) -> list[View]:
+@rule("sort", ignoring="is_stable")
+def _sort(site: Site, *args: View, dimension: int, num_keys: int) -> list[View]:
     graph, rows = site.graph, [x.moved(dimension, -1) for x in args]
     size, shape = rows[0].size, rows[0].shape
     keys = graph.concatenate([x.flat() for x in rows[:num_keys]])

@@ -1,0 +1,222 @@
+"""A quadratic program as people state one, and its way to a conic problem and back."""
+
+import functools
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Float
+
+from ._algebra.matrix import Pattern
+from ._algebra.types import DType, Floats, Indices
+from ._algebra.vectors import on_device
+from ._cones.linear import Nonnegative, Zero
+from ._model import inputs
+from ._model.data import Triple
+from ._model.fields import with_fields
+from ._model.inputs import Given, MatrixLike
+from ._model.problem import Problem, to_scipy
+from ._model.solution import Report
+from ._program.compiled import STRUCTURES_KEPT
+from ._program.zeros import nonzeros_of
+from ._solve import solve
+
+_NOTHING: Any = np.zeros(0, np.float16)  # of the narrowest type, which widens no other
+
+
+class QPSolution(Report):
+    """As `Solution`, with Px + q + A'y + G'z - z_lb + z_ub = 0. An absent part has no entries.
+
+    Attributes:
+        y: The multipliers of Ax = b.
+        z, z_lb, z_ub: Those of Gx <= h, lb <= x and x <= ub. None is negative.
+        s: The slack h + excess - Gx.
+        excess: By how much Gx exceeds h, if `elastic` was given. The objective includes its cost.
+    """
+
+    y: Float[Array, "*batch equations"]
+    z: Float[Array, "*batch inequalities"]
+    z_lb: Float[Array, "*batch _"]
+    z_ub: Float[Array, "*batch _"]
+    s: Float[Array, "*batch inequalities"]
+    excess: Float[Array, "*batch _"]
+    _conic: Triple  # for a warm start
+
+    __repr__ = Report.__repr__
+
+
+class _Rows(NamedTuple):
+    """How many the conic problem has of each kind, in its order."""
+
+    A: int
+    G: int
+    excess: int
+    lb: int
+    ub: int
+
+
+def solve_qp(
+    P: MatrixLike,
+    q: Given,
+    G: MatrixLike = None,
+    h: Given = None,
+    A: MatrixLike = None,
+    b: Given = None,
+    *,
+    lb: Given = None,
+    ub: Given = None,
+    elastic: Given = None,
+    **options: Any,
+) -> QPSolution:
+    """Minimise x'Px/2 + q'x subject to Gx <= h, Ax = b and lb <= x <= ub.
+
+    It is differentiable in every array, and works under every transformation.
+
+    Args:
+        P: A full symmetric, positive semidefinite matrix, or None for a linear program. Each
+            matrix is a NumPy or JAX array, a SciPy sparse matrix or a BCOO.
+        q: The linear cost.
+        G, h: The inequalities. An entry of h may be infinite.
+        A, b: The equations.
+        lb, ub: A bound for all variables or one for each. They may be infinite.
+        elastic: Lets Gx exceed h at this cost for each unit; one for all rows or one for each.
+            The equations and the bounds stay hard, and so does a row whose cost is infinite.
+        **options: As for `solve`. `warm_start` is an earlier `QPSolution`.
+    """
+    given = P, q, G, h, A, b
+    q = inputs.numbers("q", q, inputs.INFINITIES)
+    if q.ndim != 1 or q.size == 0:
+        raise ValueError(f"q must be a vector, not of shape {q.shape}. For a batch, use jax.vmap.")
+    n = q.size
+    A_pattern, A, b = _constraints("A", A, "b", b, n, ())
+    G_pattern, G, h = _constraints("G", G, "h", h, n, (np.inf,))
+    lb, ub = _for_each("lb", lb, n, -np.inf), _for_each("ub", ub, n, np.inf)
+    elastic = _for_each("elastic", elastic, h.size, np.inf)
+    if not inputs.is_traced(elastic) and np.any(np.asarray(elastic) <= 0):
+        raise ValueError("elastic must be positive; for hard inequalities leave it out")
+    rows = _Rows(b.size, h.size, elastic.size, lb.size, ub.size)
+    P_pattern, P = _cost(P, n, is_widened=rows.excess > 0)
+    checked = zip((P, q, G, h, A, b), given, strict=True)
+    dtype = min((v.dtype for v, was in checked if was is not None), key=_width)
+
+    template, order = _conic(P_pattern, A_pattern, G_pattern, rows, dtype)
+    entries = _joined(A, G, np.float16([1, -1]), order=order)
+    problem = with_fields(
+        template,
+        c=_joined(q, elastic),
+        b=_joined(b, h, np.zeros(rows.excess, np.float16), _namespace(lb).negative(lb), ub),
+        _A=entries,
+        _P=P,
+    )
+    if isinstance(start := options.pop("warm_start", None), QPSolution):
+        start = start._conic
+    return _in_parts(solve(problem, warm_start=start, **options), n, rows, dtype)
+
+
+def _constraints(
+    name: str, matrix: MatrixLike, side: str, vector: Given, n: int, infinities: tuple[float, ...]
+) -> tuple[Pattern, Floats, Floats]:
+    if (matrix is None) != (vector is None):
+        raise ValueError(f"{name} and {side} must be given together")
+    if matrix is None:
+        return Pattern((0, n)), _NOTHING, _NOTHING
+    if not inputs.is_sparse(matrix) and (matrix := inputs.numbers(name, matrix)).ndim == 1:
+        matrix = _namespace(matrix).reshape(matrix, (-1, matrix.size or n))  # one row, or none
+        vector = inputs.numbers(side, vector, infinities).reshape(-1)
+    pattern = inputs.pattern_of(name, matrix)
+    m, columns = pattern.shape
+    if columns != n:
+        raise ValueError(f"{name} has {columns} columns, but q has {n} entries")
+    vector = inputs.vector(side, vector, m, f"{name} has {m} rows", infinities)
+    values = inputs.values_on(name, matrix, pattern)
+    return *(nonzeros_of(name, pattern, values) or (pattern, values)), vector
+
+
+def _cost(P: MatrixLike, n: int, is_widened: bool) -> tuple[Pattern | None, Floats | None]:
+    """With further variables P is sparse, and otherwise `solve` looks for its zeros."""
+    if P is None:
+        return None, None
+    pattern = inputs.pattern_of("P", P, symmetric=True)
+    if pattern.shape != (n, n):
+        raise ValueError(f"P has shape {pattern.shape}, but q has {n} entries")
+    values = inputs.values_on("P", P, pattern)
+    inputs.check_symmetric("P", values, pattern)
+    if not is_widened:
+        return pattern, values
+    return nonzeros_of("P", pattern, values) or (pattern, _joined(values))
+
+
+def _for_each(name: str, value: Given, size: int, infinity: float) -> Floats:
+    if value is None:
+        return _NOTHING
+    array = inputs.numbers(name, value, (infinity,))
+    if array.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a number or have shape ({size},), not {array.shape}")
+    return _namespace(array).broadcast_to(array, (size,))
+
+
+@functools.lru_cache(STRUCTURES_KEPT)
+def _conic(
+    P: Pattern | None, A: Pattern, G: Pattern, rows: _Rows, dtype: DType
+) -> tuple[Problem, Indices]:
+    """The problem in x and the excess, and where each entry of its matrix lies in (A, G, 1, -1)."""
+    n, width = A.shape[1], A.shape[1] + rows.excess
+    one, minus_one = A.size + G.size + 1, A.size + G.size + 2
+    places = sp.block_array(
+        [
+            [to_scipy(1 + np.arange(A.size), A), None],
+            [to_scipy(1 + A.size + np.arange(G.size), G), minus_one * _eye(rows.G, rows.excess)],
+            [None, minus_one * _eye(rows.excess, rows.excess)],
+            [minus_one * _eye(rows.lb, n), None],
+            [one * _eye(rows.ub, n), None],
+        ],
+        format="csr",
+    ).sorted_indices()
+    order, ones = places.data.astype(int) - 1, places.astype(bool)
+    if places.nnz == A.size + G.size == sum(rows) * n and A.is_dense and G.is_dense:
+        order, ones = order.reshape(places.shape), ones.toarray()
+    cost = None
+    if P is not None:
+        cost = np.zeros(P.shape, bool) if P.is_dense else to_scipy(np.zeros(P.size), P).astype(bool)
+        if rows.excess:
+            cost = sp.coo_array((np.ones(P.size, bool), tuple(P.coordinates())), (width, width))
+    cones = Zero(rows.A), Nonnegative(sum(rows) - rows.A)
+    with jax.ensure_compile_time_eval():
+        problem = Problem(np.zeros(width, bool), ones, np.zeros(sum(rows), bool), cones, cost)
+    return problem._made_from(dtype), order
+
+
+def _in_parts(solution: Any, n: int, rows: _Rows, dtype: DType) -> QPSolution:
+    xp = _namespace(solution.x, solution.s, solution.z)
+    x, s, z = (xp.asarray(v).astype(dtype) for v in (solution.x, solution.s, solution.z))
+    s, z = (_Rows._make(xp.split(v, np.cumsum(rows[:-1]))) for v in (s, z))
+    parts = {"x": x[:n], "excess": x[n:], "s": s.G, "y": z.A, "z": z.G, "z_lb": z.lb, "z_ub": z.ub}
+    parts["objective"] = xp.asarray(solution.objective).astype(dtype)
+    fields = {name: getattr(solution, name) for name in Report.__dataclass_fields__}
+    fields |= jax.device_put(parts) if xp is np else parts
+    conic = Triple(solution.x, solution.s, solution.z)
+    return with_fields(object.__new__(QPSolution), **fields, _conic=conic)
+
+
+def _eye(m: int, n: int) -> sp.coo_array:
+    return sp.coo_array((np.ones(min(m, n)), (np.arange(min(m, n)),) * 2), (m, n))
+
+
+def _width(dtype: DType) -> int:
+    return dtype.itemsize
+
+
+def _namespace(*arrays: Any) -> ModuleType:
+    """NumPy where it serves, since XLA would compile each operation for each new shape."""
+    is_placed = inputs.is_traced(arrays) or any(getattr(v, "committed", False) for v in arrays)
+    return jnp if is_placed else np
+
+
+def _joined(*arrays: Any, order: Indices | slice = slice(None)) -> Floats:
+    """As one flat array of their widest type. Known numbers stay known under `jit`."""
+    xp, dtype = _namespace(*arrays), max((v.dtype for v in arrays), key=_width)
+    joined = xp.concatenate([xp.asarray(v).astype(dtype).ravel() for v in arrays])[order]
+    return on_device(joined) if xp is np else joined

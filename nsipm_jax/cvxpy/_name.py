@@ -1,0 +1,42 @@
+"""Making `solver="NSIPM"` work. CVXPY has no interface for that, so its tables are added to."""
+
+import multiprocessing
+import sys
+from typing import Any
+
+from cvxpy.error import SolverError
+from cvxpy.reductions.solvers import defines, solving_chain
+
+from ._solver import NSIPM
+
+
+def register() -> None:
+    """Last in each table, so that CVXPY's own choice of a solver stays as it was."""
+    solver = NSIPM()
+    getattr(defines, "SOLVER_MAP_CONIC", {})[solver.name()] = solver
+    lists = [getattr(defines, name, None) for name in ("CONIC_SOLVERS", "INSTALLED_CONIC_SOLVERS")]
+    # CVXPY lists the installed solvers once, when it is imported, and so does skfolio.
+    for name in "cvxpy.reductions.solvers.defines", "skfolio.optimization.convex._base":
+        lists.append(getattr(sys.modules.get(name), "INSTALLED_SOLVERS", None))
+    for names in lists:
+        if isinstance(names, list):
+            names.append(solver.name())
+    if usual := getattr(solving_chain, "_resolve_solver", None):
+
+        def resolve(given: object, form: Any, *args: object, **keywords: object) -> object:
+            if solver == str(given).upper() or isinstance(given, NSIPM):
+                refuse_integers(form.is_mixed_integer())
+            return usual(given, form, *args, **keywords)
+
+        solving_chain._resolve_solver = resolve
+    # A worker is sent only the solver's name. It also inherits these settings, and unpickling a
+    # class imports its package.
+    getattr(multiprocessing.current_process(), "_config", {})[__name__] = NSIPM
+
+
+def refuse_integers(has_any: bool) -> None:
+    if has_any:
+        raise SolverError(
+            "The problem is mixed-integer, and NSIPM has no integer variables. "
+            'Use solver="HIGHS" if it is linear, and otherwise solver="SCIP".'
+        )
