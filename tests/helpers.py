@@ -191,3 +191,13 @@ def quasi_definite():
     lower.data = random.uniform(-1, 1, lower.nnz)
     signs = np.repeat([1, -1], [556, 30])
     return lower, signs, signs * np.where(signs > 0, 5.0, 1e-3)
+
+
+def entropy_model():
+    """Softmax, times the total. Its dual is log sum exp, less 1 and the total's logarithm."""
+    import cvxpy as cp
+
+    x, q, total = cp.Variable(3, name="x"), cp.Parameter(3, name="q"), cp.Parameter(name="total")
+    budget = cp.sum(x) == total
+    problem = cp.Problem(cp.Maximize(q @ x + cp.sum(cp.entr(x))), [budget])
+    return problem, [q, total], [x, budget.dual_variables[0]]

@@ -35,7 +35,7 @@ def make_parser() -> argparse.ArgumentParser:
         )
         .add_argument
     )
-    add("file", type=Path, help="CBF or sparse SDPA, plain or gzipped")
+    add("file", type=Path, help="CBF, sparse SDPA, MPS or QPS, plain or compressed")
     add("--json", action="store_true", help="print one JSON object and no table")
     add(
         "-o",

@@ -25,7 +25,7 @@ def run(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     except OSError as error:
         print(f"nsipm: error: {error.filename}: {error.strerror}", file=sys.stderr)
-    except (ValueError, MemoryError) as error:
+    except (ValueError, MemoryError, ImportError) as error:
         print(f"nsipm: error: {error or 'out of memory'}", file=sys.stderr)
     return BAD_INPUT
 

@@ -5,20 +5,31 @@ import re
 
 from .._model.problem import Problem
 from .cbf import read_cbf
+from .mps import read_mps
 from .sdpa import read_sdpa
 from .text import Limits, Lines
 
+_READERS = {
+    "cbf": read_cbf,
+    "dat-s": read_sdpa,
+    "sdpa": read_sdpa,
+    "mps": read_mps,
+    "qps": read_mps,
+}
+
 
 def read(path: str | os.PathLike[str], *, limits: Limits | None = None) -> Problem:
-    """Read a CBF or sparse SDPA file, plain or gzipped.
+    """Read a CBF, sparse SDPA, MPS or QPS file, plain or compressed by gzip, bzip2 or xz.
 
     The objective is reported in the file's own sense. Integer variables are relaxed,
-    with a warning. A broken file raises `FormatError`, which names the line.
+    with a warning. A broken file raises `FormatError`, which names the cause. MPS and QPS need
+    the extra `mps`.
     """
     lines = Lines(path, limits or Limits())
-    name = os.fspath(path).lower().removesuffix(".gz")
-    start = re.search(r'^[^\S\n]*([^\s#"*])', lines.text[: 1 << 16], re.MULTILINE)
-    looks_like_sdpa = start is not None and start[1] in "0123456789+{("
-    if name.endswith((".dat-s", ".sdpa")) or (looks_like_sdpa and not name.endswith(".cbf")):
+    suffix = re.search(r"\.([\w-]+?)(\.gz|\.bz2|\.xz)?$", os.fspath(path).lower())
+    if suffix and suffix[1] in _READERS:
+        return _READERS[suffix[1]](lines)
+    start = re.search(r'^[^\S\n]*([^\s#"*]\w*)', lines.text[: 1 << 16], re.MULTILINE)
+    if start and start[1][0] in "0123456789+{(":
         return read_sdpa(lines)
-    return read_cbf(lines)
+    return read_mps(lines) if start and start[1] in ("NAME", "ROWS") else read_cbf(lines)

@@ -2,7 +2,7 @@
 
 import codecs
 import dataclasses
-import gzip
+import importlib
 import io
 import math
 import os
@@ -22,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 _REAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
 _FORTRAN = str.maketrans("dD", "ee")
@@ -60,17 +61,20 @@ def _read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
             data += chunk
             if len(data) > limit:
                 raise too_long()
-    if data[:2] != b"\x1f\x8b":
+    kind = next((name for mark, name in _COMPRESSIONS.items() if data.startswith(mark)), None)
+    if kind is None:
         return bytes(data)
+    # Some builds of Python lack one of these, which should matter only for such a file.
+    module = importlib.import_module(kind)
     try:
         # Measure first and keep nothing, so that an endless stream takes no memory.
-        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+        with module.open(io.BytesIO(data)) as stream:
             while stream.read(_CHUNK):
                 if stream.tell() > limit:
                     raise too_long()
-        return gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        raise FormatError(f"{path}: the gzip data is truncated or damaged: {error}") from None
+        return module.decompress(data)
+    except (OSError, EOFError, getattr(module, "LZMAError", zlib.error)) as error:
+        raise FormatError(f"{path}: the {kind} data is truncated or damaged: {error}") from None
 
 
 def _decode(data: bytes) -> str:
@@ -145,10 +149,7 @@ class Lines:
 
     def within_limit(self, size: int, what: str) -> int:
         if size > self.limits.size:
-            raise self.error(
-                f"{size} {what} exceed the limit of {self.limits.size}. "
-                "Raise Limits(size=...), or --max-size in the command."
-            )
+            raise self.error(over_the_limit(size, what, self.limits))
         return size
 
     def table(self, what: str, count: int, indices: Sequence[str]) -> "Table":
@@ -210,6 +211,13 @@ class Table:
             (i != j) & (np.abs(self.value) > 1.2e308), "this entry is too large for a float"
         )
         return i * (i + 1) // 2 + j, self.value * np.where(i == j, 1, math.sqrt(2))
+
+
+def over_the_limit(size: int, what: str, limits: Limits) -> str:
+    return (
+        f"{size} {what} exceed the limit of {limits.size}. "
+        "Raise Limits(size=...), or --max-size in the command."
+    )
 
 
 def shown(text: str) -> str:

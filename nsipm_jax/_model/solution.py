@@ -65,13 +65,13 @@ class Report(eqx.Module):
             codes, counts = np.unique(self.status, return_counts=True)
             statuses = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             return {
-                "batch": str(self.status.shape),
+                "batch": str(tuple(self.status.shape)),
                 "status": ", ".join(statuses),
                 "objective": show(self.objective.ravel()),
                 "iterations": f"{np.min(self.iterations)} to {np.max(self.iterations)}",
             }
         status = Status(int(self.status))
-        rows = {"status": status.name, "iterations": str(self.iterations)}
+        rows = {"status": status.name, "iterations": f"{self.iterations}"}
         if status != Status.optimal:
             rows["meaning"] = status.message
         if status not in (Status.primal_infeasible, Status.dual_infeasible):
@@ -82,10 +82,10 @@ class Report(eqx.Module):
         return rows
 
     def _is_concrete(self) -> bool:
-        return isinstance(self.status, Array | np.ndarray) and not is_traced(self)
+        return hasattr(self.status, "__array__") and not is_traced(self)
 
     def __repr__(self) -> str:
-        if not self._is_concrete() or self.status.dtype.kind != "i":
+        if not self._is_concrete() or np.asarray(self.status).dtype.kind != "i":
             return eqx.tree_pformat(self)
         lines = (f"  {name:<11}{value}" for name, value in self._rows().items())
         return "\n".join([type(self).__name__, *lines])

@@ -126,10 +126,9 @@ def _types(
     return sharding.result_types(args, function.outputs, batch), effects
 
 
-def _without_dead_code(
-    used: Sequence[bool], eqn: JaxprEqn
-) -> tuple[list[bool], JaxprEqn | None]:
+def _without_dead_code(used: Sequence[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
     """An effect would keep it too, but makes JAX call the whole program by a slower path."""
+    eqn = rest[-1]  # later versions of JAX pass more before it
     is_kept = any(used) or eqn.params["function"].is_kept
     return [is_kept] * len(eqn.invars), eqn if is_kept else None
 

@@ -1,4 +1,4 @@
-"""A CVXPY model as a layer of a PyTorch network."""
+"""A CVXPY model or a quadratic program as a layer of a PyTorch network."""
 
 import importlib.util
 
@@ -9,5 +9,6 @@ if missing := [name for name in ("torch", "cvxpy") if importlib.util.find_spec(n
     )
 
 from ._layer import CvxpyLayer
+from ._qp import QPFunction
 
-__all__ = ["CvxpyLayer"]
+__all__ = ["CvxpyLayer", "QPFunction"]

@@ -1,8 +1,9 @@
 """A JAX function as an operation of PyTorch's autograd."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -16,38 +17,66 @@ Tensors: TypeAlias = tuple[torch.Tensor, ...]
 Mask: TypeAlias = tuple[bool, ...]
 Axes: TypeAlias = tuple[int | None, ...]
 Context: TypeAlias = Any  # autograd's, whose attributes are ours to set
+# That of `jacobian(vectorize=True)`, which is older than `torch.func` and asks for no rule.
+_is_in_older_vmap = torch._C._functorch.is_legacy_batchedtensor
+
+
+@contextlib.contextmanager
+def on_the_cpu_in_float64() -> Iterator[None]:
+    with jax.enable_x64(True), jax.default_device("cpu"):
+        yield
 
 
 class Function:
     """It keeps what is compiled for it.
 
     Args:
-        f: From settings and arrays, to arrays and a report. Only the arrays have derivatives.
+        f: From settings and arrays, to arrays and a report. Arrays of floats have derivatives.
+        listen: Is given the report of each run.
     """
 
-    def __init__(self, f: Callable[[PyTree, Arrays], tuple[Arrays, PyTree]]) -> None:
-        self._f = f
-        self.run = jax.jit(self._run, static_argnums=0)
+    def __init__(
+        self,
+        f: Callable[[PyTree, Arrays], tuple[Arrays, PyTree]],
+        listen: Callable[[PyTree], None] = lambda _: None,
+    ) -> None:
+        self.f, self._listen = f, listen
+        self._compiled = jax.jit(self._run, static_argnums=0)
         self.pull = jax.jit(lambda pullback, weights: pullback(weights)[0])
         self.gradient = functools.cache(self._gradient)
+        self.tangent = functools.cache(self._tangent)
         self.batched = functools.cache(self._batched)
 
-    def __call__(self, settings: PyTree, tensors: Sequence[torch.Tensor]) -> tuple[Tensors, PyTree]:
+    def __call__(self, settings: PyTree, tensors: Sequence[torch.Tensor]) -> Tensors:
+        if any(map(_is_in_older_vmap, tensors)):
+            return self._in_older_vmap(settings, tensors)
         moving = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors)
-        call = _Call(self, settings, moving)
-        return _Operation.apply(call, *tensors), call.report
+        return _Operation.apply(_Call(self, settings, moving), *tensors)
+
+    def run(
+        self, settings: PyTree, tensors: Sequence[torch.Tensor], moving: Mask = ()
+    ) -> tuple[Tensors, PyTree]:
+        """On the numbers of plain tensors. Also the pullback to those that are moving."""
+        with on_the_cpu_in_float64():
+            results, pullback, report = self._compiled(moving, settings, _arrays(tensors))
+        copies = _tensors(results)
+        self._listen(report)
+        return copies, pullback
 
     def _run(self, moving: Mask, settings: PyTree, arrays: Arrays) -> tuple[Arrays, PyTree, PyTree]:
-        """The results, their pullback to the moving arrays, and the report."""
         if not any(moving):
-            results, report = self._f(settings, arrays)
+            results, report = self.f(settings, arrays)
             return results, None, report
+        f = functools.partial(self._floats, moving, settings, arrays)
+        _, pullback, (results, report) = jax.vjp(f, _chosen(moving, arrays), has_aux=True)
+        return results, pullback, report
 
-        def f(chosen: Arrays) -> tuple[Arrays, PyTree]:
-            return self._f(settings, _filled(moving, chosen, arrays))
-
-        chosen = tuple(array for array, moves in zip(arrays, moving, strict=True) if moves)
-        return jax.vjp(f, chosen, has_aux=True)
+    def _floats(
+        self, moving: Mask, settings: PyTree, arrays: Arrays, chosen: Arrays
+    ) -> tuple[Arrays, tuple[Arrays, PyTree]]:
+        """What has a derivative, as a function of the moving arrays."""
+        results, report = self.f(settings, _filled(moving, chosen, arrays))
+        return tuple(v for v in results if jnp.issubdtype(v.dtype, jnp.floating)), (results, report)
 
     def _gradient(self, moving: Mask) -> "Function":
         """From the arrays and the results' weights, so that it has a derivative in both."""
@@ -58,8 +87,29 @@ class Function:
 
         return Function(gradient)
 
+    def _tangent(self, moving: Mask) -> "Function":
+        """From the arrays and the changes of the moving ones."""
+
+        def tangent(settings: PyTree, given: Arrays) -> tuple[Arrays, None]:
+            arrays, changes = given[: len(moving)], given[len(moving) :]
+            f = functools.partial(self._floats, moving, settings, arrays)
+            return jax.jvp(f, (_chosen(moving, arrays),), (changes,), has_aux=True)[1], None
+
+        return Function(tangent)
+
     def _batched(self, axes: Axes) -> "Function":
-        return Function(jax.vmap(self._f, (None, axes)))
+        return Function(jax.vmap(self.f, (None, axes)), self._listen)
+
+    def _in_older_vmap(self, settings: PyTree, tensors: Sequence[torch.Tensor]) -> Tensors:
+        torch._C._vmapmode_increment_nesting()
+        level = torch._C._vmapmode_decrement_nesting()
+        axes = tuple(0 if _is_in_older_vmap(tensor) else None for tensor in tensors)
+        plain = [
+            tensor if axis is None else torch._remove_batch_dim(tensor, level, 1, axis)
+            for tensor, axis in zip(tensors, axes, strict=True)
+        ]
+        results = self.batched(axes)(settings, plain)
+        return tuple(torch._add_batch_dim(result, 0, level) for result in results)
 
 
 class _Call:
@@ -68,42 +118,64 @@ class _Call:
     def __init__(self, function: Function, settings: PyTree, moving: Mask) -> None:
         self.function, self.settings, self.moving = function, settings, moving
         self.pullback: PyTree = None
-        self.report: PyTree = None
 
 
 class _Operation(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(call: _Call, *tensors: torch.Tensor) -> Tensors:
-        with jax.enable_x64(True), jax.default_device("cpu"):
-            results, call.pullback, call.report = call.function.run(
-                call.moving, call.settings, _arrays(tensors)
-            )
-        return _tensors(results)
+        if not all(map(has_numbers, tensors)):
+            from ._graph import in_graph
+
+            return in_graph(call.function, call.settings, tensors)
+        results, call.pullback = call.function.run(call.settings, tensors, call.moving)
+        return results
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensors) -> None:
-        ctx.call = inputs[0]
+        ctx.call, ctx.floats = inputs[0], tuple(result.is_floating_point() for result in output)
         ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
 
     @staticmethod
     def backward(ctx: Context, *weights: torch.Tensor) -> "tuple[torch.Tensor | None, ...]":
         # The pullback may share the inputs' memory, and reading these checks that none has changed.
         call, tensors, moving = ctx.call, ctx.saved_tensors, ctx.needs_input_grad[1:]
-        if torch.is_grad_enabled() or call.pullback is None or moving != call.moving:
-            gradients, _ = call.function.gradient(moving)(call.settings, (*tensors, *weights))
-        else:
-            with jax.enable_x64(True), jax.default_device("cpu"):
+        weights = _chosen(ctx.floats, weights)
+        may_pull = call.pullback is not None and moving == call.moving
+        if may_pull and not torch.is_grad_enabled() and not any(map(_is_wrapped, weights)):
+            with on_the_cpu_in_float64():
                 gradients = _tensors(call.function.pull(call.pullback, _arrays(weights)))
+        else:
+            gradients = call.function.gradient(moving)(call.settings, (*tensors, *weights))
         return None, *_filled(moving, gradients, [None] * len(moving))
 
     @staticmethod
+    def jvp(ctx: Context, _: None, *changes: "torch.Tensor | None") -> "tuple[object, ...]":
+        call, moving = ctx.call, tuple(change is not None for change in changes)
+        given = *ctx.saved_tensors, *_chosen(moving, changes)
+        results = call.function.tangent(moving)(call.settings, given)
+        return _filled(ctx.floats, results, [None] * len(ctx.floats))
+
+    @staticmethod
     def vmap(_: object, axes: Axes, call: _Call, *tensors: torch.Tensor) -> tuple[Tensors, int]:
-        results, call.report = call.function.batched(axes[1:])(call.settings, tensors)
-        return results, 0
+        return call.function.batched(axes[1:])(call.settings, tensors), 0
 
 
 # PyTorch asks for it at every call.
 _Operation.forward.__signature__ = inspect.signature(_Operation.forward)  # type: ignore[attr-defined]
+
+
+def has_numbers(tensor: torch.Tensor) -> bool:
+    """Those of a compiler's trace have none."""
+    return type(tensor).__torch_dispatch__ is torch.Tensor.__torch_dispatch__
+
+
+def _is_wrapped(tensor: torch.Tensor) -> bool:
+    return _is_in_older_vmap(tensor) or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def dtype_in_jax(dtype: torch.dtype) -> np.dtype[np.generic]:
+    return jnp.dtype(str(dtype).removeprefix("torch."))
 
 
 def _arrays(tensors: Sequence[torch.Tensor]) -> tuple[np.ndarray, ...]:
@@ -124,6 +196,10 @@ def _tensors(arrays: Arrays) -> Tensors:
         else torch.from_numpy(array)
         for array in map(np.array, arrays)
     )
+
+
+def _chosen(mask: Mask, items: Sequence[PyTree]) -> tuple[PyTree, ...]:
+    return tuple(item for item, flag in zip(items, mask, strict=True) if flag)
 
 
 def _filled(mask: Mask, chosen: Sequence[PyTree], others: Sequence[PyTree]) -> tuple[PyTree, ...]:

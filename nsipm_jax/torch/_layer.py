@@ -1,7 +1,6 @@
 """The module, round the JAX layer."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -10,11 +9,16 @@ import numpy as np
 import torch
 
 from .. import Solution
+from .._model.data import Triple
+from .._model.solution import Errors, History
 from .._model.unsolved import warn_if_unsolved
 from .._solve import EXTRAPOLATE
 from ..cvxpy._layer import Layer, Static
 from ..cvxpy._options import Options
-from ._bridge import Function, Tensors
+from ._bridge import Arrays, Function, Tensors, dtype_in_jax, has_numbers
+from ._tensors import ReportedTensor, on_the_cpu, untraced
+
+_FIELDS = tuple(Solution.__dataclass_fields__)
 
 
 class _Promoting(Layer):
@@ -44,43 +48,41 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
         given = problem, parameters, variables, solver, gp, verbose, canon_backend, solver_args
         with jax.enable_x64(True):
             self._layer = _Promoting(*given, **options)
-        self._functions: dict[Static, Function] = {}
+        self._functions: dict[Hashable, Function] = {}
 
     def forward(self, *values: torch.Tensor, **options: Any) -> Tensors:
         """The variables. An item that is not solved causes a `StatusWarning`."""
-        return _uncompiled(self._forward)(*values, **options)
+        return untraced(_call, self, values, _with_plain_start(options), False)
 
     def solve(self, *values: torch.Tensor, **options: Any) -> tuple[Tensors, Solution]:
-        """The variables, and a `Solution` of NumPy arrays with each item's status."""
-        return _uncompiled(self._reported)(*values, **options)
+        """The variables, and a `Solution` of tensors, whose objective is differentiable too."""
+        results = untraced(_call, self, values, _with_plain_start(options), True)
+        count = len(self._layer._outputs)
+        return results[:count], _solution(results[count:])
 
-    def _reported(self, *values: torch.Tensor, **options: Any) -> tuple[Tensors, Solution]:
-        variables, solution = self._solve(*values, **options)
-        return variables, jax.tree.map(np.asarray, solution)
+    def _function(self, static: Static, keys: tuple[str, ...], reports: bool) -> Function:
+        """Its arrays are the parameters, and then the options of these keys."""
+        layer, key = self._layer, (static, keys, reports)
+        if key in self._functions:
+            return self._functions[key]
+        polish = EXTRAPOLATE if dict(static).get("polish", True) else False
+        count = len(layer._parameters)
 
-    def _forward(self, *values: torch.Tensor, **options: Any) -> Tensors:
-        variables, solution = self._solve(*values, **options)
-        warn_if_unsolved(np.asarray(solution.status))
-        return variables
+        def f(traced: Options, arrays: Arrays) -> tuple[Arrays, Solution]:
+            traced = traced | dict(zip(keys, arrays[count:], strict=True))
+            if "x" in traced:
+                traced["warm_start"] = Triple(*map(traced.pop, Triple._fields))
+            variables, solution = layer._solve(
+                (*static, ("polish", polish)), traced, arrays[:count]
+            )
+            return (*variables, *(jax.tree.leaves(solution) if reports else ())), solution
 
-    def _solve(self, *values: torch.Tensor, **options: Any) -> tuple[Tensors, Solution]:
-        given = [value for value in values if isinstance(value, torch.Tensor)]
-        floats = [tensor.dtype for tensor in given if tensor.is_floating_point()]
-        dtype = functools.reduce(torch.promote_types, floats or [torch.get_default_dtype()])
-        device = next((tensor.device for tensor in given if not tensor.is_cpu), "cpu")
-        named = self._layer._paired(values)
-        tensors = [_on_the_cpu(parameter.name(), value, dtype) for parameter, value in named]
-        batch = self._layer._batch([tuple(tensor.shape) for tensor in tensors])
-        dtypes = (jax.numpy.dtype(str(tensor.dtype).removeprefix("torch.")) for tensor in tensors)
-        with jax.enable_x64(True):
-            static, traced = self._layer._settings(options, batch, dtypes, is_eager=True)
-        if static not in self._functions:
-            polish = EXTRAPOLATE if dict(static).get("polish", True) else False
-            polished = (*static, ("polish", polish))
-            self._functions[static] = Function(functools.partial(self._layer._solve, polished))
-        variables, solution = self._functions[static](traced, tensors)
-        self._layer._last = solution
-        return tuple(variable.to(device) for variable in variables), solution
+        def listen(solution: Solution) -> None:
+            layer._last = solution
+            if not reports:
+                warn_if_unsolved(np.asarray(solution.status))
+
+        return self._functions.setdefault(key, Function(f, listen))
 
     def extra_repr(self) -> str:
         return self._layer._summary()
@@ -95,14 +97,43 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-def _uncompiled(method: Any) -> Any:
-    """`torch.compile` cannot trace JAX. Telling it so beforehand would import its compiler."""
-    return torch.compiler.disable(method) if torch.compiler.is_compiling() else method
+def _with_plain_start(options: Options) -> Options:
+    """A compiler's graph can hold the tensors of a `Solution`, but not that itself."""
+    if isinstance(start := options.get("warm_start"), Solution):
+        return options | {"warm_start": (start.x, start.s, start.z)}
+    return options
 
 
-def _on_the_cpu(name: str, value: object, dtype: torch.dtype) -> torch.Tensor:
-    if isinstance(value, torch.Tensor) and value.is_floating_point():
-        return value.cpu()
-    if torch.as_tensor(value).is_complex():
-        raise TypeError(f"parameter {name} must hold real numbers")
-    return torch.as_tensor(value, dtype=dtype, device="cpu")
+def _call(module: CvxpyLayer, values: Tensors, options: Options, reports: bool) -> Tensors:
+    layer, options = module._layer, (options.get("solver_args") or {}) | options
+    options = _with_plain_start(options) | {"solver_args": None}
+    names = [f"parameter {parameter.name()}" for parameter, _ in layer._paired(values)]
+    tensors, device = on_the_cpu(names, values)
+    batch = layer._batch([tuple(map(int, tensor.shape)) for tensor in tensors])
+    moving = {k: options.pop(k) for k in ("smoothing", "tol") if torch.is_tensor(options.get(k))}
+    if isinstance(options.get("warm_start"), tuple):
+        start = (
+            v if torch.is_tensor(v) else torch.tensor(np.asarray(v))
+            for v in options.pop("warm_start")
+        )
+        moving |= dict(zip(Triple._fields, (v.detach() for v in start), strict=True))
+    is_eager, dtypes = all(map(has_numbers, tensors)), [dtype_in_jax(t.dtype) for t in tensors]
+    with jax.enable_x64(True):
+        static, traced = layer._settings(options, batch, dtypes, is_eager)
+    function = module._function(static, tuple(moving), reports)
+    with torch._C.DisableTorchFunctionSubclass():
+        results = function(traced, [*tensors, *(tensor.cpu() for tensor in moving.values())])
+    return tuple(result.to(device) for result in results)
+
+
+def _solution(leaves: Tensors) -> Solution:
+    """Built field by field, which `torch.compile` can follow."""
+    if not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
+        leaves = tuple(leaf.as_subclass(ReportedTensor) for leaf in leaves)
+    objective, status, iterations, factorisations, steps, centred, *rest, x, s, z = leaves
+    errors, history = Errors(*rest[:3]), History(*rest[3:]) if rest[3:] else None
+    values = objective, status, iterations, factorisations, steps, centred, errors, history, x, s, z
+    solution = object.__new__(Solution)
+    for name, value in zip(_FIELDS, values, strict=True):
+        object.__setattr__(solution, name, value)
+    return solution

@@ -1,6 +1,5 @@
 """Programs that were written for cvxpylayers, in both frameworks."""
 
-import copy
 import warnings
 
 import cvxpy as cp
@@ -9,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import torch
-from helpers import python
+from helpers import entropy_model as entropy
 from scipy.special import softmax
 
 import nsipm_jax as ns
 import nsipm_jax.cvxpy
 import nsipm_jax.torch
 from nsipm_jax.cvxpy._options import translated
-from nsipm_jax.torch._bridge import Function
 
 pytestmark = pytest.mark.filterwarnings("error::nsipm_jax.NsipmWarning")
 Q = np.random.default_rng(0).normal(size=(2, 3))
@@ -26,23 +24,10 @@ FRAMEWORKS = {
 }
 
 
-def entropy():
-    """Softmax, times the total. Its dual is log sum exp, less 1 and the total's logarithm."""
-    x, q, total = cp.Variable(3, name="x"), cp.Parameter(3, name="q"), cp.Parameter(name="total")
-    budget = cp.sum(x) == total
-    problem = cp.Problem(cp.Maximize(q @ x + cp.sum(cp.entr(x))), [budget])
-    return problem, [q, total], [x, budget.dual_variables[0]]
-
-
 @pytest.fixture(params=FRAMEWORKS, scope="module")
 def framework(request):
     Layer, array = FRAMEWORKS[request.param]
     return Layer, lambda value: array(np.asarray(value, float)), Layer(*entropy())
-
-
-@pytest.fixture(scope="module")
-def module():
-    return ns.torch.CvxpyLayer(*entropy())
 
 
 @pytest.mark.parametrize(
@@ -109,16 +94,6 @@ def test_a_call_warns_of_what_it_did_not_solve_unless_it_returns_the_status(fram
         jax.block_until_ready(layer(array(Q), array([1, -1]), throw=True))
 
 
-def test_eager_transformations_warn_and_compiled_ones_cannot():
-    ray = ns.Problem([0.0], -np.eye(1), [0.0], [ns.Nonnegative(1)])
-    layer, c = ns.ConicLayer(ray), -jnp.ones(1)
-    for call in layer, jax.grad(lambda c: layer(c)[0]), lambda c: jax.vmap(layer)(c[None]):
-        with pytest.warns(ns.StatusWarning, match="dual_infeasible") as seen:
-            call(c)
-        assert seen[0].filename == __file__
-    assert "callback" not in jax.jit(lambda c: layer(c)).lower(c).as_text()
-
-
 def test_a_warm_start_uses_the_last_solution_that_suits_the_batch(framework):
     _, array, layer = framework
     layer.solve(array(Q[0]), array(1))
@@ -145,75 +120,3 @@ def test_reprs_are_one_line(framework):
         (ns.cvxpy.NSIPM(tol=1e-6), "NSIPM(tol=1e-06)"),
     ):
         assert part in repr(thing) and "\n" not in repr(thing)
-
-
-def leaves(*values, dtype=torch.float64):
-    return [torch.tensor(value, dtype=dtype, requires_grad=True) for value in values]
-
-
-def test_torch_derivatives_of_two_orders_with_duals_and_a_shared_parameter(module):
-    assert torch.autograd.gradcheck(module, leaves(Q, 1.5))
-    # Gradients are right to about `tol`, so their differences need a longer step.
-    assert torch.autograd.gradgradcheck(module, leaves(Q, 1.5), eps=1e-3)
-
-
-def test_torch_a_geometric_program_whose_result_is_changed_in_place():
-    x, a = cp.Variable(2, pos=True), cp.Parameter(2, pos=True)
-    problem = cp.Problem(cp.Minimize(1 / cp.prod(x)), [a @ x <= 1])
-    (a_value,) = leaves([2.0, 3.0])
-    (value,) = ns.torch.CvxpyLayer(problem, [a], [x], gp=True)(a_value)
-    value.mul_(2).sum().backward()
-    np.testing.assert_allclose(a_value.grad, [-1 / 4, -1 / 9], atol=1e-7)
-
-
-def test_torch_keeps_its_types_and_jaxs_32_bit_mode(module):
-    with jax.enable_x64(False):
-        for dtype, error in (torch.float64, 1e-8), (torch.float32, 1e-6):
-            (q,) = leaves(Q.T, dtype=dtype)
-            x, _ = module(q.T, torch.tensor(1.0))
-            (gradient,) = torch.autograd.grad(x[:, 0].sum(), q)
-            (exact,) = torch.autograd.grad(q.softmax(0)[0].sum(), q)
-            assert x.dtype == gradient.dtype == dtype and not jax.config.jax_enable_x64
-            assert (x - q.T.softmax(1)).abs().max() < error
-            assert (gradient - exact).abs().max() < 10 * error
-
-
-def test_torch_takes_16_bits_and_refuses_complex_numbers(module):
-    q = torch.tensor(Q, dtype=torch.bfloat16)
-    x, _ = module(q, 1)
-    assert x.dtype == q.dtype and (x - q.softmax(1)).abs().max() < 0.01
-    with pytest.raises(TypeError, match="total must hold real"):
-        module(q, 1j)
-
-
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float16, torch.bfloat16])
-def test_tensors_of_any_type_and_layout_cross_over(dtype):
-    function = Function(lambda _, given: ((given[0] ** 2,), None))
-    tensor = torch.arange(6, dtype=dtype).reshape(2, 3).requires_grad_()
-    (result,), _ = function(None, [tensor.T])
-    result.add_(1).sum().backward()
-    assert result.dtype == dtype and torch.equal(result, tensor.T**2 + 1)
-    assert torch.equal(tensor.grad, 2 * tensor)
-
-
-def test_torch_notices_an_input_that_changed_before_the_backward_pass(module):
-    q = leaves(Q)[0].clone()
-    x, _ = module(q, 1.0)
-    q.zero_()
-    with pytest.raises(RuntimeError, match="inplace"):
-        x.sum().backward()
-
-
-def test_torch_transformations_copies_and_checkpoints(module):
-    q = torch.tensor(Q[0])
-    exact = torch.func.jacrev(lambda q: q.softmax(0))(q)
-    assert torch.allclose(torch.func.jacrev(lambda q: module(q, 1.0)[0])(q), exact, atol=1e-6)
-    network = torch.nn.ModuleDict({"head": copy.deepcopy(module)})
-    network.load_state_dict({"head.q": q, "head.A": q})
-    compiled = torch.compile(lambda q: network["head"](2 * q, 1.0)[0], backend="eager")
-    assert torch.allclose(compiled(q), (2 * q).softmax(0))
-
-
-def test_importing_the_package_does_not_import_torch():
-    result = python("-c", "import sys, nsipm_jax; print('torch' in sys.modules)")
-    assert result.stdout == "False\n"

@@ -153,7 +153,9 @@ def test_the_engine_at_most_doubles_the_entries_of_a_chain():
 
 def test_the_engine_dissects_a_mesh():
     lower, signs, _ = mesh(24)
-    chosen, dissected = (order(library(), lower.row, lower.col, signs > 0, d) for d in (False, True))
+    chosen, dissected = (
+        order(library(), lower.row, lower.col, signs > 0, d) for d in (False, True)
+    )
     products = [found.products + found.top**3 / 6 for found in (chosen, dissected)]
     assert products[0] <= 1.2 * products[1] and products[0] < 4 * 24**6
 

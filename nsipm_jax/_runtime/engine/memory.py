@@ -26,7 +26,9 @@ class Pool:
 
     def _from_a_gap(self, size: int) -> int:
         """The shortest that is long enough."""
-        fits = [(end - start, k) for k, (start, end) in enumerate(self._gaps) if end - start >= size]
+        fits = [
+            (end - start, k) for k, (start, end) in enumerate(self._gaps) if end - start >= size
+        ]
         if not fits:
             is_open = self._gaps and self._gaps[-1][1] == self.end
             start = self._gaps.pop()[0] if is_open else self.end

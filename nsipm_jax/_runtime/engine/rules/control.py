@@ -108,9 +108,7 @@ def _batched_loop(
 
 
 @rule("scan", ignoring="num_carry num_consts unroll")
-def _scan(
-    site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: bool
-) -> list[View]:
+def _scan(site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: bool) -> list[View]:
     # The scanned arrays are those with one more axis than the body sees.
     ranks = zip(args, jaxpr.in_avals, strict=True)
     split = sum(len(view.shape) == aval.ndim for view, aval in ranks)
@@ -137,9 +135,7 @@ def _scan(
 
 
 @rule("cond", ignoring="branches_platforms")
-def _cond(
-    site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr]
-) -> list[View]:
+def _cond(site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr]) -> list[View]:
     graph, index = site.graph, clamped(index, 0, len(branches) - 1)
     if (known := index.node.scalar) is not None:
         return translate(graph, branches[int(known)], args)

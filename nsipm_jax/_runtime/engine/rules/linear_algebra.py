@@ -152,7 +152,8 @@ def _triangular_solve(
     site: Site,
     a: View,
     b: View,
-    *, left_side: bool,
+    *,
+    left_side: bool,
     lower: bool,
     transpose_a: bool,
     unit_diagonal: bool,
@@ -221,9 +222,7 @@ def _qr(site: Site, x: View, *, pivoting: bool, full_matrices: bool) -> list[Vie
 
 
 @rule("nsipm_kernel", ignoring="results")
-def _kernel(
-    site: Site, *args: View, kernel: Any, lengths: Sequence[int]
-) -> list[View]:
+def _kernel(site: Site, *args: View, kernel: Any, lengths: Sequence[int]) -> list[View]:
     graph, arrays = site.graph, iter(args)
     nodes = tuple(graph.concatenate([next(arrays).flat() for _ in range(n)]) for n in lengths)
     params = graph.remembered(

@@ -85,7 +85,9 @@ def _tile(site: Site, x: View, *, reps: Sequence[int]) -> View:
 
 
 @rule("pad")
-def _pad(site: Site, x: View, value: View, *, padding_config: Sequence[tuple[int, int, int]]) -> View:
+def _pad(
+    site: Site, x: View, value: View, *, padding_config: Sequence[tuple[int, int, int]]
+) -> View:
     match padding_config:
         case [(before, after, 0), *rest] if min(before, after) >= 0 and not np.any(rest):
             ends = (value.broadcast((int(n), *x.shape[1:]), ()) for n in (before, after))
