@@ -15,12 +15,16 @@ import time
 from pathlib import Path
 
 import cvxpy as cp
+import hypothesis
 import pytest
 
 # The others are for one solver's own interface, or are not solvers of conic problems.
 REPLACED = None, "CLARABEL", "SCS", "ECOS", "OSQP"
 OF_CVXPY = {"warm_start", "verbose", "gp", "qcp", "enforce_dpp", "ignore_dpp", "canon_backend"}
 OF_CVXPY |= {"use_quad_obj", "low", "high", "bibtex"}
+# A first solve would miss the deadline.
+hypothesis.settings.register_profile("patient", deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("patient")
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ from ._methods.base import Method
 from ._model.inputs import is_traced
 from ._model.problem import FIELDS, Problem
 from ._model.solution import Solution
-from ._model.unsolved import warn_if_unsolved
+from ._model.unsolved import watched
 from ._solve import solve
 
 _INPUTS = "c", "b", "A", "P"
@@ -83,8 +83,7 @@ class ConicLayer(eqx.Module):
     def __call__(self, value: ArrayLike, *, key: jax.Array | None = None) -> Array:
         """The optimal x. A problem that is not solved causes a `StatusWarning`."""
         solution = self.solve(value)
-        warn_if_unsolved(solution.status)
-        return solution.x
+        return watched(solution.x, solution.status)
 
     def __repr__(self) -> str:
         trainable = f"; trainable: {', '.join(self.weights)}" if self.weights else ""

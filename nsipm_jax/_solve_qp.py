@@ -103,7 +103,7 @@ def solve_qp(
     dtype = min((v.dtype for v, was in checked if was is not None), key=_width)
 
     template, order = _conic(P_pattern, A_pattern, G_pattern, rows, dtype)
-    entries = _joined(A, G, np.float16([1, -1]), order=order)
+    entries = _joined(A, G, np.array([1, -1], np.float16), order=order)
     problem = with_fields(
         template,
         c=_joined(q, elastic),

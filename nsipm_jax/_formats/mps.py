@@ -20,12 +20,12 @@ _OPTIONS = {"log_to_console": False, "small_matrix_value": 1e-12, "large_matrix_
 # It reads on after these, and would give another problem than was meant.
 _FAULT = re.compile("^ERROR|is not defined|duplicate nonzero|have the same name")
 _LOSS = re.compile("^WARNING.*(: ignored$|inconsistent bounds)")
-# It takes a sense on the keyword's own line only as MAX or MIN.
-_SENSE = re.compile(r"^OBJSENSE\s+(MAX|MIN)\w*", re.MULTILINE | re.IGNORECASE)
+# It misreads some spellings of the sense, and takes none in the fixed form.
+_SENSE = re.compile(r"^[ \t]*OBJSENSE\s+(?:\*.*\s+)*(MAX|MIN)\w*", re.MULTILINE | re.IGNORECASE)
 
 
 def read_mps(lines: Lines) -> Problem:
-    model = _model(lines)
+    model, sense = _model(lines), _SENSE.search(lines.text)
     lp, hessian = model.lp_, model.hessian_
     m, n = lp.num_row_, lp.num_col_
     if n == 0:
@@ -46,7 +46,7 @@ def read_mps(lines: Lines) -> Problem:
     A = sp.vstack([rows[is_equation], rows[above], -rows[below]])
     b = np.concatenate([upper[is_equation], upper[above], -lower[below]])
     cones = Zero(int(is_equation.sum())), Nonnegative(int(above.sum() + below.sum()))
-    sign, P = lp.sense_.value, None
+    sign, P = -1 if sense and sense[1].upper() == "MAX" else 1, None
     if hessian.dim_:
         triangle = _matrix(hessian, n, n)
         P = sign * (triangle + sp.tril(triangle, -1).T)
@@ -75,7 +75,7 @@ def _model(lines: Lines) -> Model:
     # It reads only plain text from a file, which it knows by its suffix.
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "problem.mps")
-        text = _SENSE.sub(lambda found: f"OBJSENSE\n {found[1].upper()}", lines.text)
+        text = _SENSE.sub("*", lines.text)
         copy.write_bytes(text.replace("\xa0", " ").encode() + b"\n")
         status = highs.readModel(str(copy))
     causes = [line.partition(":")[2].strip() for line in log if _FAULT.search(line)]

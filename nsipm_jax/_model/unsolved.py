@@ -37,25 +37,39 @@ def _watch(status: Int[Array, ""]) -> Int[Array, ""]:
     return status
 
 
-_watching = Routine(_watch, lambda status: status, "watch", is_kept=True)
+_watching = Routine(_watch, lambda status: status, "watch")
 
 
-def warn_if_unsolved(status: Int[Array | np.ndarray, "*batch"]) -> None:
-    """In a compiled program the warning comes when that runs."""
-    codes = known(status)
-    is_whole = codes is not None
-    # Under an eager `vmap`, only a reduction over the batch can be read.
-    codes = codes if is_whole else known(eqxi.unvmap_max(status))
-    if codes is None:
-        jnp.vectorize(_watching)(status)
-    elif (codes := np.asarray(codes)).any():
-        subject = "The layer's problem" if is_whole else "An item of the batch"
-        if codes.ndim:
-            failed = np.argwhere(codes)
-            subject = (
-                f"{len(failed)} of {codes.size} items were not solved. That at {failed[0].tolist()}"
-            )
-        warn(_message(subject, Status(int(codes[codes != Status.optimal][0]))), StatusWarning)
+def watched(values: T, status: Int[Array, "*batch"]) -> T:
+    """`values`, whose leading axes are the batch, with a warning if any is no solution."""
+    if (codes := known(status)) is not None:
+        warn_if_unsolved(codes)
+    elif (worst := known(eqxi.unvmap_max(status))) is not None:
+        # Under an eager `vmap`, only a reduction over the batch can be read.
+        warn_if_unsolved(worst, "An item of the batch")
+    else:
+        # The values and their derivatives wait for the watch, which keeps it in the program. An
+        # effect would too, but JAX calls a program with effects by a slower path.
+        always = jnp.vectorize(_watching)(status) >= 0
+
+        def after(v: Array) -> Array:
+            return jnp.where(jnp.expand_dims(always, range(always.ndim, v.ndim)), v, 0)
+
+        return jax.tree.map(after, values)
+    return values
+
+
+def warn_if_unsolved(
+    status: Int[Array | np.ndarray, "*batch"], subject: str = "The layer's problem"
+) -> None:
+    if not (codes := np.asarray(status)).any():
+        return
+    if codes.ndim:
+        failed = np.argwhere(codes)
+        subject = (
+            f"{len(failed)} of {codes.size} items were not solved. That at {failed[0].tolist()}"
+        )
+    warn(_message(subject, Status(int(codes[codes != Status.optimal][0]))), StatusWarning)
 
 
 @jax.jit

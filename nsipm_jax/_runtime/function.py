@@ -37,7 +37,6 @@ class Function:
         x64: The caller's mode.
         description: Determines `f`, so that its programs can be stored.
         is_verbose: Whether it prints.
-        is_kept: Whether it runs even if its results are not used.
     """
 
     def __init__(
@@ -48,11 +47,9 @@ class Function:
         x64: bool,
         description: object,
         is_verbose: bool = False,
-        is_kept: bool = False,
     ) -> None:
         self.f, self.inputs, self.outputs = f, tuple(inputs), tuple(outputs)
         self.x64, self.description, self.is_verbose = x64, description, is_verbose
-        self.is_kept = is_kept or is_verbose
         self._tangent_of: tuple[Function, Places] | None = None
         self._made: dict[Hashable, Any] = {}
         self._lock = threading.RLock()

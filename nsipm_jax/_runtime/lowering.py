@@ -98,7 +98,7 @@ def _on_engine(program: Handle, function: Function, batch: Batch, shape: tuple[i
 
     def run(*args: Array) -> list[Array]:
         args = tuple(arg.astype(_native(arg.dtype)) for arg in batch.flattened(args))
-        results = jax.ffi.ffi_call(TARGET, types, has_side_effect=function.is_kept)(
+        results = jax.ffi.ffi_call(TARGET, types, has_side_effect=function.is_verbose)(
             program.words, *args
         )
         pairs = zip(results, function.outputs, strict=True)

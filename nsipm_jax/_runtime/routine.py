@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Effect, JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.extend.core import Effect, Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
@@ -32,7 +32,7 @@ class Routine:
         f: A function of pytrees of arrays.
         result: Gives the types of its result, from those of its arguments.
         settings: All that `f` depends on beside its arguments, so that its programs can be stored.
-        **effects: `is_verbose` or `is_kept`, as for a `Function`.
+        is_verbose: Whether it prints.
     """
 
     def __init__(
@@ -40,9 +40,9 @@ class Routine:
         f: Callable[..., PyTree],
         result: Callable[..., PyTree],
         settings: object,
-        **effects: bool,
+        is_verbose: bool = False,
     ) -> None:
-        self._f, self._result, self._settings, self._effects = f, result, settings, effects
+        self._f, self._result, self._settings, self._is_verbose = f, result, settings, is_verbose
         self._functions: dict[Hashable, tuple[Function, PyTreeDef]] = {}
 
     def _flattened(self, args: PyTree) -> tuple[Function, list[Array], PyTreeDef]:
@@ -56,7 +56,7 @@ class Routine:
 
             outputs, result = jax.tree.flatten(self._result(*jax.tree.unflatten(tree, types)))
             function = Function(
-                solve, types, outputs, key[2], (self._settings, key), **self._effects
+                solve, types, outputs, key[2], (self._settings, key), self._is_verbose
             )
             self._functions.setdefault(key, (function, result))
         function, result = self._functions[key]
@@ -126,13 +126,6 @@ def _types(
     return sharding.result_types(args, function.outputs, batch), effects
 
 
-def _without_dead_code(used: Sequence[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
-    """An effect would keep it too, but makes JAX call the whole program by a slower path."""
-    eqn = rest[-1]  # later versions of JAX pass more before it
-    is_kept = any(used) or eqn.params["function"].is_kept
-    return [is_kept] * len(eqn.invars), eqn if is_kept else None
-
-
 def _lower(
     platform: str | None,
     ctx: mlir.LoweringRuleContext,
@@ -162,6 +155,5 @@ _run.def_effectful_abstract_eval(_types)
 ad.primitive_jvps[_run] = _differentiate
 ad.primitive_transposes[_run] = _transpose
 batching.primitive_batchers[_run] = _vectorise
-partial_eval.dce_rules[_run] = _without_dead_code
 for _platform in ("cpu", "cuda", "rocm", None):
     mlir.register_lowering(_run, functools.partial(_lower, _platform), platform=_platform)

@@ -17,7 +17,7 @@ from .._model.data import Triple
 from .._model.fields import with_fields
 from .._model.inputs import INFINITIES, is_traced, numbers
 from .._model.problem import Structure
-from .._model.unsolved import known, warn_if_unsolved
+from .._model.unsolved import known, watched
 from .._padding.padding import Padding
 from .._padding.reuse import padding_for
 from .._program.compiled import program_for
@@ -133,8 +133,7 @@ class Layer:
     def __call__(self, *values: ArrayLike, **options: Any) -> tuple[Array, ...]:
         """The variables. An item that is not solved causes a `StatusWarning`."""
         variables, solution = self.solve(*values, **options)
-        warn_if_unsolved(solution.status)
-        return variables
+        return watched(variables, solution.status)
 
     def solve(self, *values: ArrayLike, **options: Any) -> tuple[tuple[Array, ...], Solution]:
         """The variables, and the `Solution` with each item's status and objective.

@@ -80,7 +80,7 @@ class CvxpyLayer(torch.nn.Module):  # type: ignore[misc]
         def listen(solution: Solution) -> None:
             layer._last = solution
             if not reports:
-                warn_if_unsolved(np.asarray(solution.status))
+                warn_if_unsolved(solution.status)
 
         return self._functions.setdefault(key, Function(f, listen))
 

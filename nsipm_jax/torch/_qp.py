@@ -65,7 +65,7 @@ def _call(_: None, values: Tensors, given: dict[str, Any]) -> Tensors:
         if name == "p" or (value is not None and 0 not in torch.as_tensor(value).shape)
     }
     tensors, device = on_the_cpu(list(present), list(present.values()))
-    sizes = {}
+    sizes: dict[str, int] = {}
     for name, tensor in zip(present, tensors, strict=True):
         if tensor.ndim - _RANKS[name] not in (0, 1):
             raise ValueError(

@@ -54,7 +54,7 @@ class ReportedTensor(torch.Tensor):  # type: ignore[misc]
     def __array_ufunc__(self, f: Any, method: str, *args: object, **keywords: object) -> object:
         return self.__array_function__(getattr(f, method), (), args, keywords)
 
-    def __getattr__(self, name: str) -> object:
+    def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(f"a tensor has no attribute {name!r}")
         return getattr(self.__array__(), name)

@@ -1,13 +1,18 @@
 """`NSIPM` under CVXPY's own tests, and what they leave out."""
 
+import importlib
 import inspect
+import multiprocessing
 
 import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.tests import solver_test_helpers
+from joblib.externals.loky import get_reusable_executor
 
+import nsipm_jax as ns
 from nsipm_jax.cvxpy import NSIPM
 
 STANDARD = {
@@ -40,8 +45,8 @@ def test_parameters_warm_starts_and_options():
             with pytest.warns(UserWarning, match="inaccurate"):
                 problem.solve(solver=NSIPM(), max_steps=1)
     assert problem.status == cp.USER_LIMIT and problem.solver_stats.extra_stats.iterations == 1
-    with pytest.raises(ValueError, match="unknown option 'eps'"):
-        problem.solve(solver=NSIPM(), eps=1e-3)
+    with pytest.raises(ValueError, match="unknown option 'epsilon'"):
+        problem.solve(solver=NSIPM(), epsilon=1e-3)
 
 
 def test_a_geometric_program_with_its_table(capsys):
@@ -60,3 +65,63 @@ def test_the_solver_takes_warm_start_itself(warm_start):
         assert problem.solve(solver=NSIPM(warm_start=warm_start)) == pytest.approx(2)
         counts.append(problem.solver_stats.num_iters)
     assert (counts[1] < counts[0]) == warm_start
+
+
+def test_the_name_works_and_leaves_the_default_alone():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1])
+    assert "NSIPM" in cp.installed_solvers() and NSIPM() in cp.installed_solvers()
+    with pytest.warns(ns.OptionWarning, match="acceleration_lookback"):
+        problem.solve(solver="nsipm", max_iter=50, eps=1e-6, time_limit=9, acceleration_lookback=0)
+    problem.solve(solver_path=[("NSIPM", {"max_iters": 99}), "SCS"])
+    assert problem.solver_stats.solver_name == "NSIPM" and problem.value == pytest.approx(2)
+    problem.solve()
+    assert problem.solver_stats.solver_name == "CLARABEL"
+
+
+@pytest.mark.long
+def test_the_name_works_in_a_worker_that_imports_only_cvxpy():
+    with get_reusable_executor(1) as pool:
+        assert "NSIPM" in pool.submit(cp.installed_solvers).result(timeout=60)
+
+
+def test_the_name_works_in_a_spawned_process():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert "NSIPM" in pool.apply(cp.installed_solvers)
+
+
+@pytest.mark.parametrize("solver", ["NSIPM", NSIPM()])
+def test_integers_are_refused_with_the_name_of_a_solver_that_has_them(solver):
+    with pytest.raises(cp.SolverError, match=r"mixed-integer.*HIGHS"):
+        cp.Problem(cp.Minimize(cp.Variable(boolean=True))).solve(solver=solver)
+
+
+def test_the_perspective_of_a_matrix_atom():
+    X, s = cp.Variable((2, 2), PSD=True), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.perspective(cp.log_det(X), s)), [cp.trace(X) <= 8, s == 2])
+    assert problem.solve(solver="NSIPM") == pytest.approx(4 * np.log(2))
+
+
+def test_a_change_in_cvxpy_gives_an_error_or_the_lifted_form(monkeypatch):
+    X = cp.Variable((2, 2), PSD=True)
+
+    def solve():
+        return cp.Problem(cp.Maximize(cp.log_det(X)), [cp.trace(X) <= 4]).solve(solver="NSIPM")
+
+    monkeypatch.setattr(cp.NonNeg, "get_data", lambda constraint: [int(constraint.id)])
+    with pytest.raises(cp.SolverError, match="dropped the mark"):
+        solve()
+    monkeypatch.setitem(CANON_METHODS, cp.log_det, CANON_METHODS[cp.log_det].args[0])
+    assert solve() == pytest.approx(np.log(4))
+    monkeypatch.setattr(cp, "__version__", "1.8.2")
+    with pytest.raises(ImportError, match=r"needs version 1\.9, not 1\.8\.2"):
+        importlib.reload(ns.cvxpy)
+
+
+def test_a_large_problem_is_polished_only_on_request(monkeypatch):
+    monkeypatch.setattr(ns.cvxpy._solver, "_MOST_POLISHED", 1)
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1])
+    for options in {}, {"polish": True}:
+        problem.solve(solver="NSIPM", **options)
+        assert problem.solver_stats.extra_stats.centred == bool(options)

@@ -112,7 +112,7 @@ def _format(native: ctypes.CDLL) -> Format:
     lines = map(str.split, _text(native.nsipm_format).splitlines()[1:])
     lists = {kind: {name: k for k, name in enumerate(names)} for kind, *names in lines}
     native.nsipm_format_numbers.restype = ctypes.POINTER(ctypes.c_uint32)
-    return Format(*native.nsipm_format_numbers()[: len(Format._fields) - len(lists)], **lists)
+    return Format(*native.nsipm_format_numbers()[: len(Format._fields) - len(lists)], **lists)  # type: ignore[arg-type]
 
 
 def _threads() -> int:

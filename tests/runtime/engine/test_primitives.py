@@ -15,6 +15,9 @@ from jax._src.lax import lax as primitives
 from jax.extend.core import jaxprs_in_params
 from jax.scipy.linalg import solve_triangular
 
+from nsipm_jax._runtime.engine.compile import compile_jaxpr
+from nsipm_jax._runtime.engine.graph import Unsupported
+from nsipm_jax._runtime.engine.library import library
 from nsipm_jax._runtime.engine.translate import RULES
 
 ITEMS = 11
@@ -389,6 +392,33 @@ def test_a_decomposition_of_what_is_not_finite_is_nan():
     x = np.stack([np.eye(3), np.full((3, 3), np.inf), np.full((3, 3), np.nan)])
     for result in jax.vmap(on_engine(decompositions))(x):
         assert np.isfinite(result[0]).all() and np.isnan(result[1:]).all()
+
+
+def test_exp_reaches_the_largest_double():
+    x = np.array([709.5, 709.78, 709.79])
+    np.testing.assert_allclose(on_engine(jnp.exp)(x), [*np.exp(x[:2]), np.inf], rtol=1e-14)
+
+
+@pytest.mark.parametrize("order", range(2, 10))
+def test_many_tiny_matrices_have_their_eigenvectors(order):
+    M = np.random.default_rng(0).normal(size=(19, order, order))
+    M = (M + M.mT) * 10.0 ** np.arange(-90, 100, 10)[:, None, None]
+    M[0], M[1] = 0, np.eye(order)
+    values, vectors = on_engine(jnp.linalg.eigh)(M)
+    size = np.abs(M).max((1, 2), keepdims=True)
+    assert np.all(abs(values - np.linalg.eigvalsh(M)) <= 1e-13 * size[:, 0])
+    assert np.all(abs(M @ vectors - vectors * values[:, None]) <= 1e-13 * size)
+    assert abs(vectors.mT @ vectors - np.eye(order)).max() < 1e-13
+
+
+@pytest.mark.parametrize(("added", "dropped"), [({"novelty": 2}, None), ({}, "permutation")])
+def test_a_parameter_that_is_unknown_or_missing_leaves_the_work_to_xla(added, dropped):
+    jaxpr = jax.make_jaxpr(jnp.transpose)(np.eye(2))
+    params = jaxpr.eqns[0].params
+    params.update({"unset": None} | added)
+    params.pop(dropped, None)
+    with pytest.raises(Unsupported, match=f"the parameter `{dropped or 'novelty'}`"):
+        compile_jaxpr(library(), jaxpr, [False], False)
 
 
 def test_the_cases_cover_every_rule():

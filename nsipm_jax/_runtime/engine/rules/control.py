@@ -107,7 +107,7 @@ def _batched_loop(
     return lax.while_loop(lambda carry: carry[0].any(), step, (going(state), state))[1]
 
 
-@rule("scan", ignoring="num_carry num_consts unroll")
+@rule("scan", ignoring="num_carry num_consts ft_in ft_out unroll")
 def _scan(site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: bool) -> list[View]:
     # The scanned arrays are those with one more axis than the body sees.
     ranks = zip(args, jaxpr.in_avals, strict=True)
