@@ -37,10 +37,8 @@ def matlab_fields(path):
     return fields
 
 
-def load(path):
-    if Path(path).suffix != ".mat":
-        with warnings.catch_warnings(action="ignore"):
-            return ns.read(path)
+def general_form(path):
+    """P, c, the offset, A and the bounds of Ax, from a MATLAB file."""
     fields = matlab_fields(path)
 
     def floats(*names):
@@ -48,14 +46,20 @@ def load(path):
 
     A = sp.csr_array(fields["A"], dtype=float)
     if "P" in fields:
-        P, c, offset = sp.csr_array(fields["P"], dtype=float), floats("q"), floats("r")
-        low, high = floats("l"), floats("u")
-        equal = low == high
-    else:
-        P, c, offset = None, floats("c"), floats("z0")
-        low, high = floats("b", "lo"), floats("b", "hi")
-        equal = np.arange(len(low)) < A.shape[0]
-        A = sp.vstack([A, sp.eye_array(A.shape[1])], format="csr")
+        P = sp.csr_array(fields["P"], dtype=float)
+        return P, floats("q"), floats("r")[0], A, floats("l"), floats("u")
+    A = sp.vstack([A, sp.eye_array(A.shape[1])], format="csr")
+    return None, floats("c"), floats("z0")[0], A, floats("b", "lo"), floats("b", "hi")
+
+
+def load(path):
+    if Path(path).suffix != ".mat":
+        with warnings.catch_warnings(action="ignore"):
+            return ns.read(path)
+    P, c, offset, A, low, high = general_form(path)
+    equal = low == high
+    if P is None:  # a fixed variable keeps its two bounds
+        equal[-len(c) :] = False
     below, above = ~equal & (high < 1e19), ~equal & (low > -1e19)
     return ns.Problem(
         c,
@@ -63,5 +67,5 @@ def load(path):
         np.concatenate([high[equal], high[below], -low[above]]),
         [ns.Zero(equal.sum()), ns.Nonnegative(below.sum() + above.sum())],
         P,
-        offset[0],
+        offset,
     )

@@ -76,8 +76,8 @@ def elimination_rounds(
 
 def _dissection(library: Library, graph: sp.csr_array) -> Int[np.ndarray, " n"]:
     """Each node's place in that order."""
-    edges, every = sp.tril(graph, -1).coords, np.ones(graph.shape[0], bool)
-    return np.argsort(engine.order(library, *edges, every, must_dissect=True).node)
+    (rows, cols), every = sp.tril(graph, -1).coords, np.ones(graph.shape[0], bool)
+    return np.argsort(engine.order(library, rows, cols, every, must_dissect=True).node)
 
 
 def places(widths: Int[np.ndarray, " k"]) -> Int[np.ndarray, " total"]:

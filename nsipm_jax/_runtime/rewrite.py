@@ -139,7 +139,7 @@ def _while(eqn: JaxprEqn, args: Arrays, context: Context) -> Arrays:
     def attempt(carry: Carry, missed: list[Flag] | None = None) -> Carry:
         """A pass that changes nothing if the loop has ended, or if something was `missed`."""
         new = step(carry, missed)
-        is_void = functools.reduce(jnp.logical_or, missed or [], ~carry[0])
+        is_void = functools.reduce(jnp.logical_or, missed or [], jnp.logical_not(carry[0]))
         return jax.tree.map(functools.partial(lax.select, is_void), carry, new)
 
     def several(carry: Carry) -> Carry:
