@@ -2,9 +2,10 @@
 # Runs the engine's tests and the README's examples from the wheels of other platforms: Windows under
 # Wine, and aarch64 Linux under QEMU. Checks the macOS wheel as far as that needs no Mac.
 #
-#   python3 run wheels && benchmarks/platforms.sh [macos] [linux] [windows] [arm]
+#   python3 run wheels && benchmarks/platforms.sh [macos] [linux] [clone] [windows] [arm]
 #
-# It needs x86-64 Debian with the packages wine, wine64 and qemu-user-static, and micromamba.
+# It needs x86-64 Debian with the packages wine, wine64 and qemu-user-static, micromamba, and
+# macholib in .venv.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 root=$PWD work=${WORK:-$PWD/build/platforms}
@@ -43,6 +44,14 @@ linux() {
   time PATH=$PWD/bin python -W error::UserWarning readme.py
 }
 
+# An install from a git URL, with no compiler on the path.
+clone() {
+  rm -rf "$work/source" && python3 -m venv "$work/source" && cd "$work/source"
+  ln -s "$(command -v git)" "$(command -v git-upload-pack)" bin/
+  time PATH=$PWD/bin pip install --quiet --no-cache-dir "git+file://$root"
+  bin/nsipm solve "$root/examples/dice.cbf" | grep 'Running on the CPU engine'
+}
+
 windows() {
   export WINEPREFIX=$work/wine WINEDEBUG=-all
   export WINEDLLOVERRIDES="ucrtbase,vcruntime140,vcruntime140_1,msvcp140=n;mscoree,mshtml="
@@ -68,6 +77,6 @@ arm() {
   PYTHONPATH=$work/arm/packages check qemu-aarch64-static -cpu cortex-a72 -L "$work/arm" "$work/arm/usr/bin/python3.11"
 }
 
-for platform in ${@:-macos linux windows arm}; do
+for platform in ${@:-macos linux clone windows arm}; do
   echo "== $platform" && ("$platform")
 done

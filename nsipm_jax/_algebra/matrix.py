@@ -38,7 +38,7 @@ class Pattern:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pattern) and self._key == other._key
+        return isinstance(other, type(self)) and self._key == other._key
 
     @property
     def is_dense(self) -> bool:
