@@ -46,7 +46,9 @@ def main(paths):
         objective, status = float(row["objective"] or found.objective), ns.Status(found.status).name
         error = abs(found.objective - objective) / max(1, abs(objective))
         outcomes.append(status == row["status"] and error <= 1e-5)
-        print(f"{path.stem:12} {status:18} {error:.0e} {'' if outcomes[-1] else 'WRONG'}", flush=True)
+        print(
+            f"{path.stem:12} {status:18} {error:.0e} {'' if outcomes[-1] else 'WRONG'}", flush=True
+        )
         jax.clear_caches()
     print(f"{sum(outcomes)} of {len(outcomes)} have the reference's status and objective.")
 

@@ -37,7 +37,9 @@ def by_riskfolio(risk, goal, solver):
 
 def walk_forward(risk, goal, solver):
     model = MeanRisk(ObjectiveFunction[goal], RiskMeasure[risk], solver=solver)
-    folds = cross_val_predict(model, RETURNS, cv=WalkForward(train_size=250, test_size=25), n_jobs=2)
+    folds = cross_val_predict(
+        model, RETURNS, cv=WalkForward(train_size=250, test_size=25), n_jobs=2
+    )
     return np.array([fold.weights for fold in folds])
 
 

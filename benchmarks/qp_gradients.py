@@ -43,7 +43,7 @@ def by_qpax(P, q, G, h, A, b):
 
     Its default back end scales part of the gradient of G by the multipliers once too often.
     """
-    return qpax.solve_qp_primal(P, q, A, b, G, h, solver_tol=1e-9, target_kappa=1e-8, backend='i')
+    return qpax.solve_qp_primal(P, q, A, b, G, h, solver_tol=1e-9, target_kappa=1e-8, backend="i")
 
 
 def main():

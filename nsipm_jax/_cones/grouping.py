@@ -56,7 +56,7 @@ class Grouping:
         return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grouping) and self.identity == other.identity
+        return isinstance(other, type(self)) and self.identity == other.identity
 
     def cones(self, groups: Sequence[Cone]) -> tuple[Cone, ...]:
         """The list again, with the parameters that `groups` holds."""

@@ -18,7 +18,8 @@ from jaxtyping import Float
 from .. import Solution as Answer
 from .. import Status, solve
 from .._model.data import Triple
-from ._conic import Conic, Record
+from .._model.fields import with_fields
+from ._conic import Conic, Record, shared_by_repeated_equations
 from ._natural import NaturalCones
 from ._options import Options, translated, warn_of_ignored
 
@@ -47,7 +48,8 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
     """
 
     MIP_CAPABLE = False
-    BOUNDED_VARIABLES = True
+    # Bounds are rows here anyway, and CVXPY would add those that it infers for its own variables.
+    BOUNDED_VARIABLES = False
     SUPPORTED_CONSTRAINTS = (
         *ConicSolver.SUPPORTED_CONSTRAINTS,
         SOC,
@@ -123,7 +125,8 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
             solution = jax.tree.map(np.asarray, solve(problem, **options))
         if solution.status == Status.optimal:
             cache[self.name()] = Triple(solution.x, solution.s, solution.z)
-        return solution, time.perf_counter() - start
+        z = shared_by_repeated_equations(solution.z, data)
+        return with_fields(solution, z=z), time.perf_counter() - start
 
     def invert(self, result: Result, inverse_data: Record) -> Solution:
         solution, seconds = result
@@ -137,9 +140,7 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
         }
         duals = self.duals(np.array(solution.z), inverse_data)
         if _STATUSES[ours] not in keys.SOLUTION_PRESENT:
-            return failure_solution(
-                _STATUSES[ours], stats, duals if ours is Status.primal_infeasible else {}
-            )
+            return failure_solution(_STATUSES[ours], stats, duals)
         value = float(solution.objective) + inverse_data[keys.OFFSET]
         return Solution(
             _STATUSES[ours], value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, stats

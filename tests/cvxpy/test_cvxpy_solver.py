@@ -125,3 +125,15 @@ def test_a_large_problem_is_polished_only_on_request(monkeypatch):
     for options in {}, {"polish": True}:
         problem.solve(solver="NSIPM", **options)
         assert problem.solver_stats.extra_stats.centred == bool(options)
+
+
+def test_an_equation_of_symmetric_matrices_has_a_symmetric_multiplier():
+    X = cp.Variable((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Maximize(cp.sum(X)), [np.eye(2) == X])
+    problem.solve(solver="NSIPM")
+    np.testing.assert_allclose(abs(problem.constraints[0].dual_value), 1)
+
+
+def test_a_problem_whose_variables_all_drop_out():
+    x = cp.Variable()
+    assert cp.Problem(cp.Minimize(0), [np.array([]) + x <= 0]).solve(solver="NSIPM") == 0
