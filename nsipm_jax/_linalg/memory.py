@@ -14,8 +14,8 @@ _MOST = 16.0 * 2**30
 def _physical() -> float:
     if sys.platform == "win32":
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which begins with its length
-        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else _MOST
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        return float(status[1]) if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else _MOST
+    return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
 
 
 def _of_control_groups(root: Path) -> Iterator[float]:

@@ -1,6 +1,5 @@
 """The data that CVXPY hands a solver, as a `Problem`."""
 
-import functools
 from typing import Any, TypeAlias
 
 import cvxpy.settings as keys
@@ -9,13 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .. import Problem
+from .. import Nonnegative, Problem
 from .._algebra.matrix import Pattern
+from .._algebra.types import Indices
 from .._model.fields import with_fields
 from ._tensors import cones_of, tensors_of
 
 Record: TypeAlias = Any  # CVXPY's dictionaries and the like, of many types of value
 Values: TypeAlias = Float[np.ndarray, " entries"]
+_BOUNDS = (-1.0, keys.LOWER_BOUNDS, "lb_tensor"), (1.0, keys.UPPER_BOUNDS, "ub_tensor")
 
 
 class Conic:
@@ -23,34 +24,44 @@ class Conic:
 
     def __init__(self, data: Record) -> None:
         self._program = program = data[keys.PARAM_PROB]
-        c, A = data[keys.C], data[keys.A]
-        P = None if program.P is None else (data[keys.P] + data[keys.P].T) / 2
-        if not c.size:  # every variable has gone, and a problem needs one
-            c, A, P, self._program = np.zeros(1), sp.csc_array((A.shape[0], 1)), None, None
-        elif program.parameters:
+        if not data[keys.C].size:  # every variable has gone, and a problem needs one
+            self._program, A = None, np.zeros((data[keys.B].size, 1))
+            self.problem = Problem([0], A, data[keys.B], cones_of(program))
+            return
+        self._bounded = [_bounded(data[key], getattr(program, name)) for _, key, name in _BOUNDS]
+        A, P = data[keys.A], None if program.P is None else (data[keys.P] + data[keys.P].T) / 2
+        if program.parameters:
             tensors = tensors_of(program)
             A, P = _on_pattern(tensors.A, A), None if P is None else _on_pattern(tensors.P, P)
+        cols, signs = (
+            np.concatenate(self._bounded),
+            np.repeat([-1.0, 1], list(map(len, self._bounded))),
+        )
+        if len(cols):
+            bounds = sp.coo_array((signs, (np.arange(len(cols)), cols)), (len(cols), A.shape[1]))
+            A = sp.vstack([sp.csr_array(A), bounds], format="csr")
+        cones = [*cones_of(program), Nonnegative(len(cols))]
         # With NumPy's arrays as in `again`, so that JAX sees the same call.
-        self.problem = jax.tree.map(np.asarray, Problem(c, A, data[keys.B], cones_of(program), P))
-
-    @functools.cached_property
-    def _slots(self) -> tuple["_Slots", "_Slots | None"]:
+        self.problem = jax.tree.map(np.asarray, Problem(data[keys.C], A, self._b(data), cones, P))
+        self._signs = signs
         structure = self.problem._structure
-        return _Slots(structure.A), _Slots(structure.P) if structure.P else None
+        self._A, self._P = _Slots(structure.A), _Slots(structure.P) if structure.P else None
+
+    def _b(self, data: Record) -> Values:
+        pairs = zip(_BOUNDS, self._bounded, strict=True)
+        bounds = (sign * data[key][cols] for (sign, key, _), cols in pairs if len(cols))
+        return np.concatenate([data[keys.B], *bounds])
 
     def again(self, data: Record) -> Problem | None:
         """With new numbers, far sooner. None if they need the checks of a new problem."""
         if data[keys.PARAM_PROB] is not self._program:
             return None
-        (of_A, of_P), c, b = (
-            self._slots,
-            np.array(data[keys.C], float),
-            np.array(data[keys.B], float),
-        )
+        c, b, A = np.array(data[keys.C], float), self._b(data), self._A.values(data[keys.A])
         # The solve takes the symmetric part of P.
-        A, P = of_A.values(data[keys.A]), of_P.values(data[keys.P]) if of_P else None
-        if A is None or (of_P and P is None):
+        P = self._P.values(data[keys.P]) if self._P else None
+        if A is None or (self._P and P is None):
             return None
+        A[len(A) - len(self._signs) :] = self._signs
         if not all(np.isfinite(v).all() for v in (c, b, A, P) if v is not None):
             return None
         return with_fields(self.problem, c=c, b=b, _A=A, _P=P)
@@ -73,6 +84,16 @@ class _Slots:
         if not np.array_equal(self._keys[found], keys):
             return None
         return np.bincount(self._order[found], matrix.data, size).astype(float)
+
+
+def _bounded(bounds: Values | None, tensor: sp.sparray | None) -> Indices:
+    """The variables that have such a bound, or may have."""
+    if bounds is None:
+        return np.zeros(0, int)
+    is_bounded = np.isfinite(bounds)
+    if tensor is not None:
+        is_bounded[sp.coo_array(tensor[:, :-1]).row] = True
+    return np.flatnonzero(is_bounded)
 
 
 def shared_by_repeated_equations(z: Values, data: Record) -> Values:

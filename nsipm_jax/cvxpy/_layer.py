@@ -34,6 +34,13 @@ _Input, _Output = Input, Output  # where earlier pickles look for them
 _SIGN_TOLERANCE = 1e-10
 
 
+class _Canonical(NSIPM):
+    BOUNDED_VARIABLES = False  # bounds become rows, so that they may hold parameters
+
+    def name(self) -> str:
+        return "NSIPM_LAYER"
+
+
 class Layer:
     """Maps values of `parameters` to the optimal values of `variables`.
 
@@ -84,7 +91,7 @@ class Layer:
         model = cp.Problem(problem.objective, problem.constraints)
         with scopes.quad_form_dpp_scope():
             data, chain, inverse = model.get_problem_data(
-                NSIPM(), gp=gp, enforce_dpp=True, canon_backend=canon_backend
+                _Canonical(), gp=gp, enforce_dpp=True, canon_backend=canon_backend
             )
         program = data[cp.settings.PARAM_PROB]
         tensors = tensors_of(program)

@@ -29,6 +29,14 @@ def register() -> None:
             return usual(given, form, *args, **keywords)
 
         solving_chain._resolve_solver = resolve
+    if describe := getattr(solving_chain, "SolverInfo", None):
+
+        def without_inferred_bounds(*args: object, **keywords: object) -> object:
+            """Those of CVXPY's own variables are needless rows, and fail on sparse constants."""
+            ours = {"supports_bounds": False} if keywords.get("solver") == solver.name() else {}
+            return describe(*args, **keywords | ours)
+
+        solving_chain.SolverInfo = without_inferred_bounds
     # A worker is sent only the solver's name. It also inherits these settings, and unpickling a
     # class imports its package.
     getattr(multiprocessing.current_process(), "_config", {})[__name__] = NSIPM

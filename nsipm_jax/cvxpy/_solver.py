@@ -48,8 +48,7 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
     """
 
     MIP_CAPABLE = False
-    # Bounds are rows here anyway, and CVXPY would add those that it infers for its own variables.
-    BOUNDED_VARIABLES = False
+    BOUNDED_VARIABLES = True
     SUPPORTED_CONSTRAINTS = (
         *ConicSolver.SUPPORTED_CONSTRAINTS,
         SOC,

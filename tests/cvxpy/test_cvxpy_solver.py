@@ -8,6 +8,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.tests import solver_test_helpers
 from joblib.externals.loky import get_reusable_executor
@@ -137,3 +138,9 @@ def test_an_equation_of_symmetric_matrices_has_a_symmetric_multiplier():
 def test_a_problem_whose_variables_all_drop_out():
     x = cp.Variable()
     assert cp.Problem(cp.Minimize(0), [np.array([]) + x <= 0]).solve(solver="NSIPM") == 0
+
+
+def test_an_atom_of_a_product_with_a_sparse_constant():
+    X = cp.Variable((2, 2))
+    size = cp.norm_inf(cp.multiply(sp.eye_array(2, format="csc"), X))
+    assert cp.Problem(cp.Minimize(size), [X >= 3]).solve(solver="NSIPM") == pytest.approx(3)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from helpers import assert_status, on_engine, quasi_definite
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import nsipm_jax as ns
@@ -67,6 +67,28 @@ def test_the_engines_factors_solve_the_system(name):
     np.testing.assert_allclose(
         on_engine(solve)(diagonals[4], rhs[4]), x[4], atol=1e-12 * abs(x).max()
     )
+
+
+@given(
+    st.lists(st.sampled_from([1, 2, 30, 90, 260]), min_size=1, max_size=5),
+    st.floats(0, 2),
+    st.integers(0, 99),
+)
+@example([260, 260], 0, 0)  # no subtree is light
+@example([1, 1], 0, 0)  # there is no entry
+def test_the_engine_factors_cliques_with_any_links_between_them(orders, degree, seed):
+    random, n = np.random.default_rng(seed), sum(orders)
+    links = sp.random_array((n, n), density=min(degree / n, 1) / 8, rng=seed)
+    lower = sp.tril(sp.block_diag([np.ones((k, k)) for k in orders]) + links, -1).tocoo()
+    lower.data, signs = random.uniform(-1, 1, lower.nnz), random.choice([1, -1], n)
+    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
+
+    def solve(diagonal, rhs):
+        return ldl.solve(ldl.factor([lower.data], diagonal, 1e-9 * signs), rhs)
+
+    diagonals, rhs = signs * random.uniform(99, 199, (3, n)), random.normal(size=(3, n))
+    x = jax.vmap(on_engine(solve))(diagonals, rhs)
+    np.testing.assert_allclose(x @ (lower + lower.T) + diagonals * x, rhs, atol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["mixed", "long columns", "narrow panel"])

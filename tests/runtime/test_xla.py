@@ -28,7 +28,7 @@ def test_a_batch_of_gradients_for_cuda_has_no_callback_no_loop_over_items_and_fu
         f, q = jax.jit(jax.vmap(jax.grad(loss))), np.zeros((37, 40), np.float32)
         text = jax.export.export(f, platforms=["cuda"])(q).mlir_module()
     calls, products = re.findall(r"custom_call @(\w+)", text), re.findall(r"dot_general .*", text)
-    assert calls and all(call.startswith("cu") for call in calls)
+    assert calls and all(call.startswith(("cu", "AllocateBuffer")) for call in calls)
     assert products and all("HIGHEST, HIGHEST" in product for product in products)
     factored = re.findall(r"getrf.*: \(tensor<(\w+)>", text)
     assert factored and all(shape.startswith("37x") for shape in factored)

@@ -413,7 +413,7 @@ def test_many_tiny_matrices_have_their_eigenvectors(order):
 
 @pytest.mark.parametrize(("added", "dropped"), [({"novelty": 2}, None), ({}, "permutation")])
 def test_a_parameter_that_is_unknown_or_missing_leaves_the_work_to_xla(added, dropped):
-    jaxpr = jax.make_jaxpr(jnp.transpose)(np.eye(2))
+    jaxpr = jax.make_jaxpr(lambda x: x.T)(np.eye(2))
     params = jaxpr.eqns[0].params
     params.update({"unset": None} | added)
     params.pop(dropped, None)

@@ -132,7 +132,8 @@ class Planner {
     task.supernodes.last = plan.supernodes.size();
     const Word number = plan.tasks.size();
     plan.tasks.push_back(task);
-    if (given.stage == plan.stages.size()) plan.stages.push_back({number, number});
+    if (!number || given.stage != tree_.tasks[number - 1].stage)
+      plan.stages.push_back({number, number});
     ++plan.stages.back().last;
   }
 

@@ -67,7 +67,7 @@ class Verifier {
   void array(Length address, Length count, bool is_shared = false) {
     const Size width = is_shared ? 1 : width_;
     within_memory(address, count * width);
-    require(Size(address) % width == 0, "an array is not aligned");
+    require(!count || Size(address) % width == 0, "an array is not aligned");
   }
 
   // The same for a view, whose axes are pairs of a length and a stride.
