@@ -38,6 +38,7 @@ SAFEGUARDS = {
     "least-norm x": ("directions._X_CANCELLATION", HUGE),
     "caution": ("verdict._MORE_CAUTION", 1),
     "retry of the corrector": ("dahl_andersen._SHORTFALL", 0),
+    "centring after an idle step": ("loop._IDLE_GAMMA", 0),
     "fraction for matrices": ("dahl_andersen._MATRIX_FRACTION", 0.99),
     "greater gap": ("stopping._GREATER_GAP", HUGE),
     "cap on the user's units": ("stopping._MOST_STRICTER", HUGE),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.factors import CONDENSED, Factor
-from .._algebra.types import Count, Flag, Scalar, Truth
+from .._algebra.types import Count, Flag, Scalar
 from .._algebra.vectors import Vector, max_norm, select, when
 from .._cones.base import Cone
 from .._linalg.solver import affordable_solves
@@ -38,7 +38,8 @@ class _Pass(NamedTuple):
     number: Count
     going: Flag
 
-    def after(self, d: Point, alpha: Scalar, lowers: Truth, correctors: Count) -> "_Pass":
+    def after(self, d: Point, alpha: Scalar, target: Target, correctors: Count) -> "_Pass":
+        lowers = target.lowers
         is_affine, is_first = self.number == 0, (self.number == 1) & lowers
         progress = alpha * (1 - self.gamma * lowers)
         is_worse = progress < self.progress * jnp.where(is_first, _SHORTFALL, 1)
@@ -46,6 +47,7 @@ class _Pass(NamedTuple):
         d, alpha, progress = select(is_worse, self[:3], (d, alpha, progress))
         left, retries = jnp.maximum(1 - alpha, 0), is_first & is_worse
         gamma = select(is_affine, left * jnp.minimum(left**2, 1 / 4), self.gamma)  # section 7
+        gamma = jnp.maximum(gamma, target.least_gamma)
         weight = jnp.where(retries, (1 - left) / 2, 1)
         again = is_affine | retries | gains & (self.number < correctors) & (alpha < _LONG_STEP)
         return _Pass(d, alpha, progress * ~retries, gamma, weight, self.number + 1, again)
@@ -94,7 +96,7 @@ class DahlAndersen(Method):
 
         def attempt(last: _Pass) -> _Pass:
             d = combined(last.gamma, last.weight, last.best)
-            return last.after(d, step_to_boundary(cones, w, d, 1 / fraction), lowers, correctors)
+            return last.after(d, step_to_boundary(cones, w, d, 1 / fraction), target, correctors)
 
         def in_neighbourhood(alpha: Scalar) -> Flag:
             """(17), which asks for nothing but the interior once each block has its own mu."""

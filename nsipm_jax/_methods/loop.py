@@ -21,6 +21,7 @@ from .verdict import is_polishing, judged
 from .watch import Watch
 
 _SHORT_STEP = 0.5  # after it some block is too near its boundary, so the next step only centres
+_IDLE_GAMMA = 0.8  # likewise after a step that gained nothing, where tau is free and mu must fall
 
 
 def iterate(task: Task, guess: Triple | None, status: Count) -> Outcome:
@@ -54,9 +55,10 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     goal = jnp.where(centres, state.goal_mu, 0)
     goal = select(state.progress.length < _SHORT_STEP, infinity(), goal)
     aims = goal, phase == Phase.STRAINING, task.smoothing * smooths, state.progress.mu
+    least_gamma = _IDLE_GAMMA * (state.progress.idle > 0)
     target = when(
         phase <= Phase.SEEKING,
-        lambda: Target(model.mu(w), jnp.zeros_like(w.s)),
+        lambda: Target(model.mu(w), jnp.zeros_like(w.s), least_gamma=least_gamma),
         lambda: at_fixed_tau(model, w, r.sizes, *aims),
     )
     # Without an interior, no central point has less of the residuals at the same mu. But caution

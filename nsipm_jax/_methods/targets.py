@@ -25,6 +25,7 @@ class Target(NamedTuple):
     lowers: Truth = True  # or else every block is at its goal, and the step only centres
     is_at_floor: Truth = False  # every block
     is_held: Truth = False  # some block, above its goal
+    least_gamma: Number = 0.0
 
 
 def block_sizes(model: Embedding, w: Point, sizes: Sizes) -> tuple[Rows, Rows]:
