@@ -92,51 +92,71 @@ def zero_weight(max_steps):
     yield abs(jax.grad(solve)(0.0) + 1) > 2e-3
 
 
-def ray_in_other_units(max_steps):
-    cones = [ns.Zero(2), ns.Nonnegative(6), ns.Exponential(), ns.Exponential()]
-    for seed in range(30):
-        problem, _ = random_problem(cones, seed, "dual_infeasible", n=6, quadratic=True)
-        random = np.random.default_rng(seed)
-        rows = np.repeat(10 ** random.uniform(-6, 6, 10), [1] * 8 + [3, 3])
-        cols = 10 ** random.uniform(-6, 6, 6)
-        problem = problem.replace(
-            c=1e-6 * cols * problem.c,
-            A=problem._A * np.outer(rows, cols).ravel(),
-            b=1e6 * rows * problem.b,
-            P=1e-12 * problem._P * np.outer(cols, cols).ravel(),
-        )
-        yield ns.solve(problem, max_steps=max_steps).status != ns.Status.dual_infeasible
+UNIT_CONES = [ns.Zero(2), ns.Nonnegative(6), ns.Exponential(), ns.Exponential()]
+
+
+def in_other_units(problem, rows, cols, objective=1, rhs=1):
+    return problem.replace(
+        c=objective * cols * problem.c,
+        A=problem._A * np.outer(rows, cols).ravel(),
+        b=rhs * rows * problem.b,
+        P=objective / rhs * problem._P * np.outer(cols, cols).ravel(),
+    )
+
+
+def rays(count, spread, objective=1, rhs=1):
+    def harm(max_steps):
+        for seed in range(count):
+            problem, _ = random_problem(UNIT_CONES, seed, "dual_infeasible", n=6, quadratic=True)
+            units = 10 ** np.random.default_rng(seed).uniform(-spread, spread, 16)
+            rows = np.repeat(units[:10], [1] * 8 + [3, 3])
+            problem = in_other_units(problem, rows, units[10:], objective, rhs)
+            yield ns.solve(problem, max_steps=max_steps).status != ns.Status.dual_infeasible
+
+    return harm
+
+
+def columns_in_extreme_units(max_steps):
+    for seed in range(200):
+        problem, _ = random_problem(UNIT_CONES, seed, "optimal", n=6, quadratic=True)
+        cols = 10 ** np.random.default_rng(seed).uniform(-15, 15, 6)
+        problem = in_other_units(problem.replace(c=np.zeros(6)), np.ones(14), cols)
+        yield ns.solve(problem, max_steps=max_steps).status != ns.Status.optimal
 
 
 WITNESSES = {
-    "dropping rounding errors": on_planted(13, 16, 26),
-    "shift of variables": on_planted(13, 16, 26, 25),
-    "shift of equations": on_planted(16, 13),
-    "shift of inequalities": on_planted(16, 13),
-    "least-norm x": on_planted(16, 25, 26, 13),
-    "retry of the corrector": on_planted(13, 16, 10, 25, 26),
-    "fraction for matrices": on_planted(13, 25, 16, 26),
-    "cap on the user's units": on_planted(13, 16, 26, 25, 10),
-    "cap on the units of a ray": ray_in_other_units,
-    "rounding of the objective": on_planted(2, 13, 16),
+    "dropping rounding errors": on_planted(1, 4, 8),
+    "shift of variables": on_planted(1, 4),
+    "shift of equations": on_planted(1, 4, 8),
+    "shift of inequalities": on_planted(1, 4),
+    "centring after an idle step": rays(2000, 0),
+    "fraction for matrices": on_planted(1, 4, 14),
+    "cap on the user's units": columns_in_extreme_units,
+    "cap on the units of a ray": rays(30, 6, 1e-6, 1e6),
     "least tau": weakly_infeasible,
-    "certificates by entries": on_planted(26),
-    "noise in A": on_planted(16, 26),
-    "floor": on_planted(13),
-    "vanishing floor": on_planted(10, 13, 16, 25, 26),
-    "centring after a short step": on_planted(23, 2, 10, 13, 16),
-    "last floor": on_planted(10, 23, 13, 877),
-    "fraction for centring": on_planted(13, 16, 25, 26),
-    "noisy proximity": on_planted(10, 23, 25, 13, 16),
-    "probe": on_planted(13),
-    "drift": on_planted(25),
-    "overshoot": steps_on_planted(25, *range(10)),
-    "magnification": on_planted(18, 13, 16, 25, 26),
+    "certificates by entries": on_planted(1, 5),
+    "noise in A": on_planted(3, 8),
+    "floor": on_planted(1, 4),
+    "vanishing floor": on_planted(1, 8, 10),
+    "last floor": on_planted(3, 10, 12, 15),
+    "fraction for centring": on_planted(1, 2, 5, 10),
+    "noisy proximity": on_planted(1, 10, 12),
+    "probe": on_planted(1),
+    "drift": on_planted(3, 1),
+    "overshoot": steps_on_planted(1, *range(10)),
     "degeneracy": no_costs,
-    "exhaustion": steps_on_planted(877, 26, 33, 55, 96),
     "forced zeros": empty_bins,
     "zero weights": zero_weight,
-    "uneven sizes": on_planted(877),
+}
+# One planted problem in a thousand needs each of these, and which one can depend on the BLAS.
+RARE = {
+    "least-norm x": on_planted(13, 14),
+    "retry of the corrector": on_planted(4, 13, 16, 10, 25, 26),
+    "rounding of the objective": on_planted(24),
+    "centring after a short step": on_planted(4, 23, 2, 10, 13, 16),
+    "magnification": on_planted(15, 8, 10, 14),
+    "exhaustion": steps_on_planted(40, 84),
+    "uneven sizes": on_planted(31),
 }
 FILES = {
     "noise in b and c": "QCAPRI",
@@ -147,12 +167,14 @@ FILES = {
 
 
 def test_every_safeguard_has_a_witness():
-    assert WITNESSES.keys() | FILES.keys() == safeguards.SAFEGUARDS.keys()
+    assert WITNESSES.keys() | RARE.keys() | FILES.keys() == safeguards.SAFEGUARDS.keys()
 
 
-@pytest.mark.parametrize("name", WITNESSES)
+@pytest.mark.parametrize(
+    "name", [*WITNESSES, *(pytest.param(k, marks=pytest.mark.long) for k in RARE)]
+)
 def test_a_problem_goes_worse_without(name):
-    harm = WITNESSES[name]
+    harm = (WITNESSES | RARE)[name]
     on, off = (harm(safeguards.steps_without(choice)) for choice in ("none", name))
     assert any(map(operator.lt, on, off))
 
