@@ -7,36 +7,12 @@ import sys
 
 import numpy as np
 import pytest
+from helpers import ROOT
 
 import nsipm_jax as ns
 from nsipm_jax._command.main import run
 
-# Maximise 3 + 4x + y - x^2 - xy - y^2 + z, with 1 <= x + y <= 1.5, y >= -0.25 and z = 2.
-TEXT = """* A remark
-NAME          SMALL
-OBJSENSE
-    MAX
-ROWS
- N  PROFIT
- G  TOTAL
-COLUMNS
-    X         PROFIT    4              TOTAL     1
-    Y         PROFIT    1              TOTAL     1
-    Z         PROFIT    1
-RHS
-    RHS       PROFIT    -3             TOTAL     1
-RANGES
-    RANGE     TOTAL     0.5
-BOUNDS
- FR BOUND     X
- LO BOUND     Y         -0.25
- FX BOUND     Z         2
-QUADOBJ
-    X         X         -2
-    X         Y         -1
-    Y         Y         -2
-ENDATA
-"""
+TEXT = (ROOT / "examples" / "profit.qps").read_text()
 pytestmark = pytest.mark.filterwarnings("error::nsipm_jax.NsipmWarning")
 
 
