@@ -67,7 +67,8 @@ def outcome(data, seed, path):
         with warnings.catch_warnings(action="ignore"):
             problem = ns.read(path, limits=LIMITS)
     except Exception as error:
-        is_named = isinstance(error, ns.FormatError) and ", line " in str(error)
+        has_place = ", line " in str(error) or b"ROWS" in data  # HiGHS gives no line
+        is_named = isinstance(error, ns.FormatError) and has_place
         return "refused" if is_named else f"seed {seed}: {error!r:.200}"
     if max(len(problem.b), len(problem.c)) > LIMITS.size:
         return f"seed {seed}: beyond the limit"

@@ -15,13 +15,13 @@ from .._runtime.notices import FormatWarning, warn
 from .text import FormatError, Lines, over_the_limit
 
 Model: TypeAlias = Any  # highspy's, which may be absent
-# By default HiGHS drops entries below 1e-9 and refuses those above 1e15. These are its limits.
-_OPTIONS = {"log_to_console": False, "small_matrix_value": 1e-12, "large_matrix_value": np.inf}
+# By default HiGHS drops entries below 1e-9, and takes no large ones. These are its limits.
+_OPTIONS = {"small_matrix_value": 1e-12, "large_matrix_value": np.inf, "infinite_cost": np.inf}
 # It reads on after these, and would give another problem than was meant.
 _FAULT = re.compile("^ERROR|is not defined|duplicate nonzero|have the same name")
 _LOSS = re.compile("^WARNING.*(: ignored$|inconsistent bounds)")
 # It misreads some spellings of the sense, and takes none in the fixed form.
-_SENSE = re.compile(r"^[ \t]*OBJSENSE\s+(?:\*.*\s+)*(MAX|MIN)\w*", re.MULTILINE | re.IGNORECASE)
+_SENSE = re.compile(r"^[ \t]*OBJSENSE(?:\s|^\*.*\n)+(MAX|MIN)\w*", re.MULTILINE | re.IGNORECASE)
 
 
 def read_mps(lines: Lines) -> Problem:
@@ -66,10 +66,10 @@ def _model(lines: Lines) -> Model:
         )
     import highspy
 
-    if not re.search(r"^\s*ENDATA", lines.text, re.MULTILINE | re.IGNORECASE):
+    if not re.search(r"^[ \t]*ENDATA", lines.text, re.MULTILINE | re.IGNORECASE):
         raise FormatError(f"{lines.path}: the file ends without ENDATA; is it empty or truncated?")
     highs, log = highspy.Highs(), list[str]()
-    for name, value in _OPTIONS.items():
+    for name, value in ({"log_to_console": False} | _OPTIONS).items():
         highs.setOptionValue(name, value)
     highs.cbLogging.subscribe(lambda event: log.append(event.message.strip()))
     # It reads only plain text from a file, which it knows by its suffix.
