@@ -48,7 +48,8 @@ class _Pass(NamedTuple):
         left, retries = jnp.maximum(1 - alpha, 0), is_first & is_worse
         gamma = select(is_affine, left * jnp.minimum(left**2, 1 / 4), self.gamma)  # section 7
         gamma = jnp.maximum(gamma, target.least_gamma)
-        weight = jnp.where(retries, (1 - left) / 2, 1)
+        # The corrector is that of the affine direction, from which a step that centres is far.
+        weight = jnp.where(retries, (1 - left) / 2, 1) * (target.least_gamma == 0)
         again = is_affine | retries | gains & (self.number < correctors) & (alpha < _LONG_STEP)
         return _Pass(d, alpha, progress * ~retries, gamma, weight, self.number + 1, again)
 
