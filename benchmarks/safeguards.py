@@ -47,6 +47,7 @@ SAFEGUARDS = {
     "least tau": ("verdict._LEAST_TAU", 15),
     "componentwise error": ("verdict._COMPONENTWISE", 0),
     "certificates by entries": ("stopping.holds_by_entries", jnp.logical_or),
+    "rounding of a certificate": ("certificates.epsilon", lambda is_off, eps: eps * ~is_off),
     "noise in A": ("certificates._NEGLIGIBLE", 0),
     "floor": ("targets._FLOOR", 0.87),
     "vanishing floor": ("targets._VANISHING_FLOOR", 15),

@@ -111,9 +111,11 @@ def linearise(
     dual, primal = select(is_shifted, r[:2], (c * w.tau, -b * w.tau))
     column = dual, select(is_shifted, scaled_primal - scaled_s - scaled_z, W.mv(primal))
     response = factorisation.once(column)
-    # The third equation of the model, rewritten with the first two so that nothing cancels.
-    row = r.dual - A.rmv(z), scaled_s - scaled_primal
-    along_w = inner(r[:2], (w.x, -w.z)) + 2 * sz
-    pivot = slope + jnp.maximum(inner(row, response) + z @ primal - sz + ~is_shifted * along_w, 0)
+    # The third equation of the model, rewritten with the first so that nothing cancels. Near a
+    # solution the rows of Zero join in; near a certificate their errors would swamp tau kappa.
+    z = select(is_shifted, z, w.z)
+    row = select(is_shifted, r.dual - A.rmv(z), dual + r.Px), scaled_s - scaled_primal
+    corner = select(is_shifted, z @ primal - sz, w.x @ row[0])
+    pivot = slope + jnp.maximum(inner(row, response) + corner, 0)
     border = Border(column, response, (row[0] / pivot, row[1] / pivot), -(z @ r.primal) / pivot)
     return Newton(w, r, W, factorisation, border, accuracy, scaled_z, primal, slope, pivot)

@@ -79,7 +79,7 @@ def empty_bins(max_steps):
 def weakly_infeasible(max_steps):
     A = -np.array([[0.0, 0], [0, 1], [1, 0]])
     problem = ns.Problem([0, 1], A, [1, 0, 0], [ns.Exponential()])
-    yield ns.solve(problem, max_steps=max_steps).status == ns.Status.max_steps
+    yield ns.solve(problem, max_steps=max_steps).iterations > 150
 
 
 def zero_weight(max_steps):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import softmax_cost, softmax_problem
+from helpers import ROOT, python, softmax_cost, softmax_problem
 from on_xla import compare, exported
 from problems import load, reference
 
@@ -87,9 +87,16 @@ def test_the_first_accepted_trial_is_found_at_once_or_in_turn(root):
     assert list(jax.vmap(search)(np.array([5, 2.5, 1.5, 0.5]))) == [9, 4, 1, 0]
 
 
+LAYER = """
+from on_xla import compare
+status, centred, errors, *_ = compare("entropy", batch=4, x64=True)
+assert not status.any() and centred.all() and errors.max() < 1e-6, errors
+"""
+
+
 def test_a_layer_has_the_engines_gradients():
-    status, centred, errors, *_ = compare("entropy", batch=4, x64=True)
-    assert not status.any() and centred.all() and errors.max() < 1e-6
+    result = python("-c", LAYER, env={"XLA_FLAGS": "", "PYTHONPATH": str(ROOT / "benchmarks")})
+    assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.long
@@ -115,6 +122,7 @@ def test_the_softmax_jacobian_in_32_bits():
     np.testing.assert_allclose(jacobian, jax.vmap(jax.jacrev(jax.nn.softmax))(q), atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_benchmark_file(data, xla):
     solution = ns.solve(load(path := data / "exp" / "gp_dave_1.cbf.gz"))
     assert solution.status == ns.Status.optimal
