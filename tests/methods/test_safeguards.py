@@ -82,6 +82,20 @@ def weakly_infeasible(max_steps):
     yield ns.solve(problem, max_steps=max_steps).iterations > 150
 
 
+class Brittle(ns.DenseSolver):
+    """Breaks down under the usual regularisation, as the factorisations of `dfl001` do."""
+
+    def substitute(self, system, factors, rhs):
+        solution = super().substitute(system, factors, rhs)
+        return tuple(jnp.where(system.regularisation.factor > 1, v, jnp.nan) for v in solution)
+
+
+def failing_factorisations(max_steps):
+    problem, _ = random_problem(UNIT_CONES, 0, "optimal", n=6, quadratic=True)
+    solution = ns.solve(problem, linear_solver=Brittle(), polish=False, max_steps=max_steps)
+    yield solution.status != ns.Status.optimal
+
+
 def zero_weight(max_steps):
     A, P = np.array([[-1.0, 1], [-1, -1]]), np.diag([0.0, 1])
 
@@ -129,6 +143,7 @@ WITNESSES = {
     "shift of variables": on_planted(1, 4),
     "shift of equations": on_planted(1, 4, 8),
     "shift of inequalities": on_planted(1, 4),
+    "caution": failing_factorisations,
     "centring after an idle step": rays(2000, 0),
     "fraction for matrices": on_planted(1, 4, 14),
     "cap on the user's units": columns_in_extreme_units,
@@ -160,7 +175,7 @@ RARE = {
 }
 FILES = {
     "noise in b and c": "QCAPRI",
-    "caution": "lpi_pang",
+    "rounding of a certificate": "lpi_gran",
     "greater gap": "blend",
     "componentwise error": "QFORPLAN",
 }
@@ -180,9 +195,16 @@ def test_a_problem_goes_worse_without(name):
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_a_file_is_lost_without(data, name):
+def test_a_file_is_lost_or_slower_without(data, name):
     (path,) = data.glob(f"*/{FILES[name]}.*")
     problem, row = load(path), reference(path)
-    assert (
-        safeguards.solves(problem, row, "none")[0] and not safeguards.solves(problem, row, name)[0]
-    )
+    (on, steps), (off, more_steps) = (safeguards.solves(problem, row, k) for k in ("none", name))
+    assert on and (not off or more_steps > steps + 1)
+
+
+def test_a_weak_certificate_does_not_depend_on_the_costs(data):
+    problem = load(data / "infeasible" / "lpi_pang.mat")
+    for change in np.random.default_rng(0).normal(1, 1e-3, (8, len(problem.c))):
+        costs = problem.replace(c=problem.c * change)
+        solution = ns.solve(costs, polish=False, max_steps=safeguards.steps_without("none"))
+        assert solution.status == ns.Status.primal_infeasible

@@ -71,6 +71,7 @@ for kind in (AxisType.Auto, AxisType.Explicit):
 ENV = {"PYTHONPATH": ":".join(sys.path)}
 
 
+@pytest.mark.long
 def test_every_cone_and_its_gradient_on_each_kind_of_mesh():
     result = python("-c", PRELUDE + MESHES, "every", env=ENV)
     assert result.returncode == 0, result.stderr

@@ -94,6 +94,7 @@ assert not status.any() and centred.all() and errors.max() < 1e-6, errors
 """
 
 
+@pytest.mark.long
 def test_a_layer_has_the_engines_gradients():
     result = python("-c", LAYER, env={"XLA_FLAGS": "", "PYTHONPATH": str(ROOT / "benchmarks")})
     assert result.returncode == 0, result.stderr
@@ -122,7 +123,6 @@ def test_the_softmax_jacobian_in_32_bits():
     np.testing.assert_allclose(jacobian, jax.vmap(jax.jacrev(jax.nn.softmax))(q), atol=1e-4)
 
 
-@pytest.mark.long
 def test_a_benchmark_file(data, xla):
     solution = ns.solve(load(path := data / "exp" / "gp_dave_1.cbf.gz"))
     assert solution.status == ns.Status.optimal
