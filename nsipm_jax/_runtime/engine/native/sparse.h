@@ -290,7 +290,8 @@ class Solving {
     T* __restrict const y = x, * const dots = sums + plan.tallest + kLanes;
     for (Size i = task.row_copies.first; i < task.row_copies.last; ++i) y[i] = y[plan.original(i)];
     const Span<Block> supernodes = task.supernodes.of(plan.supernodes);
-    for (const Block* b = supernodes.last; b-- > supernodes.first;) {
+    for (const Block* b = supernodes.last; b > supernodes.first;) {
+      --b;
       T* const own = y + b->first;
       const Word* rows = plan.row.data() + b->rows;
       const Columns<T> all{values + b->values, b->width, b->stride};
@@ -317,7 +318,8 @@ class Solving {
     const T* column = values + task.thin_end.values;
     const Word* rows = plan.row.data() + task.thin_end.rows;
     Size j = task.thin_end.column;
-    for (const Plan::Group* group = groups.last; group-- > groups.first;)
+    for (const Plan::Group* group = groups.last; group > groups.first;) {
+      --group;
       with_length(group->length, [&](auto length) __attribute__((always_inline)) {
         for (const Size first = j - group->count; j > first;) {
           --j, column -= 1 + length, rows -= length;
@@ -326,6 +328,7 @@ class Solving {
           y[j] = subtract_product(y[j], *column, sum);
         }
       });
+    }
   }
 
  private:
