@@ -132,6 +132,6 @@ class EngineHook(BuildHookInterface):
 if __name__ == "__main__":
     if sys.argv[1:]:
         checks = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
-        compile_engine(sys.argv[1], ["-O1", "-g1", "-march=native", *checks], ["baseline"])
+        compile_engine(sys.argv[1], ["-O0", "-g1", "-march=native", *checks], ["baseline"])
     else:
         compile_engine(NATIVE)

@@ -12,7 +12,7 @@ NSIPM_NATIVE=0 .venv/bin/pytest -q --dist load tests/test_models.py tests/cones/
   -k 'nearest_correlation or hermitian_projections or matrix_completion'
 NSIPM_NATIVE=0 .venv/bin/pytest -q --dist load tests/program/test_as_written.py tests/prepare/test_means.py
 
-PYTHONPATH="$PWD/build/lowest" .venv/bin/pytest -q
+PYTHONPATH="$PWD/build/lowest" .venv/bin/pytest -q -p no:platformdirs
 .venv/bin/pip install --quiet --target build/torch "torch==$(grep -oP 'torch>=\K[0-9.]+' pyproject.toml)"
 PYTHONPATH="$PWD/build/torch" .venv/bin/pytest -q tests/torch
 

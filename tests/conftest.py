@@ -9,7 +9,8 @@ import pytest
 # What XLA compiles here is tiny, so it is done cheaply. Tests of the solver on XLA that
 # depend on its rounding or its kernels run in processes with its defaults.
 FAST_FLAGS = (
-    "--xla_backend_optimization_level=0 --xla_disable_hlo_passes="
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_disable_hlo_passes="
     "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
 )
 if importlib.metadata.version("jaxlib").startswith("0.10."):

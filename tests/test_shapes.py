@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 from helpers import python
 
 CHECKED = """
@@ -29,6 +30,7 @@ assert not ns.solve(problem, ns.SkajaaYe(), warm_start=start, smoothing=0.1).sta
 """
 
 
+@pytest.mark.long
 def test_annotations_hold_on_small_problems():
     result = python("-c", CHECKED, env={"PYTHONPATH": ":".join(sys.path)})
     assert result.returncode == 0, result.stderr[-3000:]
