@@ -161,6 +161,7 @@ def test_derivatives_of_maximisers_at_a_multiple_of_the_identity(cone, solution)
     )
 
 
+@pytest.mark.long
 def test_derivatives_of_a_gibbs_state():
     """Minimising tr X (log X - log Y) + tr X M over X gives exp(log Y - M - 1)."""
     cone, random = ns.QuantumRelativeEntropy(2), np.random.default_rng(0)

@@ -144,7 +144,6 @@ WITNESSES = {
     "shift of equations": on_planted(1, 4, 8),
     "shift of inequalities": on_planted(1, 4),
     "caution": failing_factorisations,
-    "centring after an idle step": rays(2000, 0),
     "fraction for matrices": on_planted(1, 4, 14),
     "cap on the user's units": columns_in_extreme_units,
     "cap on the units of a ray": rays(30, 6, 1e-6, 1e6),
@@ -152,10 +151,8 @@ WITNESSES = {
     "certificates by entries": on_planted(1, 5),
     "noise in A": on_planted(3, 8),
     "floor": on_planted(1, 4),
-    "vanishing floor": on_planted(1, 8, 10),
     "last floor": on_planted(3, 10, 12, 15),
     "fraction for centring": on_planted(1, 2, 5, 10),
-    "noisy proximity": on_planted(1, 10, 12),
     "probe": on_planted(1),
     "drift": on_planted(3, 1),
     "overshoot": steps_on_planted(1, *range(10)),
@@ -163,8 +160,11 @@ WITNESSES = {
     "forced zeros": empty_bins,
     "zero weights": zero_weight,
 }
-# One planted problem in a thousand needs each of these, and which one can depend on the BLAS.
+# Only one problem in several hundred needs each of these, and which one can depend on the BLAS.
 RARE = {
+    "centring after an idle step": rays(2000, 0),
+    "vanishing floor": on_planted(1, 8, 10),
+    "noisy proximity": on_planted(1, 10, 12),
     "least-norm x": on_planted(13, 14),
     "retry of the corrector": on_planted(4, 13, 16, 10, 25, 26),
     "rounding of the objective": on_planted(24),

@@ -210,7 +210,7 @@ def test_planted_problems(structure):
     assert verdicts.count("right") >= 30
 
 
-@pytest.mark.parametrize("structure", [0, 13])
+@pytest.mark.parametrize("structure", [0, pytest.param(13, marks=pytest.mark.long)])
 def test_planted_problems_with_the_habits_of_real_models(structure):
     form = planted.structure(structure, wide=True, habits=True)
     verdicts = [claims.ours(form, planted.case(form, seed)) for seed in range(100)]

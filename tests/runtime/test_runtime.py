@@ -97,6 +97,7 @@ def test_xla_takes_over_for_a_primitive_that_the_engine_lacks(capsys):
     assert "Running on XLA, since the engine lacks `bessel_i0e`." in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_xla_has_the_log_and_the_clock(xla, capsys):
     problem, _ = planted([ns.Nonnegative(4)], 0, sparse=False)
     solve = jax.vmap(lambda limit: ns.solve(problem, verbose=True, time_limit=limit))

@@ -16,7 +16,11 @@ from nsipm_jax._runtime.control import first_accepted, hinted
 from nsipm_jax._runtime.rewrite import Context, through
 
 
-@pytest.mark.parametrize("solver", [ns.DenseSolver(), ns.SparseSolver()], ids=["dense", "sparse"])
+@pytest.mark.parametrize(
+    "solver",
+    [pytest.param(ns.DenseSolver(), marks=pytest.mark.long), ns.SparseSolver()],
+    ids=["dense", "sparse"],
+)
 def test_a_batch_of_gradients_for_cuda_has_no_callback_no_loop_over_items_and_full_precision(
     solver,
 ):
@@ -123,6 +127,7 @@ def test_the_softmax_jacobian_in_32_bits():
     np.testing.assert_allclose(jacobian, jax.vmap(jax.jacrev(jax.nn.softmax))(q), atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_benchmark_file(data, xla):
     solution = ns.solve(load(path := data / "exp" / "gp_dave_1.cbf.gz"))
     assert solution.status == ns.Status.optimal
