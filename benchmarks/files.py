@@ -94,6 +94,7 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     os.environ["NSIPM_CACHE_SIZE"] = "0"  # set-up is timed from nothing
+    os.environ["NSIPM_PADDING"] = "0"  # as in a new process, no file shares an earlier one's frame
     names = "nsipm", *args.peers
     print(
         "| file | set-up, s "

@@ -64,7 +64,7 @@ def row(family, results):
 
 
 def profile(results, path):
-    _, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained", sharey=True)
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained", sharey=True)
     for ax, is_large in zip(axes, (True, False), strict=True):
         chosen = [r for r in results if (r["nnz"] >= LARGE) == is_large]
         times = np.array([[seconds(r, name) for name in SOLVERS] for r in chosen])
@@ -80,7 +80,7 @@ def profile(results, path):
         )
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("share of files solved")
-    axes[0].legend(loc="lower right")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
     plt.savefig(path, dpi=110)
 
 
