@@ -17,8 +17,9 @@ from .targets import WELL_ABOVE, Target
 MOST_POLISHING_STEPS = 60
 _MARGIN = 0.999  # of the tolerance, since the last check rounds differently
 _COMPONENTWISE, _DRIFT = 0.625, 0.75  # the bounds on these are the tolerance to these powers
-_DERIVATIVE_ERROR = 3e-4  # by the probe. The manual promises 2e-3, since a probe can be lucky
-_SLACK = 2  # times those two bounds, within which a point that can go no lower is still centred
+_DERIVATIVE_ERROR = 1e-4  # by the probe. The manual promises 2e-3, since a probe can be lucky
+# Within these multiples of their bounds, a point that can go no lower is still centred.
+_DERIVATIVE_SLACK, _DRIFT_SLACK = 5, 2
 _OVERSHOOT = 10  # mu is lowered this much further than the probe calls for, to spare another
 _CENTRAL, _NOISY = 5e-3, 0.1  # a proximity; and one that will do once it has stopped halving
 _PATIENCE, _GAIN = 6, 0.95  # steps in which neither the error nor mu falls to that share
@@ -41,9 +42,8 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     best = select(is_best & (is_centred | (phase != Phase.SMOOTHING)), new, old)
     mu = select(target.frees_tau, task.model.mu(w), target.mu)
     is_near = best.distances.optimal <= _MARGIN * task.loose_tol
-    falling = select(
-        is_near & ~is_optimal, infinity(), mu
-    )  # only the errors can then make progress
+    # So near the tolerance, a free tau can lower mu for ever, and only the errors show progress.
+    falling = select(is_near & ~is_optimal & target.frees_tau, infinity(), mu)
     falling = select(phase == Phase.SMOOTHING, new.distances.optimal, falling)
     progress = _progress(state.progress, target, step, new.error, falling)
     counts = Counts(
@@ -119,9 +119,9 @@ def _graded(
     )
     if task.options.polish and newton is not None:
         found = when(is_probed, lambda: probe(model, newton, state.r, w), lambda: unknown)
-    bound, drift = _SLACK * _DERIVATIVE_ERROR, found.drift / tol**_DRIFT
+    bound, drift = _DERIVATIVE_SLACK * _DERIVATIVE_ERROR, found.drift / tol**_DRIFT
     is_sound = (found.rounding <= bound) & (state.phase != Phase.STRAINING)
-    is_centred = is_sound & (found.error <= bound) & (drift <= _SLACK)
+    is_centred = is_sound & (found.error <= bound) & (drift <= _DRIFT_SLACK)
     is_centred |= smooths & is_resolved & is_central
     can_improve = is_sound & ~found.is_degenerate & ~target.is_at_floor
 

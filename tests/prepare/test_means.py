@@ -39,6 +39,14 @@ def test_the_solution_is_that_of_the_whole_cone_and_starts_another_solve(is_dual
     assert again.status == ns.Status.optimal and again.iterations < tree.iterations / 2
 
 
+def test_polishing_is_not_given_up_while_short_steps_lower_mu():
+    """The whole dual cone reaches the tolerance far from the central path."""
+    for shares in np.random.default_rng(0).dirichlet([5] * SIZE, 20):
+        solution = ns.solve(budget(shares, PRICES, is_dual=True), presolve=False)
+        assert solution.centred
+        np.testing.assert_allclose(solution.x[:-1], shares / PRICES, rtol=1e-6)
+
+
 def test_the_derivative_in_the_exponents():
     def goods(logits):
         return ns.solve(budget(jax.nn.softmax(logits), PRICES)).x[:-1]

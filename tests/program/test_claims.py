@@ -218,6 +218,13 @@ def test_planted_problems_with_the_habits_of_real_models(structure):
     assert verdicts.count("right") >= 70
 
 
+def test_a_lucky_probe_hides_no_error():
+    """These ties have ten times the error that the probe finds."""
+    form = planted.structure(2015, wide=True, habits=True)
+    for seed in 2015049, 2015127:
+        assert claims.ours(form, planted.case(form, seed)) == "right"
+
+
 @pytest.mark.parametrize("seed", [7746, 11282, 16108])
 def test_rounding_that_swamps_a_part_or_the_objective_makes_no_claim(seed):
     form = planted.structure(seed // 100)
