@@ -14,6 +14,7 @@ from .phases import Verdict
 from .search import is_interior
 from .state import RUNNING, Grade, Graded, State, Task
 from .stopping import errors
+from .verdict import MOST_POLISHING_STEPS
 
 _UNEVEN = 1e5  # a block this far above the least sizes can push x off, though all errors are small
 _ROUGH = 0.56  # the drift must then be at most the tolerance to this power
@@ -40,7 +41,8 @@ def outcome_of(task: Task, last: State, ray: Graded, given: Count) -> Outcome:
     # If the search for a feasible point broke down, nobody knows which side to blame.
     ray_stands = (ray.distances[unbounded] <= tol) & (last.verdict != Verdict.STUCK)
     ray_stands &= ~(best[infeasible] <= task.loose_tol)
-    is_cut_short = (last.verdict == Verdict.LIMIT) & (last.counts.centring_steps == 0)
+    is_cut_short = last.verdict == Verdict.LIMIT
+    is_cut_short &= last.counts.centring_steps < MOST_POLISHING_STEPS
     endings = [
         (ray_stands, unbounded),
         (select(task.smoothing > 0, grade == Grade.CENTRED, is_optimal), Status.optimal),

@@ -58,7 +58,7 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
     is_enough = excess <= 1 if task.options.polish else is_resolved
     is_enough = select(task.smoothing > 0, is_centred, is_enough)
     is_enough = select(phase == Phase.SEEKING, is_optimal | is_unbounded, is_enough)
-    is_out = ~polished & ~is_resolved & (is_late | (counts.iterations >= task.goal.max_steps))
+    is_out = ~polished & ~is_resolved & (counts.iterations >= task.goal.max_steps)
     is_stuck = (progress.idle >= _PATIENCE) & (polished | ~is_resolved)
     # A drift that a lower mu hardly changed is the push of the blocks that their floors hold.
     is_pushed = jnp.maximum(new.error / old.error, old.error / new.error) < _OVERSHOOT
@@ -68,7 +68,7 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
         Verdict.FINISHED: is_infeasible | is_enough,
         Verdict.RAY: is_unbounded,
         Verdict.UNSMOOTHED: is_optimal & (task.smoothing > 0) & (phase != Phase.SMOOTHING),
-        Verdict.LIMIT: is_out | (counts.centring_steps >= MOST_POLISHING_STEPS),
+        Verdict.LIMIT: is_out | is_late | (counts.centring_steps >= MOST_POLISHING_STEPS),
         Verdict.STUCK_NEAR: is_stuck & is_near,
         Verdict.STUCK: is_stuck | (phase == Phase.DIRECT) & ~is_optimal,
         Verdict.FAR: ~is_optimal,

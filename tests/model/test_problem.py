@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import assert_status, python
+from helpers import ROOT, assert_status, python
 from jax.experimental.sparse import BCOO
 
 import nsipm_jax as ns
@@ -138,6 +138,16 @@ def test_the_table_and_the_clock(capsys):
     assert first.startswith("Running on") and len(table) == solution.iterations + 2
     stopped = ns.solve(problem, verbose=True, time_limit=0)
     assert stopped.status == ns.Status.time_limit and stopped.iterations == 1
+
+
+@pytest.mark.parametrize(("smoothing", "status"), [(0.0, "optimal"), (1e-3, "time_limit")])
+def test_the_time_limit_ends_polishing_and_smoothing(smoothing, status):
+    problem = ns.read(ROOT / "examples" / "dice.cbf")
+    # From this start the first iteration, which always runs, meets the tolerance.
+    options = {"tol": 1e-3, "smoothing": smoothing, "warm_start": ns.solve(problem)}
+    late, timely = (ns.solve(problem, time_limit=limit, **options) for limit in (0.0, 1e3))
+    assert timely.centred and not late.centred
+    assert late.status == ns.Status[status] and late.centring_steps < timely.centring_steps
 
 
 def test_the_standard_form_gives_the_papers_variables():
