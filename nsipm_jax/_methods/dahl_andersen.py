@@ -81,7 +81,9 @@ class DahlAndersen(Method):
     def _step(self, model: Embedding, w: Point, r: Residuals, target: Target) -> Step:
         cones, (mu, goals, frees_tau, lowers, *_), zero = model.cones, target, jnp.zeros(())
         W, own = cones.factor(self._scaling, w.s, w.z), cones.own_mu(w.s, w.z) + cones.is_equation
-        newton = linearise(model, w, r, W, mu, w.tau * w.kappa)
+        # To centre a block, the solves must be accurate beside its own mu, however small that is.
+        finest_mu = jnp.where(lowers, mu, jnp.minimum(mu, own.min(initial=jnp.inf)))
+        newton = linearise(model, w, r, W, finest_mu, w.tau * w.kappa)
         # Found so, v~ shares the rounding errors of v, and they cancel in (57).
         v, deviation = newton.scaled_z, cones.off_centre(W, w.s, w.z, cones.local_mu(w.s, w.z))
         v_tilde = (v - deviation) / own
