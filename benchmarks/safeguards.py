@@ -41,7 +41,6 @@ SAFEGUARDS = {
     "centring after an idle step": ("loop._IDLE_GAMMA", 0),
     "fraction for matrices": ("dahl_andersen._MATRIX_FRACTION", 0.99),
     "greater gap": ("stopping._GREATER_GAP", HUGE),
-    "cap on the user's units": ("stopping._MOST_STRICTER", HUGE),
     "cap on the units of a ray": ("stopping._MOST_STRICTER_RAY", HUGE),
     "rounding of the objective": ("stopping._NOISE", 0),
     "least tau": ("verdict._LEAST_TAU", 15),

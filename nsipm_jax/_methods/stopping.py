@@ -20,8 +20,7 @@ from .targets import block_sizes
 _GREATER_GAP = 10  # the paper takes the lesser of two gaps; the greater may be this much more
 _MOST_TIGHTENING = 100  # of the gap, by an offset that cancels most of the objective
 _SCALED_UNIT = 10  # about the norm of the scaled b and c, whose typical entry is one
-_MOST_STRICTER = 1e7  # than ours, that the user's units count; beyond that lies only rounding
-_MOST_STRICTER_RAY = 1e5  # likewise; the last check takes what is left for rounding
+_MOST_STRICTER_RAY = 1e5  # than ours, that the user's units count; beyond that lies only rounding
 _NOISE = 1e-4  # of the objective's rounding error counts as gap, or a far point would pass
 
 
@@ -82,7 +81,7 @@ def distances(
     shown, own_gap = units.objectives(data, w, r), _gap(w, r)
     user, (Atz, Ax_s) = _errors(w, r, units, shown, own_gap), ray_residuals(data, w, r)
     residual = max_norm(r.primal, r.dual) / (_SCALED_UNIT * w.tau)
-    residual = jnp.clip(jnp.maximum(user.primal, user.dual), residual, _MOST_STRICTER * residual)
+    residual = jnp.maximum(residual, jnp.maximum(user.primal, user.dual))
     objectives = [v * primal * dual - data.constant for v in shown]
     size = jnp.maximum(1 / _SCALED_UNIT, jnp.minimum(*map(jnp.abs, objectives)))
     noise = _NOISE * epsilon() * (jnp.abs(w.x) @ sizes.cols + jnp.abs(w.z) @ sizes.rows) / w.tau**2

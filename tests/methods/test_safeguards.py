@@ -130,14 +130,6 @@ def rays(count, spread, objective=1, rhs=1):
     return harm
 
 
-def columns_in_extreme_units(max_steps):
-    for seed in range(200):
-        problem, _ = random_problem(UNIT_CONES, seed, "optimal", n=6, quadratic=True)
-        cols = 10 ** np.random.default_rng(seed).uniform(-15, 15, 6)
-        problem = in_other_units(problem.replace(c=np.zeros(6)), np.ones(14), cols)
-        yield ns.solve(problem, max_steps=max_steps).status != ns.Status.optimal
-
-
 WITNESSES = {
     "dropping rounding errors": on_planted(1, 4, 8),
     "shift of variables": on_planted(1, 4),
@@ -145,7 +137,6 @@ WITNESSES = {
     "shift of inequalities": on_planted(1, 4),
     "caution": failing_factorisations,
     "fraction for matrices": on_planted(1, 4, 14),
-    "cap on the user's units": columns_in_extreme_units,
     "cap on the units of a ray": rays(30, 6, 1e-6, 1e6),
     "least tau": weakly_infeasible,
     "certificates by entries": on_planted(1, 5),
@@ -200,6 +191,15 @@ def test_a_file_is_lost_or_slower_without(data, name):
     problem, row = load(path), reference(path)
     (on, steps), (off, more_steps) = (safeguards.solves(problem, row, k) for k in ("none", name))
     assert on and (not off or more_steps > steps + 1)
+
+
+def test_columns_in_extreme_units_need_no_safeguard():
+    for seed in range(50):
+        problem, _ = random_problem(UNIT_CONES, seed, "optimal", n=6, quadratic=True)
+        cols = 10 ** np.random.default_rng(seed).uniform(-15, 15, 6)
+        problem = in_other_units(problem.replace(c=np.zeros(6)), np.ones(14), cols)
+        solution = ns.solve(problem, max_steps=safeguards.steps_without("none"))
+        assert solution.status == ns.Status.optimal
 
 
 def test_a_weak_certificate_does_not_depend_on_the_costs(data):
