@@ -37,7 +37,6 @@ SAFEGUARDS = {
     "shift of inequalities": ("directions._INEQUALITIES", 0),
     "least-norm x": ("directions._X_CANCELLATION", HUGE),
     "caution": ("verdict._MORE_CAUTION", 1),
-    "retry of the corrector": ("dahl_andersen._SHORTFALL", 0),
     "centring after an idle step": ("loop._IDLE_GAMMA", 0),
     "fraction for matrices": ("dahl_andersen._MATRIX_FRACTION", 0.99),
     "greater gap": ("stopping._GREATER_GAP", HUGE),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.factors import CONDENSED, Factor
-from .._algebra.types import Count, Flag, Scalar
+from .._algebra.types import Count, Flag, Scalar, Truth
 from .._algebra.vectors import Vector, max_norm, select, when
 from .._cones.base import Cone
 from .._linalg.solver import affordable_solves
@@ -22,7 +22,6 @@ from .targets import Target
 _BETA = 1e-6  # the paper's, of the neighbourhood (17)
 # Of the step to the boundary. An eigenvalue left near zero by a short step would block the next.
 _FRACTION, _CENTRING_FRACTION, _MATRIX_FRACTION = 0.99, 0.8, 0.9
-_SHORTFALL = 0.3  # with less of the affine direction's progress, the corrector has done harm
 _LONG_STEP, _LEAST_GAIN = 0.9, 0.05  # either ends the repeated correctors
 _WARM_CORRECTORS = 4  # a warm start is off centre, where they gain the most
 
@@ -34,7 +33,6 @@ class _Pass(NamedTuple):
     alpha: Scalar  # the step to the boundary along it
     progress: Scalar  # the share of mu that such a step removes
     gamma: Scalar  # for the next pass
-    weight: Scalar  # of its corrector
     number: Count
     going: Flag
 
@@ -42,16 +40,14 @@ class _Pass(NamedTuple):
         lowers = target.lowers
         is_affine, is_first = self.number == 0, (self.number == 1) & lowers
         progress = alpha * (1 - self.gamma * lowers)
-        is_worse = progress < self.progress * jnp.where(is_first, _SHORTFALL, 1)
+        is_worse = ~is_first & (progress < self.progress)
         gains = is_first | (progress - self.progress > _LEAST_GAIN * (1 - self.progress))
         d, alpha, progress = select(is_worse, self[:3], (d, alpha, progress))
-        left, retries = jnp.maximum(1 - alpha, 0), is_first & is_worse
+        left = jnp.maximum(1 - alpha, 0)
         gamma = select(is_affine, left * jnp.minimum(left**2, 1 / 4), self.gamma)  # section 7
         gamma = jnp.maximum(gamma, target.least_gamma)
-        # The corrector is that of the affine direction, from which a step that centres is far.
-        weight = jnp.where(retries, (1 - left) / 2, 1) * (target.least_gamma == 0)
-        again = is_affine | retries | gains & (self.number < correctors) & (alpha < _LONG_STEP)
-        return _Pass(d, alpha, progress * ~retries, gamma, weight, self.number + 1, again)
+        again = is_affine | gains & (self.number < correctors) & (alpha < _LONG_STEP)
+        return _Pass(d, alpha, progress, gamma, self.number + 1, again)
 
 
 class DahlAndersen(Method):
@@ -88,17 +84,18 @@ class DahlAndersen(Method):
         v, deviation = newton.scaled_z, cones.off_centre(W, w.s, w.z, cones.local_mu(w.s, w.z))
         v_tilde = (v - deviation) / own
 
-        def combined(gamma: Scalar, weight: Scalar, a: Point) -> Point:
-            """(57), with `weight` times the corrector of the direction `a`."""
+        def combined(gamma: Scalar, a: Point, corrects: Truth) -> Point:
+            """(57), with the corrector of the direction `a`."""
             gamma_mu = jnp.maximum(gamma * mu * lowers, goals)
-            corrects = self.corrector and weight > 0
             eta = when(corrects, lambda: cones.correction(W, w.s, w.z, a.s, a.z), lambda: 0 * v)
-            product = gamma * mu - w.kappa * w.tau - corrects * weight * a.tau * a.kappa
-            centrality = gamma_mu * v_tilde - v - weight * eta
+            product = gamma * mu - w.kappa * w.tau - corrects * a.tau * a.kappa
+            centrality = gamma_mu * v_tilde - v - eta
             return newton.direction(1 - gamma, centrality, product * lowers, frees_tau)
 
         def attempt(last: _Pass) -> _Pass:
-            d = combined(last.gamma, last.weight, last.best)
+            # The corrector is that of the affine direction, from which a step that centres is far.
+            corrects = self.corrector and (last.number > 0) & (target.least_gamma == 0)
+            d = combined(last.gamma, last.best, corrects)
             return last.after(d, step_to_boundary(cones, w, d, 1 / fraction), target, correctors)
 
         def in_neighbourhood(alpha: Scalar) -> Flag:
@@ -115,7 +112,7 @@ class DahlAndersen(Method):
         correctors = jnp.asarray(self.corrector * (self.max_correctors or usual))
         fraction = jnp.where(lowers, _FRACTION, _CENTRING_FRACTION)
         nowhere = jax.tree.map(jnp.zeros_like, w)
-        first = _Pass(nowhere, zero, zero, zero, zero, jnp.array(0), jnp.array(True))
+        first = _Pass(nowhere, zero, zero, zero, jnp.array(0), jnp.array(True))
         found = jax.lax.while_loop(lambda last: hinted(last.going, usual=2), attempt, first)
         if any(blocks.form in CONDENSED for blocks in cones.layout):
             bonus = (_FRACTION - _MATRIX_FRACTION) * jnp.minimum(found.alpha, 1) ** 4

@@ -157,7 +157,6 @@ RARE = {
     "vanishing floor": on_planted(1, 8, 10),
     "noisy proximity": on_planted(1, 10, 12),
     "least-norm x": on_planted(18, 21, 46, 48, 59),
-    "retry of the corrector": on_planted(28, 63, 71),
     "rounding of the objective": on_planted(24),
     "centring after a short step": on_planted(4, 23, 2, 10, 13, 16),
     "magnification": on_planted(15, 8, 10, 14),
