@@ -16,7 +16,7 @@ from .dualise import Dualisation, find_dualisation
 from .equilibrate import Scales, equilibrate
 from .means import Means, find_means
 from .presolve import find_empty_blocks, find_fixed_variables, find_needless_rows
-from .rotate import find_rotation
+from .rotate import Rotation, find_rotation
 from .slacks import Slacks, find_slacks
 from .stage import Shape, Stage
 from .support import Support
@@ -34,16 +34,19 @@ class Pipeline(NamedTuple):
     def is_dualised(self) -> bool:
         return any(isinstance(stage, Dualisation) for stage in self.stages)
 
-    def crowding(self) -> Float[np.ndarray, " rows"]:
-        """How many of the final rows add up to the same row of the user's as each does."""
-        counts = np.ones(1)
+    def error_growth(self) -> Float[np.ndarray, " rows"]:
+        """The factor by which an error in each final row can grow on its way to the user's rows,
+        where several add up to one."""
+        growth = np.ones(1)
         for stage in self.stages:
-            if isinstance(stage, Means):
-                counts = counts.take(stage.origin, mode="clip")
+            if isinstance(stage, Rotation):
+                growth = np.where(stage.signs == 0, 1, np.sqrt(2)) * growth
+            elif isinstance(stage, Means):
+                growth = growth.take(stage.origin, mode="clip")
             elif isinstance(stage, Terms | Decomposition):
                 own = np.bincount(stage.origin)[stage.origin]
-                counts = np.where(stage.is_summed, own, 1) * counts.take(stage.origin, mode="clip")
-        return counts
+                growth = np.where(stage.is_summed, own, 1) * growth.take(stage.origin, mode="clip")
+        return growth
 
     def suits(self, A: Floats | np.ndarray) -> bool:
         """Whether the entries that the stages divide by are all nonzero."""

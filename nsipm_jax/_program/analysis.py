@@ -80,7 +80,7 @@ class Analysis:
             no_x = Status.dual_infeasible if pipeline.is_dualised else Status.primal_infeasible
             status = jnp.where((status == RUNNING) & first[0].conflicts(), no_x, status)
         prepared = pipeline.run(clean, first)
-        shown = prepared.scales._replace(rows=prepared.scales.rows / pipeline.crowding())
+        shown = prepared.scales._replace(rows=prepared.scales.rows / pipeline.error_growth())
         units = Units(shown, b_size, c_size, offset, -1 if problem.negated else 1)
         if pipeline.is_dualised:
             units = Units(shown, c_size, b_size, -offset, -units.sign)

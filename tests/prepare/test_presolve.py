@@ -76,3 +76,16 @@ def test_a_matrix_variable_is_solved_through_the_dual():
     assert_status(problem, solution, "optimal")
     infeasible = problem.replace(b=-b)
     assert_status(infeasible, run(infeasible)[0], "primal_infeasible")
+
+
+def test_a_ray_meets_the_tolerance_after_its_cone_is_rotated_back():
+    axis = np.eye(6)[0]
+    for seed in range(50, 60):
+        random = np.random.default_rng(seed)
+        A, ray = random.normal(size=(6, 3)), random.normal(size=3)
+        A -= np.outer(A @ ray + axis, ray) / (ray @ ray)
+        problem = ns.Problem(-3 * ray, A, axis + random.normal(size=6) / 10, [ns.SecondOrder(6)])
+        # Some of these lie just above the residual of an iterate.
+        for tol in np.geomspace(1e-8, 1e-6, 30):
+            assert ns.solve(problem, tol=tol).status == ns.Status.dual_infeasible
+    assert "Rotation" in stages(problem)
