@@ -83,7 +83,7 @@ def weakly_infeasible(max_steps):
 
 
 class Brittle(ns.DenseSolver):
-    """Breaks down under the usual regularisation, as the factorisations of `dfl001` do."""
+    """Breaks down under the usual regularisation, as a nearly singular system can."""
 
     def substitute(self, system, factors, rhs):
         solution = super().substitute(system, factors, rhs)
