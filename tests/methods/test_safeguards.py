@@ -193,7 +193,7 @@ def test_a_file_is_lost_or_slower_without(data, name):
 
 
 def test_columns_in_extreme_units_need_no_safeguard():
-    for seed in range(50):
+    for seed in range(200):
         problem, _ = random_problem(UNIT_CONES, seed, "optimal", n=6, quadratic=True)
         cols = 10 ** np.random.default_rng(seed).uniform(-15, 15, 6)
         problem = in_other_units(problem.replace(c=np.zeros(6)), np.ones(14), cols)
