@@ -75,15 +75,16 @@ def builds_for(target):
 
 def compile_engine(folder, extra_flags=(), builds=None, target=None):
     """The libraries, built in `folder` unless they are current."""
-    sources = runpy.run_path(str(NATIVE.with_name("sources.py")))["digest"]()
-    compiler = [*compiler_for(target), *FLAGS.split(), f'-DNSIPM_SOURCES="{sources}"']
+    digest = runpy.run_path(str(NATIVE.with_name("sources.py")))["digest"]
+    compiler = [*compiler_for(target), *FLAGS.split()]
     compiler += [*shlex.split(os.environ.get("CXXFLAGS", "")), *extra_flags]
     # XLA's interface comes with jaxlib, and the library xsimd with Pythran.
     includes = [*headers("jaxlib", "include"), *headers("pythran")]
     Path(folder).mkdir(parents=True, exist_ok=True)
 
     def build(name, source, flags):
-        library, command = Path(folder, f"{name}.so"), [*compiler, *flags.split()]
+        library = Path(folder, f"{name}.so")
+        command = [*compiler, *flags.split(), f'-DNSIPM_SOURCES="{digest(name)}"']
         stamp = library.with_suffix(".stamp")
 
         def state():
@@ -98,8 +99,9 @@ def compile_engine(folder, extra_flags=(), builds=None, target=None):
         return library
 
     jobs = [(f"engine-{name}", "engine.cc", BUILDS[name]) for name in builds or builds_for(target)]
+    jobs += [("support", "support.cc", "-O2"), ("linker", "linker/linker.cc", "-O2")]
     with ThreadPoolExecutor() as pool:
-        return list(pool.map(lambda job: build(*job), [*jobs, ("support", "support.cc", "-O2")]))
+        return list(pool.map(lambda job: build(*job), jobs))
 
 
 def own_tag():

@@ -22,12 +22,12 @@ from ._model.delivery import delivered
 from ._model.inputs import Given, is_traced
 from ._model.problem import Problem, StandardProblem
 from ._model.solution import Report, Solution, StandardSolution
-from ._padding.reuse import padding_for
 from ._program.compiled import program_for
 from ._program.zeros import without_known_zeros
 from ._runtime import fork
 
 THOROUGH = object()  # a value of `polish` that asks for the option `is_thorough`
+NO_GUESS = Triple(*np.zeros((3, 0), np.float32))
 _MOST_RECORDED = 10**7  # steps, whose history takes nearly a gigabyte
 _PLAIN = frozenset([int, float, bool, type(None)])
 
@@ -55,7 +55,7 @@ def solve(  # type: ignore[misc]
     throw: bool = False,
     nan_if_unsolved: bool = False,
 ) -> Solution | StandardSolution:
-    """Solve a conic problem. It is compiled inside, and works under every transformation.
+    """Solve a conic problem. It needs no `jit`, and works under every transformation.
 
     Args:
         problem: A `Problem` or a `StandardProblem`.
@@ -95,19 +95,14 @@ def solve(  # type: ignore[misc]
         polish is THOROUGH,
     )
     if _PLAIN.issuperset(map(type, given)):
-        mode = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-        options, goal = _plain_settings(mode, method, *given)
+        options, goal = _plain_settings(jax.config.jax_enable_x64, method, *given)  # type: ignore[attr-defined]
     else:
-        options, goal = _settings(method, *given)
+        options, goal = settings(method, *given)
 
-    def run(problem: Problem, guess: Triple | None) -> Solution:
-        program = program_for(problem, linear_solver, bool(presolve), goal.smoothing is not None)
-        return program.run(options, problem, problem._structure.cones.rows_on_device, goal, guess)
-
-    guess = None if warm_start is None else checked_guess(warm_start, problem)
+    guess = NO_GUESS if warm_start is None else checked_guess(warm_start, problem)
     problem = without_known_zeros(problem) if linear_solver is None else problem
-    padding = padding_for(problem)
-    solution = padding.around(run, problem, guess) if padding else run(problem, guess)
+    program = program_for(problem, linear_solver, bool(presolve), goal.smoothing is not None)
+    solution = program.run(options, problem, goal, guess)
     solution, _ = delivered(solution, throw=throw, nan_if_unsolved=nan_if_unsolved)
     return in_form_of(original, solution)
 
@@ -127,16 +122,16 @@ def _check_kind(name: str, value: object, kind: type | UnionType, example: str) 
         raise TypeError(f"{name} must be {example}, not {value!r}")
 
 
-def _settings(
-    method: Method | None,
-    tol: ArrayLike,
-    max_steps: Given,
-    smoothing: ArrayLike,
-    time_limit: float | None,
-    polish: bool,
-    verbose: bool,
-    history: bool,
-    is_thorough: bool,
+def settings(
+    method: Method | None = None,
+    tol: ArrayLike = 1e-8,
+    max_steps: Given = 200,
+    smoothing: ArrayLike = 0.0,
+    time_limit: float | None = None,
+    polish: bool = True,
+    verbose: bool = False,
+    history: bool = False,
+    is_thorough: bool = False,
 ) -> tuple[Options, Goal]:
     if not is_traced(max_steps) and not (
         isinstance(max_steps, numbers.Integral) and int(max_steps) >= 0
@@ -150,20 +145,18 @@ def _settings(
     smoothed = is_traced(smoothing) or np.any(smoothing != 0)
     goal = Goal(
         _setting("tol", tol, positive=True),
-        max_steps if is_traced(max_steps) else cast(Count, np.int32(min(max_steps, 2**31 - 1))),
+        max_steps.astype(np.int32) if is_traced(max_steps) else cast(Count, np.int32(min(max_steps, 2**31 - 1))),
         _setting("smoothing", smoothing) if smoothed else None,
-        None if time_limit is None else _setting("time_limit", time_limit),
+        _setting("time_limit", np.inf if time_limit is None else time_limit),
     )
     rows = max_steps + MOST_POLISHING_STEPS + 1 if history else 0
-    return Options(method or DahlAndersen(), polish, verbose, rows, is_thorough), goal
+    return Options(method or DahlAndersen(), rows, polish, verbose, time_limit is not None, is_thorough), goal
 
 
 @functools.lru_cache(256, typed=True)
-def _plain_settings(mode: object, *given: PyTree) -> tuple[Options, Goal]:
-    """Checking these and moving them to the device takes longer than a tiny solve."""
-    options, goal = _settings(*given)
-    with jax.ensure_compile_time_eval():
-        return options, jax.device_put(goal)
+def _plain_settings(x64: bool, *given: PyTree) -> tuple[Options, Goal]:
+    """Checking these takes longer than a tiny solve."""
+    return settings(*given)
 
 
 def _setting(name: str, value: Given, positive: bool = False) -> PyTree:

@@ -1,19 +1,21 @@
-"""Problems of different sizes and patterns, as a few batches."""
+"""Problems of different sizes and patterns, side by side."""
 
 import collections
 from collections.abc import Hashable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from ._model.data import Triple
+from ._model.inputs import is_traced
 from ._model.problem import Problem, StandardProblem
 from ._model.solution import Solution, StandardSolution
-from ._padding.frame import Places
-from ._padding.padding import Padding
-from ._padding.reuse import batches_of
+from ._runtime.engine.library import threads
 from ._solve import checked_guess, checked_problem, in_form_of, solve
+
+Pair = tuple[Problem, Triple | None]
 
 
 def solve_all(
@@ -22,7 +24,7 @@ def solve_all(
     warm_start: Sequence[Solution | StandardSolution] | None = None,
     **options: Any,
 ) -> list[Any]:
-    """Solve problems of any sizes and patterns. Similar ones are padded, and run as one batch.
+    """Solve problems of any sizes and patterns, on all cores.
 
     It is differentiable, and works under every transformation.
 
@@ -43,29 +45,39 @@ def solve_all(
         if not isinstance(warm_start, Sequence) or len(warm_start) != len(given):
             raise ValueError(f"warm_start must be a list of {len(given)} solutions, one a problem")
         guesses = list(map(checked_guess, warm_start, plain))
-    of_one_type = collections.defaultdict[Hashable, list[int]](list)
-    for k, pair in enumerate(zip(plain, guesses, strict=True)):
-        leaves = jax.tree.leaves(pair)
-        of_one_type[tuple((leaf.dtype, leaf.shape[2:]) for leaf in leaves)].append(k)
+    pairs = list(zip(plain, guesses, strict=True))
+    solutions = (_in_batches if is_traced((pairs, options)) else _in_threads)(pairs, options)
+    return list(map(in_form_of, given, solutions))
 
-    @jax.vmap
-    def solve_batch(problem: Problem, guess: Any) -> Solution:
-        return solve(problem, warm_start=guess, **options)
+
+def _in_threads(pairs: list[Pair], options: dict[str, Any]) -> list[Solution]:
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def one(pair: Pair) -> Solution:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return solve(pair[0], warm_start=pair[1], **options)
+
+    with ThreadPoolExecutor(1 if options.get("verbose") else threads()) as pool:
+        return list(pool.map(one, pairs))
+
+
+def _in_batches(pairs: list[Pair], options: dict[str, Any]) -> list[Solution]:
+    """One for each structure. XLA runs them side by side."""
+    alike = collections.defaultdict[Hashable, list[int]](list)
+    for k, pair in enumerate(pairs):
+        leaves, tree = jax.tree.flatten(pair)
+        alike[tree, *(leaf.dtype for leaf in leaves)].append(k)
+
+    def one(pair: Pair) -> Solution:
+        return solve(pair[0], warm_start=pair[1], **options)
 
     solutions: dict[int, Solution] = {}
-    for numbers in of_one_type.values():
-        for members, padding in batches_of([plain[k] for k in numbers]):
-            chosen = [numbers[k] for k in members]
-            padding = padding or _stacking(plain[chosen[0]], len(chosen))
-            starts = [guess for k in chosen if (guess := guesses[k])]
-            batch = padding.problem([plain[k] for k in chosen])
-            solved = solve_batch(batch, padding.guess(starts) if starts else None)
-            solutions |= dict(zip(chosen, padding.solutions(solved), strict=True))
-    return [in_form_of(problem, solutions[k]) for k, problem in enumerate(given)]
-
-
-def _stacking(problem: Problem, count: int) -> Padding:
-    """For problems of one structure, which is then the frame."""
-    cols, rows, A = (np.arange(v.size) for v in (problem.c, problem.b, problem._A))
-    P = None if problem._P is None else np.arange(problem._P.size)
-    return Padding(problem._blank(), [Places(cols, rows, A, P)] * count, is_batch=True)
+    for numbers in alike.values():
+        if len(numbers) == 1:
+            solutions[numbers[0]] = one(pairs[numbers[0]])
+            continue
+        batch = jax.tree.map(lambda *v: jnp.stack(v), *(pairs[k] for k in numbers))
+        leaves, tree = jax.tree.flatten(jax.vmap(one)(batch))
+        items = zip(*map(jnp.unstack, leaves), strict=True)
+        solutions |= dict(zip(numbers, map(tree.unflatten, items), strict=True))
+    return [solutions[k] for k in range(len(pairs))]

@@ -1,7 +1,6 @@
 """A quadratic program as people state one, and its way to a conic problem and back."""
 
 import functools
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,6 @@ from jaxtyping import Array, Float
 
 from ._algebra.matrix import Pattern
 from ._algebra.types import DType, Floats, Indices
-from ._algebra.vectors import on_device
 from ._cones.linear import Nonnegative, Zero
 from ._model import delivery, inputs
 from ._model.data import Triple
@@ -21,8 +19,9 @@ from ._model.inputs import Given, MatrixLike
 from ._model.problem import Problem, to_scipy
 from ._model.solution import Report, Solution
 from ._prepare.arrange import INFINITE_BOUND
-from ._program.compiled import STRUCTURES_KEPT
 from ._program.zeros import nonzeros_of
+from ._runtime.arrays import namespace, on_device
+from ._runtime.routine import STRUCTURES_KEPT
 from ._solve import solve
 
 _NOTHING: Any = np.zeros(0, bool)  # which widens no other type
@@ -130,7 +129,7 @@ def _constraints(
     if matrix is None:
         return Pattern((0, n)), _NOTHING, _NOTHING
     if not inputs.is_sparse(matrix) and (matrix := inputs.numbers(name, matrix)).ndim == 1:
-        matrix = _namespace(matrix).reshape(matrix, (-1, matrix.size or n))  # one row, or none
+        matrix = namespace(matrix).reshape(matrix, (-1, matrix.size or n))  # one row, or none
         vector = inputs.numbers(side, vector, infinities).reshape(-1)
     pattern = inputs.pattern_of(name, matrix)
     m, columns = pattern.shape
@@ -161,7 +160,7 @@ def _for_each(name: str, value: Given, size: int, infinity: float) -> Floats:
     array = inputs.numbers(name, value, (infinity,))
     if array.shape not in ((), (size,)):
         raise ValueError(f"{name} must be a number or have shape ({size},), not {array.shape}")
-    return _namespace(array).broadcast_to(array, (size,))
+    return namespace(array).broadcast_to(array, (size,))
 
 
 @functools.lru_cache(STRUCTURES_KEPT)
@@ -207,12 +206,12 @@ def _in_type(solution: Solution, b: Floats, dtype: DType, options: dict[str, boo
 
 
 def _in_parts(solution: Solution, n: int, rows: _Rows) -> QPSolution:
-    xp = _namespace(solution.x, solution.s, solution.z)
+    xp = namespace(solution.x, solution.s, solution.z)
     x, s, z = map(xp.asarray, (solution.x, solution.s, solution.z))
     s, z = (_Rows._make(xp.split(v, np.cumsum(rows[:-1]))) for v in (s, z))
     parts = {"x": x[:n], "excess": x[n:], "s": s.G, "y": z.A, "z": z.G, "z_lb": z.lb, "z_ub": z.ub}
     fields = {name: getattr(solution, name) for name in Report.__dataclass_fields__}
-    fields |= jax.device_put(parts) if xp is np else parts
+    fields |= jax.tree.map(on_device, parts) if xp is np else parts
     conic = Triple(solution.x, solution.s, solution.z)
     return with_fields(object.__new__(QPSolution), **fields, _conic=conic)
 
@@ -225,19 +224,13 @@ def _width(dtype: DType) -> int:
     return dtype.itemsize
 
 
-def _namespace(*arrays: Any) -> ModuleType:
-    """NumPy where it serves, since XLA would compile each operation for each new shape."""
-    is_placed = inputs.is_traced(arrays) or any(getattr(v, "committed", False) for v in arrays)
-    return jnp if is_placed else np
-
-
 def _negative(v: Floats) -> Floats:
-    return v if v is _NOTHING else _namespace(v).negative(v)
+    return v if v is _NOTHING else namespace(v).negative(v)
 
 
 def _joined(*arrays: Any, order: Indices | slice = slice(None)) -> Floats:
     """As one flat array of a type that holds them all. Known numbers stay known under `jit`."""
     with jax.numpy_dtype_promotion("standard"):
-        xp, dtype = _namespace(*arrays), jnp.result_type(*(v.dtype for v in arrays))
+        xp, dtype = namespace(*arrays), jnp.result_type(*(v.dtype for v in arrays))
     joined = xp.concatenate([xp.asarray(v).astype(dtype).ravel() for v in arrays])[order]
     return on_device(joined) if xp is np else joined

@@ -8,7 +8,10 @@ import abc
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._runtime.symbolic import Length, is_positive, is_symbolic
 from .packed import Full, Packing
-from .types import Scalar
+from .types import Scalar, Truth
 from .vectors import Short, Square, Vector, matvec, outer
 
 
@@ -191,12 +195,14 @@ CONDENSED = Form.congruence, Form.near_congruence, Form.operator
 class Blocks:
     """Where `count` like blocks of `dim` entries lie in a flat vector."""
 
-    start: int
-    count: int
+    start: Length
+    count: Length
     dim: int
     form: Form
+    name: str = ""  # under which a template knows the group
     rank: int = 0  # the most updates that a low-rank factor has
-    is_second_order: bool = False  # and not rotated
+    is_second_order: bool = False
+    rotated: Length = 0  # one or zero, if it is
     workspace: int = 0  # numbers that a block holds at once, if far more than `dim`
     factors: int = 0  # of its geometric mean, if it is a generalised power cone or the dual of one
 
@@ -205,9 +211,13 @@ class Blocks:
         """The nodes of either sign that each block adds to a sparse matrix."""
         return self.rank * (self.form is Form.low_rank)
 
-    @property
+    @functools.cached_property
+    def size(self) -> int:
+        return self.count * self.dim
+
+    @functools.cached_property
     def span(self) -> slice:
-        return slice(self.start, self.start + self.count * self.dim)
+        return slice(self.start, self.start + self.size)
 
     def indices(self) -> Int[np.ndarray, "count dim"]:
         flat = np.arange(self.span.start, self.span.stop)
@@ -215,11 +225,13 @@ class Blocks:
             return flat.reshape(self.dim, self.count).T
         return flat.reshape(self.count, self.dim)
 
+    def part(self, flat: Float[Array, " m"]) -> Float[Array, " entries"]:
+        return jax.lax.slice(flat, [self.span.start], [self.span.stop])
+
     def split(self, flat: Float[Array, " m"]) -> Short | Float[Array, "count dim"]:
         if self.form is Form.short:
-            starts = range(self.span.start, self.span.stop, self.count)
-            return Short(flat[start : start + self.count] for start in starts)
-        return flat[self.span].reshape(self.count, self.dim)
+            return Short(jax.lax.split(self.part(flat), [self.count] * self.dim))
+        return self.part(flat).reshape(self.count, self.dim)
 
     def spread(self, values: Float[Array, " count"]) -> Float[Array, " entries"]:
         """Each block's value at all of its entries."""
@@ -230,8 +242,28 @@ class Blocks:
     def by_block(self, flat: Float[Array, " m"]) -> tuple[Float[Array, "_ _"], int]:
         """The group's entries as a matrix, and the axis along which a block lies."""
         if self.form is Form.short:
-            return flat[self.span].reshape(self.dim, self.count), 0
-        return flat[self.span].reshape(self.count, self.dim), 1
+            return self.part(flat).reshape(self.dim, self.count), 0
+        return self.part(flat).reshape(self.count, self.dim), 1
+
+
+@dataclasses.dataclass(frozen=True)
+class LongBlocks(Blocks):
+    """Second-order cones, of which one trace serves every dimension."""
+
+    dim: Length
+
+
+Layout: TypeAlias = tuple[Blocks, ...]
+
+
+def placed(layout: Iterable[Blocks]) -> Layout:
+    """The groups that have blocks, one after another."""
+    found, start = [], 0
+    for blocks in layout:
+        if blocks.count != 0:
+            found.append(blocks if blocks.start == start else replace(blocks, start=start))
+            start = found[-1].span.stop
+    return tuple(found)
 
 
 def join(groups: Sequence[PyTree] | Vector) -> Float[Array, " m"]:
@@ -241,23 +273,37 @@ def join(groups: Sequence[PyTree] | Vector) -> Float[Array, " m"]:
 
 
 def by_block(
-    layout: tuple[Blocks, ...], v: Float[Array, " m"], reduce: Callable[..., Array]
+    layout: Layout, v: Float[Array, " m"], reduce: Callable[..., Array]
 ) -> Float[Array, " m"]:
     """The sum, or the like, of each block's entries, in all of its rows."""
-    return join([v[b.span] if b.dim == 1 else b.spread(reduce(*b.by_block(v))) for b in layout])
+    return join([b.part(v) if b.dim == 1 else b.spread(reduce(*b.by_block(v))) for b in layout])
 
 
-@functools.lru_cache(16)  # so that a trace has one constant for all its uses
-def has_form(layout: tuple[Blocks, ...], *forms: Form) -> Bool[np.ndarray, " m"]:
-    """Which rows lie in blocks of those forms."""
-    return np.repeat([b.form in forms for b in layout], [b.count * b.dim for b in layout])
+def rows_in(layout: Layout, chosen: Sequence[bool]) -> Bool[np.ndarray, " m"]:
+    """Which rows lie in the chosen groups."""
+    sizes = [blocks.size for blocks in layout]
+    if not is_symbolic(layout[0].count):
+        return _repeated(tuple(chosen), tuple(sizes))
+    runs = itertools.groupby(zip(chosen, sizes, strict=True), lambda pair: pair[0])
+    return join([jnp.full(sum(size for _, size in run), flag) for flag, run in runs])  # type: ignore[return-value]
+
+
+_repeated = functools.lru_cache(16)(np.repeat)  # so that a trace has one constant for all its uses
+
+
+def has_form(layout: Layout, *forms: Form) -> Bool[np.ndarray, " m"]:
+    return rows_in(layout, [blocks.form in forms for blocks in layout])
+
+
+def has_blocks(layout: Iterable[Blocks]) -> Truth:
+    return is_positive(sum(blocks.count for blocks in layout))
 
 
 class BlockDiagonal(eqx.Module):
     """A factor for each block, stacked group by group."""
 
     factors: tuple[Factor, ...]
-    layout: tuple[Blocks, ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
     @property
     def is_equation(self) -> Bool[np.ndarray, " m"]:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
+from .._runtime.symbolic import Lengths, hashes, resized, sized
 from .types import Floats, Index
-from .vectors import on_device
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
@@ -21,7 +21,7 @@ _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 class Pattern:
     """Where a matrix has entries, in the order of its values. None means everywhere."""
 
-    shape: tuple[int, int]
+    shape: Lengths
     indices: Int[np.ndarray, "entries 2"] | None = None
 
     @functools.cached_property
@@ -53,16 +53,26 @@ class Pattern:
             return np.indices(self.shape).reshape(2, -1)
         return self.indices.T.astype(np.int64)
 
-    def empty(self) -> "Matrix":
-        """A matrix of this pattern that awaits its values."""
+    def row_keys(self) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, " m"]]:
+        """A hash of each row's columns, and their number."""
+        m, n = self.shape
         if self.indices is None:
-            return DenseMatrix(_no_values())
-        rows, cols = self.coordinates().astype(np.uint32)
-        return SparseMatrix(_no_values(), rows, cols, self.shape)
+            return np.zeros(m, np.uint64), np.full(m, n)
+        keys, (rows, cols) = np.zeros(m, np.uint64), self.indices.T
+        np.add.at(keys, rows, hashes(n)[cols])
+        return keys, np.bincount(rows, minlength=m)
 
+    @functools.cached_property
+    def _ends(self) -> Int[np.ndarray, "2 entries"]:
+        return tuple(np.ascontiguousarray(self.indices.T, np.uint32))  # type: ignore[return-value, union-attr]
 
-def _no_values() -> Floats:
-    return on_device(np.zeros(0, np.float32))
+    def matrix(self, values: Floats, shape: tuple[int, int] | None = None) -> "Matrix":
+        """A twin's shape may be given under other names."""
+        shape = shape or self.shape
+        if self.indices is None:
+            return DenseMatrix(resized(values, shape))
+        rows, cols = self._ends if (own := sized(self)) is self else own.indices.T  # type: ignore[union-attr]
+        return SparseMatrix(resized(values, rows.shape), rows, cols, shape)
 
 
 class DenseMatrix(eqx.Module):
@@ -147,12 +157,12 @@ def take(array: Shaped[Array, "n ..."], indices: Index) -> Shaped[Array, "..."]:
 
 def take_or_zero(array: Float[Array, "n ..."], indices: Index) -> Floats:
     """`array[indices]`, where an index past the end gives zero."""
-    if len(array) == 0:
+    if (length := array.shape[0]) == 0:
         return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
-    if isinstance(indices, np.ndarray) and np.all(indices < len(array)):
+    if isinstance(indices, np.ndarray) and np.all(indices < length):
         return take(array, indices)
-    inside = (indices < len(array)).reshape(indices.shape + (1,) * (array.ndim - 1))
-    return jnp.where(inside, take(array, jnp.minimum(indices, len(array) - 1)), 0)
+    inside = (indices < length).reshape(indices.shape + (1,) * (array.ndim - 1))
+    return jnp.where(inside, take(array, jnp.minimum(indices, length - 1)), 0)
 
 
 def add_at(
@@ -170,8 +180,12 @@ def scaled(matrix: Matrix, rows: Float[Array, " m"], cols: Float[Array, " n"]) -
     return matrix.with_values(matrix.values * matrix.spread(rows, 0) * matrix.spread(cols, 1))
 
 
+def diagonal_cells(order: int) -> Int[Array, " order"]:
+    return jnp.arange(order) * (order + 1)
+
+
 def diagonal(matrix: Matrix) -> Float[Array, " n"]:
     if isinstance(matrix, DenseMatrix):
-        return jnp.diag(matrix.values)
+        return take(matrix.values.ravel(), diagonal_cells(matrix.shape[0]))
     on_diagonal = jnp.where(matrix.rows == matrix.cols, matrix.values, 0)
     return add_at(jnp.zeros(matrix.shape[0], on_diagonal.dtype), matrix.rows, on_diagonal)

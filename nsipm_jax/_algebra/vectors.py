@@ -133,6 +133,15 @@ def select(condition: Truth | Bool[Array, "..."] | Mask, chosen: T, other: T) ->
     return jax.tree.map(pick, chosen, other)
 
 
+def both(known: Truth, other: Truth) -> Truth:
+    """These two keep what is known when tracing known."""
+    return select(known, other, False)
+
+
+def negation(truth: Truth) -> Truth:
+    return select(truth, False, True)
+
+
 def first_true(conditions: Sequence[Truth], codes: Sequence[int]) -> Count:
     """The code of the first condition that holds. The last code is for none."""
     code = np.int32(codes[-1])
@@ -149,8 +158,8 @@ def when(condition: Truth, chosen: Callable[[], T], other: Callable[[], T]) -> T
 
 
 def max_norm(*vectors: Float[Array, " _"]) -> Scalar:
-    """Of all of them together."""
-    norms = [jax.lax.reduce_max(jnp.abs(vector), [0]) for vector in vectors if len(vector)]
+    """Of all of them together. If their lengths are symbols, one must have an entry."""
+    norms = [jax.lax.reduce_max(jnp.abs(vector), [0]) for vector in vectors if vector.size != 0]
     return functools.reduce(jnp.maximum, norms) if norms else jnp.zeros(())
 
 
@@ -172,9 +181,3 @@ def tiny() -> float:
 
 def infinity() -> Scalar:
     return jnp.full((), jnp.inf, float)
-
-
-def on_device(array: np.ndarray) -> Array:
-    """A copy. `jnp.asarray` would compile one for each new shape."""
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, jax.dtypes.canonicalize_dtype(array.dtype)))

@@ -12,13 +12,13 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
-from .._algebra.factors import BlockDiagonal, Factor, join
+from .._algebra.factors import BlockDiagonal, Factor, has_blocks, join, rows_in
 from .._algebra.types import Flag, Mask, Rows, Scalar, Truth
-from .._algebra.vectors import Vector, epsilon, select, tiny
+from .._algebra.vectors import Vector, epsilon, negation, select, tiny, when
 from .base import Cone
+from .linear import Zero
 from .product import PerBlock, Product
 from .symmetric import Curved, Face, Symmetric
 
@@ -29,12 +29,12 @@ Floors: TypeAlias = tuple[Rows | Scalar, Rows | Scalar]  # below which s and z c
 
 
 def rows_of(cones: Product, kind: type) -> Mask:
-    sizes = [blocks.count * blocks.dim for blocks in cones.layout]
-    return np.repeat([isinstance(cone, kind) for cone in cones.groups], sizes)
+    return rows_in(cones.layout, [isinstance(cone, kind) for cone in cones.groups])
 
 
-def is_symmetric(cones: Product) -> bool:
-    return bool(np.all(rows_of(cones, Symmetric) | cones.is_equation))
+def is_symmetric(cones: Product) -> Truth:
+    others = cones.subset([not isinstance(cone, Symmetric | Zero) for cone in cones.groups])
+    return negation(has_blocks(others.layout))
 
 
 def curvature(cones: Product, s: Rows, z: Rows) -> Rows:
@@ -73,14 +73,16 @@ def projected(cones: Product, s: Rows, z: Rows, floors: Floors) -> Both:
 
 def snapped(cones: Product, s: Rows, z: Rows, floors: Floors) -> Both:
     """`projected`, and with a zero for whichever vanishes in a block of another cone."""
-    if not is_symmetric(cones):
+
+    def with_zeros() -> Both:
         s_size, z_size = cones.norms(s) / floors[0], cones.norms(z) / floors[1]
         # On a boundary the product of the sizes is about one, and elsewhere it is about mu.
         vanishes = (s_size * z_size) ** 2 < cones.by_block(s * z) / (floors[0] * floors[1])
         vanishes &= ~rows_of(cones, Symmetric) & ~cones.is_equation
         is_loose = s_size > z_size
-        s, z = s * ~(vanishes & ~is_loose), z * ~(vanishes & is_loose)
-    return projected(cones, s, z, floors)
+        return s * ~(vanishes & ~is_loose), z * ~(vanishes & is_loose)
+
+    return projected(cones, *when(is_symmetric(cones), lambda: (s, z), with_zeros), floors)
 
 
 class Sides:
@@ -142,7 +144,8 @@ class Faces(Sides):
         self._own = jax.lax.stop_gradient(cones.central_mu(*self.inner))
         self.W = cones.barrier_scaling(*self.inner, self.levels(smoothing))
         self._faces: tuple[Face | None, ...] | None = None
-        if not rows_of(cones, Curved).any():
+        self.may_bend = has_blocks(cones.subset([isinstance(k, Curved) for k in cones.groups]).layout)
+        if self.may_bend is False:
             return
 
         def face(cone: Cone, v: Vector, units: Vector, softness: Vector) -> Face | None:
@@ -162,17 +165,13 @@ class Faces(Sides):
             return self._own
         return tuple(jnp.where(smoothing > 0, smoothing, mu) for mu in self._own)
 
-    @property
-    def may_bend(self) -> bool:
-        return self._faces is not None
-
     def _where_mixed(self, other: Rows, f: Callable[..., Vector], *vectors: Rows) -> Rows:
         if self._faces is None:
             return other
         found = self.cones.vector(
             lambda cone, face, *v: f(cone, face, *v) if face else v[0], self._faces, *vectors
         )
-        return jnp.where(self.is_mixed, found, other)
+        return select(self.may_bend, jnp.where(self.is_mixed, found, other), other)
 
     def rigid(self, y: Rows) -> Rows:
         return self._where_mixed(y * self.is_rigid, lambda k, face, y: k._part_in(face.rigid, y), y)

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Hashable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,27 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Int
 
-from .._algebra.factors import Blocks, Form
-from .._algebra.types import Index
-from .._algebra.vectors import on_device
+from .._algebra.factors import Blocks, Form, Layout, LongBlocks
+from .._runtime.arrays import on_device
 from .base import Cone
-from .linear import Zero
-from .second_order import SecondOrder
+from .exponential import Exponential
+from .linear import Nonnegative, Zero
+from .second_order import RotatedSecondOrder, SecondOrder
 
 Key = TypeVar("Key", bound=Hashable)
+# Groups come in this order, so that one template serves any of them. Within a family they keep the
+# user's order, which is that of a problem's leaves.
+_FAMILIES = "Zero", "Nonnegative", "Exponential", "three", "four", "long", "other"
+
+
+class GroupKind(NamedTuple):
+    tree: PyTreeDef  # of its cone
+    shapes: tuple[tuple[int, ...], ...]  # of one block's parameters
+
+    @staticmethod
+    def of(group: Cone, axes: int = 1) -> "GroupKind":
+        leaves, tree = jax.tree.flatten(group)
+        return GroupKind(tree, tuple(leaf.shape[axes:] for leaf in leaves))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,26 +43,20 @@ class Grouping:
     kinds: tuple[PyTreeDef, ...]  # the pytree structure of each distinct cone of the list
     kind: Int[np.ndarray, " cones"]
     group: Int[np.ndarray, " cones"]
-    layout: tuple[Blocks, ...]
+    layout: Layout
     rows: Int[np.ndarray, " padded"]  # the user's row for each of ours; -1 pads
-    # Of one block's parameters in each group. Only `blanks` reads them.
-    shapes: tuple[tuple[tuple[int, ...], ...], ...] = dataclasses.field(compare=False)
+    groups: tuple[GroupKind, ...]
 
     @functools.cached_property
     def identity(self) -> Hashable:
         """Made from the fields, so that none can be forgotten."""
-        values = (getattr(self, f.name) for f in dataclasses.fields(self) if f.compare)
+        values = (getattr(self, f.name) for f in dataclasses.fields(self))
         return tuple(
             hashlib.sha256(np.asarray(v, np.int64).data).digest()
             if isinstance(v, np.ndarray)
             else v
             for v in values
         )
-
-    @functools.cached_property
-    def rows_on_device(self) -> Index:
-        """With an index past the end for padding."""
-        return on_device(np.where(self.rows < 0, self.rows.size, self.rows).astype(np.uint32))
 
     def __repr__(self) -> str:
         return f"Grouping({self.layout})"
@@ -77,7 +84,7 @@ class Grouping:
         keys, which = np.unique(self.kind * len(self.layout) + self.group, return_inverse=True)
         cones = []
         for kind, group in zip(*np.divmod(keys, len(self.layout)), strict=True):
-            shapes = self.shapes[group][: self.kinds[kind].num_leaves]
+            shapes = self.groups[group].shapes[: self.kinds[kind].num_leaves]
             cones.append(self.kinds[kind].unflatten([np.zeros(s, np.float32) for s in shapes]))
         return cones, which
 
@@ -108,33 +115,45 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
     counts, dims = np.array(copies)[which], np.array([u.dim for u in units])[which]
     starts = np.cumsum(counts * dims) - counts * dims
 
+    members = [np.flatnonzero((group[which] == g) & (counts > 0)) for g in range(group.max() + 1)]
+    largest = [(units[which[each[dims[each].argmax()]]], each) for each in members if each.size]
     groups: list[Cone] = []
     layout, rows, start = [], [np.zeros(0, int)], 0
-    index = np.zeros(len(which), int)
-    for g in range(group.max() + 1):
-        members = np.flatnonzero((group[which] == g) & (counts > 0))
-        if members.size == 0:
-            continue
-        owner = np.repeat(members, counts[members])
-        unit = units[which[members[dims[members].argmax()]]]
-        traits = unit._form, unit._rank, isinstance(unit, SecondOrder), unit._workspace
-        blocks = Blocks(start, owner.size, unit.dim, *traits, unit._factors)
+    index, seen = np.zeros(len(which), int), collections.Counter[str]()
+    for unit, own in sorted(largest, key=lambda pair: _FAMILIES.index(_family(pair[0]))):
+        owner = np.repeat(own, counts[own])
+        name = f"{_family(unit)}{seen[_family(unit)]}"
+        blocks = _blocks(unit, start, owner.size, name)
         copy = np.arange(owner.size) - np.searchsorted(owner, owner)
-        entry = np.arange(unit.dim)
+        entry = np.arange(blocks.dim)
         source = (starts[owner] + copy * dims[owner])[:, None] + entry
         source[entry >= dims[owner, None]] = -1
-        index[members] = len(groups)
+        index[own] = len(groups)
         groups.append(_stack(unit, units, which[owner]))
         layout.append(blocks)
         rows.append((source.T if blocks.form is Form.short else source).ravel())
-        start = blocks.span.stop
+        start, seen[_family(unit)] = blocks.span.stop, seen[_family(unit)] + 1
     if not groups:
         # A problem with no rows gets one row of padding.
         groups, rows = [Zero(1)], [np.array([-1])]
-        layout = [Blocks(0, 1, 1, Form.equality)]
-    shapes = tuple(tuple(leaf.shape[1:] for leaf in jax.tree.leaves(each)) for each in groups)
-    grouping = Grouping(kinds, kind[which], index, tuple(layout), np.concatenate(rows), shapes)
+        layout = [_blocks(Zero(1), 0, 1, "Zero0")]
+    stacked = tuple(map(GroupKind.of, groups))
+    grouping = Grouping(kinds, kind[which], index, tuple(layout), np.concatenate(rows), stacked)
     return grouping, tuple(groups)
+
+
+def _family(cone: Cone) -> str:
+    if isinstance(cone, SecondOrder | RotatedSecondOrder):
+        return "long" if cone._form is Form.low_rank else "four" if cone.dim == 4 else "three"
+    return type(cone).__name__ if type(cone) in (Zero, Nonnegative, Exponential) else "other"
+
+
+def _blocks(cone: Cone, start: int, count: int, name: str) -> Blocks:
+    if not isinstance(cone, SecondOrder | RotatedSecondOrder):
+        traits = {"workspace": cone._workspace, "factors": cone._factors}
+        return Blocks(start, count, cone.dim, cone._form, name, cone._rank, **traits)  # type: ignore[arg-type]
+    kind, dim = LongBlocks if cone._form is Form.low_rank else Blocks, max(cone.dim, 3)
+    return kind(start, count, dim, cone._form, name, cone._rank, True, int(cone._is_rotated))
 
 
 def _number(keys: Sequence[Key]) -> tuple[tuple[Key, ...], Int[np.ndarray, " n"]]:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias, TypeVar
 
 import equinox as eqx
@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, by_block, has_form, join
-from .._algebra.types import Flag, Floats, Mask, Number, Rows, Scalar
+from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, Layout, by_block, has_blocks, has_form, join
+from .._algebra.types import Flag, Floats, Mask, Number, Rows, Scalar, Truth
 from .._algebra.vectors import Vector
 from .._runtime.control import apart
+from .._runtime.symbolic import resized
 from .base import Cone
+from .second_order import Lorentz
 
 T = TypeVar("T")
 PerBlock: TypeAlias = tuple[Floats, ...]  # a number for each block, group by group
@@ -26,16 +28,27 @@ class Product(eqx.Module):
     """Groups of like blocks. Each group is a cone whose leaves have a leading axis."""
 
     groups: tuple[Cone, ...]
-    layout: tuple[Blocks, ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+
+    @staticmethod
+    def of(cones: Iterable[Cone], layout: Layout) -> "Product":
+        """A second-order cone is as its blocks say. The others' leaves take their lengths."""
+
+        def fitted(cone: Cone, blocks: Blocks) -> Cone:
+            if blocks.is_second_order:
+                return Lorentz(blocks.dim, blocks.rotated)
+            return jax.tree.map(lambda v: resized(v, (blocks.count, *v.shape[1:])), cone)
+
+        return Product(tuple(itertools.starmap(fitted, zip(cones, layout, strict=True))), layout)
 
     @property
-    def is_curved(self) -> bool:
+    def is_curved(self) -> Truth:
         """Whether any block is more than a scalar, which is always central at its own mu."""
-        return any(blocks.form not in (Form.equality, Form.diagonal) for blocks in self.layout)
+        return has_blocks(self._without(Form.equality, Form.diagonal).layout)
 
     @property
-    def equations(self) -> int:
-        return int(self.is_equation.sum())
+    def has_inequalities(self) -> Truth:
+        return has_blocks(self._without(Form.equality).layout)
 
     @property
     def is_equation(self) -> Mask:
@@ -92,7 +105,7 @@ class Product(eqx.Module):
     def degree(self) -> Scalar:
         def total(cone: Cone, blocks: Blocks) -> Number:
             nu = eqx.filter_vmap(lambda cone: cone.degree, axis_size=blocks.count)(cone)
-            return jnp.sum(nu) if eqx.is_array(nu) else float(nu * blocks.count)
+            return jnp.sum(nu) if eqx.is_array(nu) else nu * jnp.asarray(blocks.count, float)
 
         return jnp.asarray(sum(map(total, self.groups, self.layout)), float)
 

@@ -11,12 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._algebra.factors import Dense, Diagonal, Factor, Form
-from .._algebra.types import Flag, Scalar
-from .._algebra.vectors import Short, Vector, epsilon, select, tiny
+from .._algebra.matrix import take
+from .._algebra.types import Flag, Scalar, Truth
+from .._algebra.vectors import Entry, Short, Vector, epsilon, select, tiny
+from .._runtime.symbolic import is_positive
 from .base import checked_size
 from .symmetric import Curved, Face
 
 _LARGEST_DENSE = 4
+_ROOT_HALF = 1 / math.sqrt(2)
 
 
 class _Lorentz(Curved):
@@ -37,22 +40,37 @@ class _Lorentz(Curved):
         return 1
 
     def _group(self) -> Hashable:
+        if self._form is Form.short:
+            return type(self), Form.short, max(self.n, 3)
         # Sizes within a factor of four share a group, which keeps the program small.
-        return type(self), ((max(self.n, 2) - 1).bit_length() - 1) // 2
+        return type(self), ((self.n - 1).bit_length() - 1) // 2
 
     @property
     @abc.abstractmethod
-    def _axis(self) -> Float[np.ndarray, " dim"]:
-        """The unit vector e at the middle of the cone."""
+    def _is_rotated(self) -> Truth: ...
 
-    @abc.abstractmethod
+    def _with_head(self, first: Entry, second: Entry, rest: Entry) -> Vector:
+        """The first two entries are those. `rest` is a vector, or a number for all."""
+        if isinstance(rest, Short):
+            return Short((first, second, *rest.entries[2:]))
+        places = jnp.arange(self.n)
+        return jnp.where(places == 0, first, jnp.where(places == 1, second, rest))
+
+    def _head(self, v: Vector) -> tuple[Entry, Entry]:
+        return (v[0], v[1]) if isinstance(v, Short) else (v[0], take(v, np.array(1)))
+
+    def _e(self, model: Vector | None = None) -> Vector:
+        """The unit vector at the middle of the cone."""
+        head = select(self._is_rotated, (_ROOT_HALF, _ROOT_HALF), (1.0, 0.0))
+        return self._with_head(*head, Short([0.0] * self.n) if isinstance(model, Short) else 0.0)
+
     def _reflect(self, s: Vector) -> Vector:
         """J s, with J = 2 e e' - I."""
-
-    def _e(self, model: Vector) -> Vector | Float[np.ndarray, " dim"]:
-        if isinstance(model, Short):
-            return Short(self._axis.tolist())
-        return self._axis.astype(model.dtype)
+        first, second = self._head(s)
+        if isinstance(s, Short):
+            return self._with_head(*select(self._is_rotated, (second, first), (first, -second)), -s)
+        plain = jnp.where(jnp.arange(self.n) == 0, s, -s)
+        return select(self._is_rotated, self._with_head(second, first, -s), plain)
 
     def _det(self, s: Vector) -> Scalar:
         return s @ self._reflect(s)
@@ -61,17 +79,15 @@ class _Lorentz(Curved):
         return -jnp.log(self._det(s))
 
     def _central_point(self) -> Float[Array, " dim"]:
-        return jnp.asarray(math.sqrt(2) * self._axis)
+        return math.sqrt(2) * self._e()
 
     def _is_interior(self, s: Vector, z: Vector) -> Flag:
         return (s[0] > 0) & (z[0] > 0) & (self._det(s) > 0) & (self._det(z) > 0)
 
     def _on_face(self, v: Vector, is_dual: Flag) -> Vector:
-        heads = [v[i] for i in np.flatnonzero(self._axis).tolist()]
-        is_left = (heads[0] != 0) & (heads[-1] != 0)
-        if isinstance(v, Short):
-            return Short([*heads, *(v * is_left).entries[len(heads) :]])
-        return v * (is_left | (self._axis != 0))
+        first, second = self._head(v)
+        is_left = (first != 0) & select(self._is_rotated, second != 0, True)
+        return self._with_head(first, select(self._is_rotated, second, second * is_left), v * is_left)
 
     def _shadow(self, s: Vector, z: Vector) -> Vector:
         return -self._gradient(z)
@@ -146,40 +162,35 @@ class _Lorentz(Curved):
         return subspace * (subspace @ y)
 
     def _automorphism(self, factors: Vector) -> Vector:
-        heads = [factors[i] for i in np.flatnonzero(self._axis).tolist()]
-        entries = heads + [jnp.sqrt(heads[0] * heads[-1])] * (self.n - len(heads))
-        if isinstance(factors, Short):
-            return Short(entries)
-        return jnp.where(self._axis != 0, factors, entries[-1])
+        first, second = self._head(factors)
+        mean = jnp.sqrt(first * second)
+        second, rest = select(self._is_rotated, (second, mean), (first, first))
+        return self._with_head(first, second, Short([rest] * self.n) if isinstance(factors, Short) else rest)
 
 
 class SecondOrder(_Lorentz):
     """`n` rows with s[0] >= norm(s[1:])."""
 
+    _is_rotated = False
+
     def __init__(self, n: int) -> None:
         self.n = checked_size("SecondOrder", n, 1)
-
-    @property
-    def _axis(self) -> Float[np.ndarray, " dim"]:
-        return np.eye(1, self.n)[0]
-
-    def _reflect(self, s: Vector) -> Vector:
-        if isinstance(s, Short):
-            return Short((s[0], *(-s).entries[1:]))
-        return jnp.where(jnp.arange(self.n) == 0, s, -s)
 
 
 class RotatedSecondOrder(_Lorentz):
     """`n` rows with 2 s[0] s[1] >= norm(s[2:])^2, and s[0], s[1] >= 0."""
 
+    _is_rotated = True
+
     def __init__(self, n: int) -> None:
         self.n = checked_size("RotatedSecondOrder", n, 2)
 
-    @property
-    def _axis(self) -> Float[np.ndarray, " dim"]:
-        return (np.arange(self.n) < 2) / math.sqrt(2)
 
-    def _reflect(self, s: Vector) -> Vector:
-        if isinstance(s, Short):
-            return Short((s[1], s[0], *(-s).entries[2:]))
-        return jnp.concatenate([s[1::-1], -s[2:]])
+class Lorentz(_Lorentz):
+    """Either of those, with lengths that may be symbols."""
+
+    rotated: int = eqx.field(static=True)
+
+    @property
+    def _is_rotated(self) -> Truth:
+        return is_positive(self.rotated)

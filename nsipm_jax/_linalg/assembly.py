@@ -5,13 +5,13 @@ low-rank block.
 Each class pairs index arrays, made on the host, with the numbers that fill them.
 """
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Integer
 
 from .._algebra.factors import (
     Blocks,
@@ -49,8 +49,11 @@ class Entries(NamedTuple):
         return Entries(source, block, place, col, self.total, self.n)
 
 
-class Part(eqx.Module):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Part:
     """One group's share of the matrix. By default its rows pass through unchanged."""
+
+    name: str  # the group's
 
     def entries(self, W: Factor, A: Values) -> list[Values]:
         raise NotImplementedError
@@ -63,22 +66,24 @@ class Part(eqx.Module):
         return solution
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class ScaledRows(Part):
     """Each row of A times a number."""
 
-    source: Indices
-    row: Indices
+    source: Integer[np.ndarray, " entries"]
+    row: Integer[np.ndarray, " entries"]
 
     def entries(self, W: Factor, A: Values) -> list[Values]:
         assert isinstance(W, Diagonal)
         return [take(A, self.source) * take(W.diagonal.ravel(), self.row)]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class MixedRows(Part):
     """A dense factor fills each block's rows wherever one of them has an entry."""
 
-    source: Indices  # (dim, pairs)
-    block: Indices
+    source: Integer[np.ndarray, "dim pairs"]
+    block: Integer[np.ndarray, " pairs"]
 
     def entries(self, W: Factor, A: Values) -> list[Values]:
         W = jax.tree.map(lambda leaf: take(leaf, self.block), W)
@@ -89,10 +94,11 @@ class MixedRows(Part):
         return [jnp.einsum("pij,jp->ip", W.matrix, columns).ravel()]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class ExpandedRows(ScaledRows):
     """With W = M D, the rows are D A, and their block -(M'M)^-1 is bordered."""
 
-    rank: int = eqx.field(static=True)
+    rank: int
 
     def entries(self, W: Factor, A: Values) -> list[Values]:
         assert isinstance(W, LowRank)
@@ -147,9 +153,9 @@ def plan_part(
         block, col, pair = entries.pairs()
         where = np.full((blocks.dim, block.size), entries.total)
         where[entries.place, pair] = entries.source
-        part = MixedRows(index(where), index(block))
+        part = MixedRows(blocks.name, index(where), index(block))
         return part, [nodes[block].T.ravel()], [np.tile(col, blocks.dim)]
-    fields = index(entries.source), index(entries.block * blocks.dim + entries.place)
+    fields = blocks.name, index(entries.source), index(entries.block * blocks.dim + entries.place)
     rows, cols = [nodes[entries.block, entries.place]], [entries.col]
     if not blocks.borders:
         return ScaledRows(*fields), rows, cols

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Integer
 
 from .._algebra.matrix import Matrix, Pattern, SparseMatrix, add_at, take, take_or_zero
 from .._algebra.types import Cols, Floats, Index, Rows
+from .._algebra.vectors import select
+from .._runtime.symbolic import Switch, sized, unused
 
 _LEAST_ENTRIES, _LEAST_DENSITY = 4000, 0.4
 
@@ -31,30 +33,29 @@ class BlockedMatrix(SparseMatrix):
 
 
 class DenseBlock(NamedTuple):
-    entries: Index  # at each cell; past the end where there is none
-    rows: Index
-    cols: Index
-    others: Index
-    rest: Matrix
+    is_used: Switch
+    entries: Integer[np.ndarray, "rows cols"]  # at each cell; past the end where there is none
+    rows: Integer[np.ndarray, " rows"]
+    cols: Integer[np.ndarray, " cols"]
+    others: Integer[np.ndarray, " others"]
+    rest: Pattern
 
-    def split(self, A: Matrix) -> BlockedMatrix:
+    def split(self, A: Matrix) -> Matrix:
+        if self.is_used is False:
+            return A
         assert isinstance(A, SparseMatrix)
-        block, rest = take_or_zero(A.values, self.entries), take(A.values, self.others)
-        return BlockedMatrix(
-            A.values,
-            A.rows,
-            A.cols,
-            A.shape,
-            block,
-            self.rows,
-            self.cols,
-            self.rest.with_values(rest),
-        )
+        _, entries, rows, cols, others, pattern = sized(self)
+        rest = self.rest.matrix(A.values, A.shape)
+        rest = select(self.is_used, pattern.matrix(take(A.values, others), A.shape), rest)
+        block = take_or_zero(A.values, entries)
+        return BlockedMatrix(A.values, A.rows, A.cols, A.shape, block, rows, cols, rest)
 
 
 def find_dense_block(A: Pattern) -> DenseBlock | None:
-    if A.is_dense or A.size < _LEAST_ENTRIES:
+    if A.is_dense:
         return None
+    if A.size < _LEAST_ENTRIES:
+        return unused(DenseBlock, rest=A)
     (m, n), (rows, cols) = A.shape, A.coordinates()
     # Start from the rows about as long as that of a typical entry.
     lengths = np.bincount(rows, minlength=m)
@@ -63,10 +64,10 @@ def find_dense_block(A: Pattern) -> DenseBlock | None:
     in_rows &= np.bincount(rows[in_cols[cols]], minlength=m) > _LEAST_DENSITY * in_cols.sum()
     inside = in_rows[rows] & in_cols[cols]
     if inside.sum() < max(_LEAST_ENTRIES, A.size / 3):
-        return None
+        return unused(DenseBlock, rest=A)
     entries = np.full((in_rows.sum(), in_cols.sum()), A.size, np.uint32)
     cells = (np.cumsum(in_rows) - 1)[rows[inside]], (np.cumsum(in_cols) - 1)[cols[inside]]
     entries[cells] = np.flatnonzero(inside)
     lists = [np.flatnonzero(mask).astype(np.uint32) for mask in (in_rows, in_cols, ~inside)]
-    rest = Pattern(A.shape, A.coordinates().T[~inside]).empty()
-    return DenseBlock(entries, lists[0], lists[1], lists[2], rest)
+    rest = Pattern(A.shape, A.indices[~inside])  # type: ignore[index]
+    return DenseBlock(True, entries, lists[0], lists[1], lists[2], rest)

@@ -5,6 +5,7 @@ found entry by entry for the thin columns of a block whose scaling is about a co
 and by products for the thick.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -74,11 +75,12 @@ def _changes(W: LowRank) -> Float[Array, "dim columns"]:
     return jnp.stack(left + right, 1)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Condensed(Part):
     thin: _Thin | None
     source: Indices  # of the thick columns' entries
     cell: Indices  # of each, in an array of shape (count, dim, thick columns)
-    shape: tuple[int, int, int] = eqx.field(static=True)
+    shape: tuple[int, int, int]
     cols: Integer[np.ndarray, "count width"]  # the thin ones first; past the end for padding
     lower: Indices  # the real cells below the diagonal of the result
 
@@ -167,6 +169,7 @@ def plan_condensed(
     is_real, width = cols < entries.n, thick_cols.table.shape[1]
     is_lower = np.tri(cols.shape[1], k=-1, dtype=bool) & is_real[:, None] & is_real[..., None]
     part = Condensed(
+        blocks.name,
         _plan_thin(blocks, thin, thin_cols) if is_thin.any() else None,
         index(thick.source),
         index((thick.block * blocks.dim + thick.place) * width + thick_cols.slot),

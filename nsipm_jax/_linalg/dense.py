@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from .._algebra.factors import CONDENSED, BlockDiagonal, Blocks, Form
-from .._algebra.matrix import Pattern, take
+from .._algebra.factors import CONDENSED, BlockDiagonal, Form, Layout
+from .._algebra.matrix import DenseMatrix, Pattern, add_at, diagonal, diagonal_cells, take
+from .._algebra.types import Truth
+from .._algebra.vectors import both, negation, when
+from .._runtime.symbolic import is_positive, pieces
 from .memory import BYTES_PER_ENTRY, require
 from .multifrontal import rounding_margin
 from .newton import NewtonSystem, Pair
@@ -34,12 +36,19 @@ def solve_dense(factors: LU, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 class _Factors(NamedTuple):
-    reduced: LU | Float[Array, "n n"]  # or else the transpose of a Cholesky factor
+    reduced: LU  # or else it begins with the transpose of a Cholesky factor
     weights: Float[Array, " m"]  # of the rows that were eliminated, and zero for the equations
 
 
-def _equalities(layout: tuple[Blocks, ...]) -> slice:
-    return next((b.span for b in layout if b.form is Form.equality), slice(0, 0))
+def _equations(layout: Layout) -> tuple[int, int]:
+    """The rows before them, and their number."""
+    return next(((b.start, b.count) for b in layout if b.form is Form.equality), (0, 0))
+
+
+def _takes_cholesky(system: NewtonSystem) -> Truth:
+    """It is faster but can fail, so it needs a caller that can try again."""
+    has_equations = is_positive(_equations(system.W.layout)[1])
+    return both(system.regularisation.caution is not None, negation(has_equations))
 
 
 class DenseSolver(NewtonSolver):
@@ -51,9 +60,9 @@ class DenseSolver(NewtonSolver):
         memory_limit: A problem that would need more bytes is refused.
     """
 
-    def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> None:
-        (m, n), span = A.shape, _equalities(layout)
-        require(3 * 8 * (m * n + (n + span.stop - span.start) ** 2), self.memory_limit)
+    def analyse(self, P: Pattern | None, A: Pattern, layout: Layout) -> None:
+        m, n = A.shape
+        require(3 * 8 * (m * n + (n + _equations(layout)[1]) ** 2), self.memory_limit)
 
     def _affords_qr(self, system: NewtonSystem) -> bool:
         m, n = system.A.shape
@@ -61,38 +70,41 @@ class DenseSolver(NewtonSolver):
         return has_matrices and BYTES_PER_ENTRY * (m + n) * n < self.memory_limit
 
     def factor(self, system: NewtonSystem) -> _Factors:
-        span, (primal, dual) = _equalities(system.W.layout), system.regularisation.shifts()
-        weights = jax.lax.rsqrt(1 + dual).at[span].set(1)
+        sizes, (primal, dual) = _equations(system.W.layout), system.regularisation.shifts()
+        weights = jnp.where(system.W.is_equation, 1, jax.lax.rsqrt(1 + dual))
         factors = (
-            jax.vmap(lambda W, k: W.times(k))(W, weights[blocks.span])
+            jax.vmap(lambda W, k: W.times(k))(W, blocks.part(weights))
             if blocks.form is Form.diagonal
             else W
             for W, blocks in zip(system.W.factors, system.W.layout, strict=True)
         )
         A = system.A.to_dense()
         columns = jax.vmap(BlockDiagonal(tuple(factors), system.W.layout).mv, 1)(A)
-        equalities, cones = A[span], jnp.hstack([columns[:, : span.start], columns[:, span.stop :]])
-        weights = weights**2 * ~system.W.is_equation
+        equations, cones = pieces(A, sizes)[1], jnp.hstack(pieces(columns, sizes, 1)[::2])
         H = cones @ cones.T + (0 if system.P is None else system.P.to_dense())
         margin = rounding_margin(H.dtype) * system.regularisation.factor
-        H = H.at[np.diag_indices(len(H))].add(primal + margin * jnp.diag(H))
-        # Cholesky is faster but can fail, so it needs a caller that can try again.
-        if len(equalities) == 0 and system.regularisation.caution is not None:
+        shifts = primal + margin * diagonal(DenseMatrix(H))
+        H = add_at(H.ravel(), diagonal_cells(primal.size), shifts).reshape(H.shape)
+        corner = -jnp.eye(sizes[1]) * pieces(dual, sizes)[1]
+        K = jnp.vstack([jnp.hstack([H, equations.T]), jnp.hstack([equations, corner])])
+
+        def cholesky() -> LU:
             # The primitive leaves out a pass that would clear the unused triangle.
-            return _Factors(jax.lax.linalg.cholesky_p.bind(H.T).T, weights)
-        corner = -jnp.diag(dual[span])
-        return _Factors(factor_dense(jnp.block([[H, equalities.T], [equalities, corner]])), weights)
+            return jax.lax.linalg.cholesky_p.bind(K.T).T, jnp.zeros(K.shape[0], jnp.int32)
+
+        reduced = when(_takes_cholesky(system), cholesky, lambda: factor_dense(K))
+        return _Factors(reduced, weights**2 * ~system.W.is_equation)
 
     def substitute(self, system: NewtonSystem, factors: _Factors, rhs: Pair) -> Pair:
         # The items of a batch often share A, but never WA.
         (top, weights), (r_x, r_y), A, W = factors, rhs, system.A, system.W
-        span = _equalities(W.layout)
-        reduced = jnp.concatenate([r_x + A.rmv(W.rmv(r_y * weights)), r_y[span]])
-        reduced = (
-            solve_dense(top, reduced)
-            if isinstance(top, tuple)
-            else cho_solve((top.T, True), reduced)
+        sizes = _equations(W.layout)
+        reduced = jnp.concatenate([r_x + A.rmv(W.rmv(r_y * weights)), pieces(r_y, sizes)[1]])
+        reduced = when(
+            _takes_cholesky(system),
+            lambda: cho_solve((top[0].T, True), reduced),
+            lambda: solve_dense(top, reduced),
         )
-        x, multipliers = jnp.split(reduced, [len(r_x)])
-        y = (W.mv(A.mv(x)) - r_y) * weights
-        return x, jnp.concatenate([y[: span.start], multipliers, y[span.stop :]])
+        x, multipliers = pieces(reduced, [r_x.size])
+        before, _, after = pieces((W.mv(A.mv(x)) - r_y) * weights, sizes)
+        return x, jnp.concatenate([before, multipliers, after])

@@ -1,5 +1,6 @@
 """The inner products EE' of some rows, as a matrix to factor."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Integer
 
 from .._algebra.matrix import Matrix, Pattern, add_at, take
-from .._algebra.types import Floats, Indices, Rows
-from .._algebra.vectors import epsilon
-from .ldl import LDL
+from .._algebra.types import Floats, Rows
+from .._algebra.vectors import epsilon, when
+from .._runtime.symbolic import Switch, random, sized, unused
+from .ldl import LDL, NO_LDL
 from .native import cholesky_pivots
 from .ordering import places
 
@@ -22,70 +24,89 @@ _LARGE_ENOUGH = 0.1  # of the largest entry; rounding must not choose among thos
 
 
 class _Products(NamedTuple):
-    pairs: Indices  # of entries of E that share a column
-    target: Indices  # the entry of EE' that each pair adds to
-    places: Indices  # of those entries, as row m + column
+    """Of the entries of a sparse E."""
+
+    is_used: Switch  # or else E is best taken as dense
+    pairs: Integer[np.ndarray, "2 pairs"]  # of entries that share a column
+    target: Integer[np.ndarray, " pairs"]  # the entry of EE' that each pair adds to
+    places: Integer[np.ndarray, " entries"]  # of those entries, as row m + column
+    is_sparse: Switch  # whether EE' is
+    ldl: LDL
 
     def entries(self, E: Matrix) -> Floats:
-        first, second = take(E.values, self.pairs)
-        return add_at(jnp.zeros(self.places.size), self.target, first * second)
+        first, second = take(E.values, (own := sized(self)).pairs)
+        return add_at(jnp.zeros(own.places.size), own.target, first * second)
+
+    def matrix(self, E: Matrix) -> Float[Array, "m m"]:
+        m = E.shape[0]
+        half = add_at(jnp.zeros(m * m), sized(self).places, self.entries(E)).reshape(m, m)
+        return half + half.T
 
 
 class Gram(NamedTuple):
     """Each method takes E, and a diagonal to stand in place of that of EE'."""
 
-    products: _Products | None  # None if E is best taken as dense
-    ldl: LDL | None  # likewise for EE'
+    products: _Products | None  # None for a dense E
 
     def _matrix(self, E: Matrix, diagonal: Rows) -> Float[Array, "m m"]:
-        m = len(diagonal)
-        if self.products is None:
-            matrix = E.to_dense() @ E.to_dense().T
-        else:
-            half = add_at(jnp.zeros(m * m), self.products.places, self.products.entries(E))
-            matrix = half.reshape(m, m) + half.reshape(m, m).T
-        return jnp.where(np.eye(m, dtype=bool), diagonal, matrix)
+        def dense() -> Float[Array, "m m"]:
+            return E.to_dense() @ E.to_dense().T
+
+        own = self.products
+        matrix = when(own.is_used, lambda: own.matrix(E), dense) if own else dense()
+        return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal, matrix)
 
     def pivots(self, E: Matrix, diagonal: Rows, weights: Rows) -> Rows:
         """Of Cholesky's method. If it is dense, the rows that are largest in a null vector of E'
         come last, after they are multiplied by the `weights`."""
-        if self.ldl and self.products:
-            return self.ldl.pivots([self.products.entries(E)], diagonal)
-        random = np.random.default_rng(0).normal(size=len(weights))
-        null = abs(self.solver(E, diagonal)(jnp.asarray(random, float)))
-        ranks = weights * jnp.minimum(null, _LARGE_ENOUGH * jnp.max(null))
-        _, order = jax.lax.sort((ranks, jnp.arange(len(ranks), dtype=jnp.uint32)), num_keys=1)
-        matrix = take(take(self._matrix(E, diagonal), order).T, order)
-        return add_at(jnp.zeros_like(ranks), order, cholesky_pivots(matrix))
 
-    def solver(self, E: Matrix, diagonal: Rows) -> Callable[[Rows], Rows]:
-        if (ldl := self.ldl) and self.products:
-            factors = ldl.factor([self.products.entries(E)], diagonal, epsilon() * diagonal)
-            return lambda rhs: ldl.solve(factors, rhs)
+        def dense() -> Rows:
+            null = abs(self._dense_solver(E, diagonal)(random(weights.size, 0)))
+            ranks = weights * jnp.minimum(null, _LARGE_ENOUGH * jnp.max(null))
+            _, order = jax.lax.sort((ranks, jnp.arange(ranks.size, dtype=jnp.uint32)), num_keys=1)
+            matrix = take(take(self._matrix(E, diagonal), order).T, order)
+            return add_at(jnp.zeros_like(ranks), order, cholesky_pivots(matrix))
+
+        if not (own := self.products):
+            return dense()
+        return when(own.is_sparse, lambda: own.ldl.pivots([own.entries(E)], diagonal), dense)
+
+    def _dense_solver(self, E: Matrix, diagonal: Rows) -> Callable[[Rows], Rows]:
         factor = jnp.linalg.cholesky(self._matrix(E, diagonal), symmetrize_input=False)
         return lambda rhs: cho_solve((factor, True), rhs)
+
+    def solver(self, E: Matrix, diagonal: Rows) -> Callable[[Rows], Rows]:
+        if not (own := self.products) or own.is_sparse is False:
+            return self._dense_solver(E, diagonal)
+        factors = own.ldl.factor([own.entries(E)], diagonal, epsilon() * diagonal)
+        sparse = functools.partial(own.ldl.solve, factors)
+        dense = sparse if own.is_sparse is True else self._dense_solver(E, diagonal)
+        return lambda rhs: when(own.is_sparse, lambda: sparse(rhs), lambda: dense(rhs))
+
+
+def no_gram(E: Pattern) -> Gram:
+    return Gram(None if E.is_dense else unused(_Products, ldl=NO_LDL))
 
 
 def plan_gram(E: Pattern, memory_limit: float) -> Gram | None:
     """None if it would be too large."""
     if E.is_dense:
-        return Gram(None, None)
+        return no_gram(E)
     (m, n), (rows, cols) = E.shape, E.coordinates()
     by_column, counts = np.lexsort((rows, cols)), np.bincount(cols, minlength=n)
     products, dense = np.sum(counts * (counts - 1) // 2), m * max(m, n)
     if min(products, dense) > _MOST_NUMBERS:
         return None
     if dense <= products:
-        return Gram(None, None)
+        return no_gram(E)
     above = places(counts)
     later = np.repeat(np.arange(cols.size), above)
     pairs = by_column[np.stack([later, later - 1 - places(above)])]
     keys, target = np.unique(rows[pairs[0]] * m + rows[pairs[1]], return_inverse=True)
-    found = _Products(*(v.astype(np.uint32) for v in (pairs, target, keys)))
-    if m <= _MOST_DENSE_ORDER:
-        return Gram(found, None)
-    every = np.ones(m, bool)
+    is_sparse = m > _MOST_DENSE_ORDER
     try:
-        return Gram(found, LDL(*np.divmod(keys, m), every, 1 * every, memory_limit))
+        ldl = LDL.of_definite(*np.divmod(keys, m), m, memory_limit) if is_sparse else NO_LDL
     except MemoryError:
         return None
+    pairs, target, keys = (v.astype(np.uint32) for v in (pairs, target, keys))
+    return Gram(_Products(True, pairs, target, keys, is_sparse, ldl))

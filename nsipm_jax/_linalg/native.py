@@ -1,19 +1,19 @@
 """The engine's sparse LDL', by the instructions of sparse.h."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Integer
 
-from .._algebra.matrix import take
+from .._algebra.matrix import DenseMatrix, diagonal, take
 from .._algebra.types import Indices, Mask
 from .._runtime.engine.handles import PlanHandle
 from .._runtime.engine.library import Library
 from .._runtime.engine.ordering import order
-from .._runtime.kernel import Kernel
+from .._runtime.kernel import kernel
+from .._runtime.symbolic import Length, OnHost, sized
 from .memory import require
 from .multifrontal import Entries, Nodes
 
@@ -33,57 +33,58 @@ class Factors(NamedTuple):
 
 def cholesky_pivots(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     """NaN unless the matrix is definite."""
-    return jnp.diag(jnp.linalg.cholesky(matrix, symmetrize_input=False)) ** 2
+    return diagonal(DenseMatrix(jnp.linalg.cholesky(matrix, symmetrize_input=False))) ** 2
 
 
-class Native:
-    def __init__(
-        self,
+class Native(NamedTuple):
+    table: Integer[np.ndarray, " words"]  # as `Ordered` in supernodes.h reads it
+    bare: Bool[np.ndarray, " nodes"]
+    sources: Integer[np.ndarray, " nodes"]  # of each pivot, among the sparse ones and the top's
+    before_top: Length  # these three are those of `Factors`
+    top: Length
+    copies: Length
+    affordable_solves: Length
+    plan: OnHost[PlanHandle]
+
+    @staticmethod
+    def of(
         library: Library,
         ends: tuple[Indices, Indices],
         has_pivot: Mask,
         signs: Indices,
         memory_limit: float,
-    ) -> None:
-        self._ends, self._signs = ends, signs
-        self.ordering = found = order(library, *ends, has_pivot)
-        require(_BYTES_PER_ENTRY * (found.entries + found.top**2), memory_limit)
-        self.bare = found.bare
-        self._plan = PlanHandle(library, self._table())
-        self._factor = Kernel("factor_ldl", lambda: (self._table(), True))
-        self._eliminate = Kernel("factor_ldl", lambda: (self._table(), False))
-        self._solve = Kernel("solve_ldl", lambda: (self._table(),))
-
-    def _table(self) -> Indices:
-        """As `Ordered` in supernodes.h reads it."""
-        node, widths, *_ = self.ordering
-        counts = len(node), len(widths), len(self._ends[0])
-        parts = counts, node, [0], np.cumsum(widths), self._signs > 0, *self._ends
-        return np.concatenate(parts, dtype=np.uint32, casting="unsafe")
-
-    @functools.cached_property
-    def affordable_solves(self) -> int:
-        node, _, _, top, entries, products = self.ordering
+    ) -> "Native":
+        node, widths, bare, top, entries, products = order(library, *ends, has_pivot)
+        require(_BYTES_PER_ENTRY * (entries + top**2), memory_limit)
+        n = len(node)
+        parts = (n, len(widths), len(ends[0])), node, [0], np.cumsum(widths), signs > 0, *ends
+        plan = PlanHandle(library, table := np.concatenate(parts, dtype=np.uint32, casting="unsafe"))
+        sources = np.arange(n, dtype=np.uint32)
+        sources[node[n - top :]] = n + np.arange(top)
         factor = _PRODUCT * products + _DENSE_PRODUCT * top**3 / 6
-        solve = 1 + _ENTRY * entries + _NODE * len(node) + top**2
-        return int(min(1 + factor / solve, _MOST_SOLVES))
+        solves = int(min(1 + factor / (1 + _ENTRY * entries + _NODE * n + top**2), _MOST_SOLVES))
+        copies = plan.size - plan.before_top - top * (top + 1)
+        return Native(table, bare, sources, plan.before_top, top, copies, solves, plan)
 
     def factor(self, entries: Entries, diagonal: Nodes, floor: Nodes) -> Factors:
-        return Factors(*self._factor(self._types(diagonal), entries, [diagonal], [floor]))
+        given = entries, [diagonal], [floor], [sized(self).table]
+        return Factors(*kernel("factor_ldl", self._types(diagonal), *given, operands=(1,)))
 
     def pivots(self, entries: Entries, diagonal: Nodes) -> Nodes:
         floor = jnp.full_like(diagonal, jnp.finfo(diagonal.dtype).eps)
-        types = *self._types(diagonal), jax.ShapeDtypeStruct(diagonal.shape, diagonal.dtype)
-        _, top, _, _, pivots = self._eliminate(types, entries, [diagonal], [floor])
-        n, sources = len(pivots), np.arange(len(pivots), dtype=np.uint32)
-        sources[self.ordering.node[n - len(top) :]] = n + np.arange(len(top))
-        return take(jnp.append(pivots, cholesky_pivots(top)), sources)
+        own, types = sized(self, nodes=diagonal.size), [*self._types(diagonal), _like(diagonal)]
+        given = entries, [diagonal], [floor], [own.table]
+        _, top, _, _, pivots = kernel("factor_ldl", types, *given, operands=(0,))
+        return take(jnp.append(pivots, cholesky_pivots(top)), own.sources)
 
     def solve(self, factors: Factors, rhs: Nodes) -> Nodes:
-        return self._solve([jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)], factors, [rhs])[0]
+        return kernel("solve_ldl", [_like(rhs)], factors, [rhs], [sized(self).table])[0]
 
     def _types(self, like: Nodes) -> list[jax.ShapeDtypeStruct]:
-        top, before = self.ordering.top, self._plan.before_top
-        shapes = (before,), (top, top), (top,), (self._plan.size - before - top * (top + 1),)
+        shapes = (self.before_top,), (self.top, self.top), (self.top,), (self.copies,)
         dtypes = (jnp.int32 if name == "permutation" else like.dtype for name in Factors._fields)
         return list(map(jax.ShapeDtypeStruct, shapes, dtypes))
+
+
+def _like(v: Nodes) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(v.shape, v.dtype)

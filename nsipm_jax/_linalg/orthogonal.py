@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._algebra.factors import Form, has_form
 from .._algebra.types import Flag, Rows
+from .._runtime.symbolic import random
 from .newton import NewtonSystem, Pair
 
 
@@ -52,7 +52,6 @@ def _weights(system: NewtonSystem) -> Rows:
 
 def _condition(system: NewtonSystem, solve: Callable[[Pair], Pair]) -> Float[Array, ""]:
     """Roughly that of the product, once scaled to a unit diagonal."""
-    random, dtype = np.random.default_rng(0), system.A.values.dtype
-    rows, cols = (random.normal(size=size).astype(dtype) for size in system.A.shape)
-    probe = system.A.rmv(system.W.rmv(jnp.asarray(rows))) * cols
+    rows, cols = (3**0.5 * random(size, seed) for seed, size in enumerate(system.A.shape))
+    probe = system.A.rmv(system.W.rmv(rows)) * cols
     return jnp.abs(probe @ solve((probe, jnp.zeros_like(rows)))[0])

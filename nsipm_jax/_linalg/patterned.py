@@ -5,7 +5,6 @@ import functools
 import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
@@ -18,8 +17,7 @@ from .solver import SUCCESSFUL, Answer, Settings, SymmetricSolver
 @functools.lru_cache(16)
 def _analysed(pattern: Pattern, memory_limit: float) -> LDL:
     rows, cols = pattern.coordinates()
-    every = np.ones(pattern.shape[0], bool)
-    return LDL(rows[rows > cols], cols[rows > cols], every, 1 * every, memory_limit)
+    return LDL.of_definite(rows[rows > cols], cols[rows > cols], pattern.shape[0], memory_limit)
 
 
 class PatternedSolver(SymmetricSolver):
@@ -32,7 +30,7 @@ class PatternedSolver(SymmetricSolver):
             raise ValueError(
                 f"pattern has shape {self.pattern.shape}, but the operator {matrix.shape}"
             )
-        diagonal, entries = jnp.diag(matrix), matrix[ldl.ends]
+        diagonal, entries = jnp.diag(matrix), matrix[ldl.graph.ends]
         # An entry outside the pattern cannot raise here, but lineax reports a NaN.
         is_covered = jnp.count_nonzero(jnp.tril(matrix, -1)) == jnp.count_nonzero(entries)
         floor = jnp.finfo(matrix.dtype).eps * diagonal

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import lineax as lx
+from jax.core import max_dim, min_dim
 from jaxtyping import Array, Float
 
 from .._algebra.factors import Form, has_form
 from .._algebra.types import Cols, Count, Flag, Number, Scalar
 from .._algebra.vectors import infinity, max_norm, select
 from .._runtime.control import hinted
+from .._runtime.symbolic import pieces
 from .newton import NewtonSystem, Pair
 from .solver import LinearSolver, NewtonSolver
 
@@ -123,7 +125,7 @@ class Factorisation:
         self, rhs: Pair, accuracy: Accuracy, border: Border | None
     ) -> tuple[Pair, Scalar, Count]:
         """Plain refinement while it is quick, and then a search, whose passes are counted."""
-        n, linear = len(rhs[0]), border and border._replace(constant=jnp.zeros(()))
+        n, linear = rhs[0].size, border and border._replace(constant=jnp.zeros(()))
         allowed, patience, pull = accuracy
         weights = 1 / allowed[0], 1 / allowed[1]
 
@@ -148,13 +150,14 @@ class Factorisation:
             left = jnp.concatenate([top, jnp.where(is_equation & are_met, 0, bottom)])
             start, scale = jnp.concatenate([*last.y, last.theta[None]]), jnp.concatenate(allowed)
             found, passes = self._orthomin(start, left / scale, scale, linear, patience)
-            y = found[:n], found[n:-1]
+            x, z, theta = pieces(found, [n, bottom.size])
+            y = x, z
             if self._rounding:  # a search can follow its own rounding far along a free direction
                 missed = jax.tree.map(jnp.abs, _plus(rhs, -1.0, self.mv(y)))
                 top, bottom = _plus(missed, 1.0, self._rounding(y))
                 gains = max_norm(top * weights[0], bottom * weights[1]) < last.error / 2
                 return select(gains, y, last.y), last.theta, passes * gains
-            return y, found[-1], passes
+            return y, theta[0], passes
 
         nothing = jax.tree.map(jnp.zeros_like, rhs), jnp.zeros(())
         start = _Attempt(*nothing, rhs, infinity(), jnp.array(True))
@@ -171,12 +174,12 @@ class Factorisation:
     ) -> tuple[Array, Count]:
         """Regularisation spoils a few directions, along which plain refinement crawls."""
         n, error = self.system.A.shape[1], max_norm(residual)
-        memory = min(max(_MOST_REMEMBERED // len(solution), 3), _MOST_MEMORY)
-        affordable = min(max(_MOST_WASTED // len(solution), 6), _MOST_MEMORY)
+        memory = min_dim(max_dim(_MOST_REMEMBERED // solution.size, 3), _MOST_MEMORY)
+        affordable = min_dim(max_dim(_MOST_WASTED // solution.size, 6), _MOST_MEMORY)
 
         def improve(search: _Search) -> _Search:
-            rhs = search.residual * scale
-            y, theta, product = self._pass((rhs[:n], rhs[n:]), border)
+            top, bottom = pieces(search.residual * scale, [n])
+            y, theta, product = self._pass((top, bottom), border)
             step, image = jnp.concatenate([*y, theta[None]]), jnp.concatenate(product) / scale
 
             def without(k: Count, new: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -205,7 +208,7 @@ class Factorisation:
             going = (search.error > 1) & (search.passes < _MOST_PASSES) & is_patient
             return hinted(going, stride=4)
 
-        steps, images = (jax.lax.empty((memory, len(v)), v.dtype) for v in (solution, residual))
+        steps, images = (jax.lax.empty((memory, v.size), v.dtype) for v in (solution, residual))
         zero = jnp.zeros((), jnp.uint32)
         start = _Search(solution, residual, steps, images, error, zero, zero)
         last = jax.lax.while_loop(unfinished, improve, start)

@@ -9,7 +9,7 @@ import jax
 import lineax as lx
 from jaxtyping import Array, PyTree
 
-from .._algebra.factors import Blocks
+from .._algebra.factors import Layout
 from .._algebra.matrix import Pattern
 from .memory import DEFAULT_MEMORY_LIMIT
 from .newton import NewtonSystem, Pair
@@ -50,7 +50,7 @@ class NewtonSolver(SymmetricSolver):
     memory_limit: float = eqx.field(static=True, default=DEFAULT_MEMORY_LIMIT)
 
     @abc.abstractmethod
-    def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> PyTree:
+    def analyse(self, P: Pattern | None, A: Pattern, layout: Layout) -> PyTree:
         """Host work, done once for a structure. It becomes the system's `plan`."""
 
     @abc.abstractmethod

@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Bool, Integer, PyTree
 
-from .._algebra.factors import CONDENSED, Blocks, Form, has_form, join
-from .._algebra.matrix import Pattern, take, take_or_zero
-from .._algebra.types import Cols, Floats, Indices, Mask, Rows
+from .._algebra.factors import CONDENSED, Blocks, Form, Layout, has_form, join
+from .._algebra.matrix import Matrix, Pattern, take, take_or_zero
+from .._algebra.types import Cols, Floats, Rows
 from .._model.inputs import MatrixLike, pattern_of
+from .._runtime.symbolic import resized, sized
 from .assembly import Entries, Part, plan_part
 from .condensed import Condensed, plan_condensed
 from .ldl import LDL
@@ -27,17 +29,22 @@ from .solver import LinearSolver, NewtonSolver
 _GRAM_MARGINS = 6
 
 
-class Triangle(eqx.Module):
-    """Which entries of a symmetric matrix lie below its diagonal, and which on it."""
+class Triangle(NamedTuple):
+    """Which entries of a symmetric matrix lie on its diagonal, and which below it."""
 
-    lower: Indices
-    diagonal: Indices  # past the end where there is none
+    diagonal: Integer[np.ndarray, " n"]  # past the end where there is none
+    lower: Integer[np.ndarray, " lower"]
 
-    def __init__(self, pattern: Pattern) -> None:
-        rows, cols = pattern.coordinates()
-        diagonal = np.full(pattern.shape[0], rows.size, np.uint32)
-        diagonal[rows[rows == cols]] = np.flatnonzero(rows == cols)
-        self.lower, self.diagonal = np.flatnonzero(rows > cols).astype(np.uint32), diagonal
+    def of(self, P: Matrix) -> tuple[Cols, Floats]:
+        (diagonal, lower), values = sized(self, n=P.shape[0]), P.values.ravel()
+        return take_or_zero(values, diagonal), take(values, lower)
+
+
+def triangle_of(pattern: Pattern) -> Triangle:
+    rows, cols = pattern.coordinates()
+    diagonal = np.full(pattern.shape[0], rows.size, np.uint32)
+    diagonal[rows[rows == cols]] = np.flatnonzero(rows == cols)
+    return Triangle(diagonal, np.flatnonzero(rows > cols).astype(np.uint32))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,22 +52,18 @@ class SparsePlan:
     ldl: LDL
     P: Triangle | None
     parts: tuple[Part, ...]
-    signs: Indices
-    has_unit_pivot: Mask
-    first_nodes: tuple[int, ...]
+    is_positive: Bool[np.ndarray, " nodes"]  # each pivot
+    has_unit_pivot: Bool[np.ndarray, " nodes"]
 
 
-def _at_nodes(system: NewtonSystem, primal: Cols, dual: Rows) -> Floats:
+def _nodes(blocks: Blocks) -> int:
+    return 0 if blocks.form in CONDENSED else blocks.size + 2 * blocks.count * blocks.borders
+
+
+def _at_nodes(layout: Layout, primal: Cols, dual: Rows) -> Floats:
     """A value for each variable and each row, in the order of the nodes."""
-    plan = system.plan()
-    stops = *plan.first_nodes[1:], len(plan.signs)
-    pieces = [
-        dual[blocks.span]
-        if blocks.form in (Form.equality, Form.diagonal)
-        else jnp.zeros(stop - first)
-        for blocks, first, stop in zip(system.W.layout, plan.first_nodes, stops, strict=True)
-    ]
-    return jnp.concatenate([primal, *pieces])
+    has_shift = Form.equality, Form.diagonal
+    return join([primal, *(b.part(dual) if b.form in has_shift else jnp.zeros(_nodes(b)) for b in layout)])
 
 
 class SparseSolver(NewtonSolver):
@@ -87,8 +90,8 @@ class SparseSolver(NewtonSolver):
             return super()._general()
         return PatternedSolver(self._pattern, self.memory_limit)
 
-    def analyse(self, P: Pattern | None, A: Pattern, layout: tuple[Blocks, ...]) -> SparsePlan:
-        n, triangle = A.shape[1], None if P is None else Triangle(P)
+    def analyse(self, P: Pattern | None, A: Pattern, layout: Layout) -> SparsePlan:
+        n, triangle = A.shape[1], None if P is None else triangle_of(P)
         rows, cols = [np.zeros(0, int)], [np.zeros(0, int)]
         signs, unit, curved = [np.ones(n)], [np.zeros(n, bool)], np.zeros(n + 1, bool)
         if P is not None and triangle is not None:
@@ -97,19 +100,17 @@ class SparseSolver(NewtonSolver):
 
         A_rows, A_cols = A.coordinates()
         parts: list[Part] = []
-        first_nodes = []
         for blocks in layout:
             index = np.flatnonzero((A_rows >= blocks.start) & (A_rows < blocks.span.stop))
             flat = np.argsort(blocks.indices().ravel())[A_rows[index] - blocks.start]
             block, place = np.divmod(flat, blocks.dim)
             entries = Entries(index, block, place, A_cols[index], A.size, n)
-            first_nodes.append(sum(map(len, signs)))
             part: Part
             if blocks.form in CONDENSED:
                 part, new_rows, new_cols = plan_condensed(blocks, entries, self.memory_limit)
                 curved[part.cols] = True
             else:
-                part, new_rows, new_cols = plan_part(blocks, entries, first_nodes[-1])
+                part, new_rows, new_cols = plan_part(blocks, entries, sum(map(len, signs)))
                 borders = np.tile(np.repeat([1, -1], blocks.borders), blocks.count)
                 signs.append(np.append(-np.ones(blocks.count * blocks.dim), borders))
                 unit.append(np.full(len(signs[-1]), blocks.form is not Form.equality))
@@ -121,10 +122,8 @@ class SparseSolver(NewtonSolver):
         all_signs = np.concatenate(signs).astype(np.int8)
         ends = np.concatenate(rows, dtype=np.int32), np.concatenate(cols, dtype=np.int32)
         del rows, cols, A_rows, A_cols  # before the ordering adds to the peak of memory
-        plan = LDL(*ends, has_pivot, all_signs, self.memory_limit)
-        return SparsePlan(
-            plan, triangle, tuple(parts), all_signs, np.concatenate(unit), tuple(first_nodes)
-        )
+        ldl = LDL.of(*ends, has_pivot, all_signs, self.memory_limit)
+        return SparsePlan(ldl, triangle, tuple(parts), all_signs > 0, np.concatenate(unit))
 
     def affordable_solves(self, plan: SparsePlan) -> int:
         return plan.ldl.affordable_solves
@@ -141,28 +140,26 @@ class SparseSolver(NewtonSolver):
         return jax.tree.map(lambda _: None, system)
 
     def factor(self, system: NewtonSystem) -> PyTree:
-        plan, A = system.plan(), system.A.values.ravel()
+        layout, A = system.W.layout, system.A.values.ravel()
+        delta = _at_nodes(layout, *system.regularisation.shifts())
+        plan = sized(system.plan(), nodes=delta.size)
         entries, curvature = [], jnp.zeros(system.A.shape[1], A.dtype)
         if system.P is not None:
-            entries.append(take(system.P.values.ravel(), plan.P.lower))
-            curvature = take_or_zero(system.P.values.ravel(), plan.P.diagonal)
-        for part, W in zip(plan.parts, system.W.factors, strict=True):
+            curvature, lower = plan.P.of(system.P)
+            entries.append(lower)
+        for part, W, blocks in zip(plan.parts, system.W.factors, layout, strict=True):
             if isinstance(part, Condensed):
                 gram = part.gram(W, A)
                 entries.append(take(gram.ravel(), part.lower))
                 own = jnp.diagonal(gram, 0, 1, 2) * (1 + _GRAM_MARGINS * rounding_margin(A.dtype))
                 curvature = curvature.at[part.cols].add(own, mode="drop")
             else:
-                entries += part.entries(W, A)
+                entries += sized(part, dim=blocks.dim).entries(W, A)
 
-        signs, margin = plan.signs.astype(A.dtype), rounding_margin(A.dtype)
-        delta = _at_nodes(system, *system.regularisation.shifts())
-        if plan.ldl.bare.any():
-            bare = _at_nodes(system, *system.regularisation.shifts(bare=True))
-            delta = jnp.where(plan.ldl.bare, bare, delta)
-        diagonal = jnp.where(
-            plan.has_unit_pivot, 1, jnp.pad(curvature, (0, len(signs) - len(curvature)))
-        )
+        signs, margin = jnp.where(plan.is_positive, 1.0, -1.0), rounding_margin(A.dtype)
+        bare = _at_nodes(layout, *system.regularisation.shifts(bare=True))
+        delta = jnp.where(plan.ldl.bare(delta.size), bare, delta)
+        diagonal = jnp.where(plan.has_unit_pivot, 1, resized(curvature, delta.shape))
         diagonal = signs * (diagonal * (1 + margin) + delta)
         floor = signs * jnp.where(plan.has_unit_pivot, margin, delta)
         return plan.ldl.factor(entries, diagonal, floor)
@@ -170,21 +167,20 @@ class SparseSolver(NewtonSolver):
     def substitute(self, system: NewtonSystem, factors: PyTree, rhs: Pair) -> Pair:
         r_x, r_y = rhs
         plan, layout = system.plan(), system.W.layout
-        groups = list(zip(plan.parts, system.W.factors, layout, plan.first_nodes, strict=True))
-        condensed = any(isinstance(part, Condensed) for part in plan.parts)
-        if condensed:
+        groups = list(zip(plan.parts, system.W.factors, layout, strict=True))
+        if any(isinstance(part, Condensed) for part in plan.parts):
             r_x += system.A.rmv(system.W.rmv(jnp.where(has_form(layout, *CONDENSED), r_y, 0)))
-        pieces = [r_x]
-        for part, W, blocks, _ in groups:
+        sides = [r_x]
+        for part, W, blocks in groups:
             if not isinstance(part, Condensed):
-                extra = 2 * blocks.count * blocks.borders
-                pieces += [part.enter(W, r_y[blocks.span]), jnp.zeros(extra, r_x.dtype)]
-        solution = plan.ldl.solve(factors, join(pieces))
-        x, y = solution[: len(r_x)], []
-        for part, W, blocks, first in groups:
+                sides += [part.enter(W, blocks.part(r_y)), jnp.zeros(_nodes(blocks) - blocks.size)]
+        solution = plan.ldl.solve(factors, join(sides))
+        x, *by_group = jax.lax.split(solution, [r_x.size, *map(_nodes, layout)])
+        y = []
+        for (part, W, blocks), own in zip(groups, by_group, strict=True):
             if isinstance(part, Condensed):
                 WAx = jax.vmap(lambda W, v: W.mv(v))(W, blocks.split(system.A.mv(x)))
-                y.append(WAx.ravel() - r_y[blocks.span])
+                y.append(WAx.ravel() - blocks.part(r_y))
             else:
-                y.append(part.leave(W, solution[first : first + blocks.count * blocks.dim]))
+                y.append(part.leave(W, jax.lax.slice(own, [0], [blocks.size])))
         return x, join(y)

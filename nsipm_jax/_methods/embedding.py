@@ -72,7 +72,7 @@ class Embedding(NamedTuple):
     solver: LinearSolver
     plan: PyTree
     scales: Scales
-    rounding: float  # of A and b, as the user gave them
+    rounding: Number  # of A and b, as the user gave them
     caution: Number = 1.0  # multiplies the regularisation
     is_warm: Truth = False
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.types import Count, Flag, Scalar
-from .._algebra.vectors import epsilon, infinity, max_norm, select, when
+from .._algebra.vectors import both, epsilon, infinity, max_norm, select, when
 from .._cones.faces import Sides
 from .._model.data import Triple
 from .embedding import Embedding, Point
@@ -47,7 +47,7 @@ def finish(task: Task, watch: Watch, state: State, start: Triple, relaxation: Re
     model = relaxed._replace(data=relaxed.data._replace(b=relaxed.data.b + kept))
     # A guess's errors do not fall until its sides are right, and its barrier has no centre nearby.
     patience = jnp.where(state.phase == Phase.GUESSING, MOST_STEPS * ~is_central.any(), _PATIENCE)
-    central = _CENTRAL**2 if task.options.is_thorough else _CENTRAL
+    central = select(task.options.is_thorough, _CENTRAL**2, _CENTRAL)
 
     def unprobed(point: Triple) -> Probe:
         return Probe(no, no, relaxation, infinity(), infinity(), point)
@@ -63,7 +63,7 @@ def finish(task: Task, watch: Watch, state: State, start: Triple, relaxation: Re
         will_do = (error <= nearly) & (~gains | faces.is_central.any() & stays)
         is_settled = (will_do | (error <= epsilon() ** EXACT)) & (alpha > _FRACTION)
         found = when(
-            task.options.polish and is_settled,
+            both(task.options.polish, is_settled),
             lambda: probe(tangent, relaxation, point, r._replace(primal=r.primal + kept)),
             lambda: unprobed(point),
         )
@@ -90,11 +90,14 @@ def _newton_step(model: Embedding, tangent: Tangent) -> tuple[Triple, Scalar, Sc
     r = model.residuals(Point.of(point))
     off_centre = cones.off_centre(faces.W, *faces.inner, faces.levels(None))
     d = tangent.solve(-r.dual, -r.primal, -off_centre, epsilon() * one)
-    if not cones.is_curved:
-        return tangent.moved(point, one, d), one, 0 * one
-    guarded = Point(point.x, *faces.guarded(point.s, point.z, faces.centre), one, one)
-    change = Point(d.x, *faces.guarded(d.s, d.z, 0 * faces.centre), 0 * one, 0 * one)
-    alpha = _FRACTION * step_to_boundary(cones, guarded, change, 1 / _FRACTION)
-    squares = cones.by_block(faces.W.mv(d.s) ** 2 + faces.W.dual_mv(d.z) ** 2)
-    squares = jnp.where(faces.is_central, squares / cones.own_mu(*faces.inner), 0)
-    return tangent.moved(point, alpha, d), alpha, jnp.sqrt(max_norm(squares))
+
+    def guarded() -> tuple[Scalar, Scalar]:
+        start = Point(point.x, *faces.guarded(point.s, point.z, faces.centre), one, one)
+        change = Point(d.x, *faces.guarded(d.s, d.z, 0 * faces.centre), 0 * one, 0 * one)
+        alpha = _FRACTION * step_to_boundary(cones, start, change, 1 / _FRACTION)
+        squares = cones.by_block(faces.W.mv(d.s) ** 2 + faces.W.dual_mv(d.z) ** 2)
+        squares = jnp.where(faces.is_central, squares / cones.own_mu(*faces.inner), 0)
+        return alpha, jnp.sqrt(max_norm(squares))
+
+    alpha, length = when(cones.is_curved, guarded, lambda: (one, 0 * one))
+    return tangent.moved(point, alpha, d), alpha, length

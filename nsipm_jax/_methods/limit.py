@@ -24,10 +24,8 @@ def centrality(tangent: Tangent) -> Rows:
 def reached(tangent: Tangent, point: Triple, way: Triple) -> Triple:
     """The end of the way, or else the point if that end is outside the cones."""
     faces, cones, end = tangent.faces, tangent.faces.cones, tangent.moved(point, 1.0, way)
-    if not cones.is_curved:
-        return end
     is_inside = cones.is_interior(*faces.guarded(end.s, end.z, faces.centre))
-    return select(is_inside, end, point)
+    return select(select(cones.is_curved, is_inside, True), end, point)
 
 
 def bias(tangent: Tangent, way: Triple, d: Triple, c_size: Cols, b_size: Rows) -> Scalar:

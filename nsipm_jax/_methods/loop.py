@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.types import Count, Flag, Truth
-from .._algebra.vectors import first_true, infinity, select, when
+from .._algebra.vectors import both, first_true, infinity, negation, select, when
 from .._model.data import Triple
 from .._model.status import Status
 from .base import Step
@@ -23,11 +23,12 @@ from .watch import Watch
 _IDLE_GAMMA = 0.8  # after a step that gained nothing, where tau is free and mu must fall
 
 
-def iterate(task: Task, guess: Triple | None, status: Count, log: Log) -> Outcome:
+def iterate(task: Task, guess: Triple, has_guess: Truth, status: Count, log: Log) -> Outcome:
     """Runs the method, unless `status` is settled already. The log goes on."""
-    watch, cones, (w, is_warm) = Watch(task), task.model.cones, first_point(task, guess)
-    may_guess = cones.equations == len(w.s) or guess is not None
-    given = Point.of(guess or w.over(1.0))
+    watch, cold = Watch(task), task.model.start()
+    w, is_warm = when(has_guess, lambda: first_point(task, guess), lambda: (cold, False))
+    may_guess = select(has_guess, True, negation(task.model.cones.has_inequalities))
+    given = Point.of(select(has_guess, guess, cold.over(1.0)))
 
     def run(carry: tuple[State, Graded]) -> tuple[State, Graded]:
         """Steps, until a verdict sends the solve to another point, to the finish or to its end."""
@@ -40,13 +41,13 @@ def iterate(task: Task, guess: Triple | None, status: Count, log: Log) -> Outcom
             _restarted(own, state),
         )
         ray = select(state.verdict == Verdict.RAY, state.best, ray)
-        finishes = (task.options.polish or may_guess) and _may_finish(task, last)
+        finishes = both(select(may_guess, True, task.options.polish), _may_finish(task, last))
         ended = last._replace(phase=jnp.where(last.phase < Phase.GUESSING, last.phase, Phase.DONE))
         return when(finishes, lambda: tried(task, watch, last, given, is_warm), lambda: ended), ray
 
     is_out = log.counts.iterations >= task.goal.max_steps
     status = jnp.where((status == RUNNING) & is_out, Status.max_steps, status)
-    conditions = status != RUNNING, may_guess and task.smoothing == 0, is_warm
+    conditions = status != RUNNING, both(may_guess, task.smoothing == 0), is_warm
     phase = first_true(conditions, [Phase.DONE, Phase.GUESSING, Phase.WARM, Phase.ITERATING])
     first = watch.started(_first_state(task, w, phase, log))
     last, ray = jax.lax.while_loop(lambda c: c[0].phase != Phase.DONE, run, (first, first.best))
@@ -55,7 +56,7 @@ def iterate(task: Task, guess: Triple | None, status: Count, log: Log) -> Outcom
 
 def _may_finish(task: Task, state: State) -> Flag:
     is_near = state.best.distances.optimal <= jnp.sqrt(state.tol)
-    polishes = task.options.polish and is_near & (task.smoothing == 0)
+    polishes = both(task.options.polish, is_near & (task.smoothing == 0))
     return (state.phase == Phase.GUESSING) | (state.phase == Phase.FINISHING) & polishes
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.types import Count, Flag, Rows, Scalar, Truth
-from .._algebra.vectors import epsilon, first_true, infinity, select, when
+from .._algebra.vectors import both, epsilon, first_true, infinity, negation, select, when
 from .._cones.faces import is_symmetric, snapped
 from .._model.data import Triple
 from . import limit
@@ -100,7 +100,7 @@ def _assessed(task: Task, state: State, done: Finish, iterate: Triple) -> _Asses
     is_better = (optimal <= old.optimal) | (componentwise <= old.componentwise)
     is_better &= (state.polished.rank != Rank.ITERATE) | (optimal <= state.polished.error)
     # With a barrier the errors say less of x than its centring does.
-    is_better |= is_centred | done.is_settled & (not is_symmetric(model.cones))
+    is_better |= is_centred | done.is_settled & negation(is_symmetric(model.cones))
     is_kept = is_better & meets(state.tol, optimal, componentwise)
     rank = first_true([~is_kept, ~done.is_settled, ~is_centred], list(Rank))
     error = select(done.is_settled, select(is_centred, bias, drift), optimal)
@@ -125,7 +125,7 @@ def _planned(
     lowers = (finding != _Finding.FINAL) & (failures < _MOST_FAILURES)
     lowers &= (state.verdict == Verdict.READY) & jnp.logical_not(now.is_at_floor)
     centres_all = ~lowers & (state.polished.rank < Rank.SETTLED) & plan.is_exact
-    centres_all &= model.cones.is_curved and failures <= _MOST_FAILURES
+    centres_all &= both(model.cones.is_curved, failures <= _MOST_FAILURES)
     fall = jnp.where(finding == _Finding.BIASED, jnp.fmin(LUCK * excess, _FALL), _FALL)
     mu = select(relaxes, now.mu, jnp.fmin(now.mu, plan.goal_mu))
     later = Plan(

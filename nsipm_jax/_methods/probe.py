@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .._algebra.factors import CONDENSED, has_form
 from .._algebra.types import Cols, Flag, Floats, Number, Rows, Scalar
-from .._algebra.vectors import epsilon, max_norm, select, tiny, when
+from .._algebra.vectors import both, epsilon, max_norm, select, tiny, when
 from .._linalg.newton import Pair
 from .._model.data import Triple
 from . import limit
@@ -66,24 +66,25 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
     """Of the point that the tangent's step has led to, which has those residuals."""
     faces, is_curved, zero = tangent.faces, tangent.faces.cones.is_curved, 0 * r.primal
     c_size, b_size = sizes = _sizes_of_change(tangent)
-    share = _UNSOLVED * (PROMISE if is_curved else _LINEAR_PROMISE)
+    share = _UNSOLVED * select(is_curved, PROMISE, _LINEAR_PROMISE)
     room = relaxation.room * (~faces.is_central | (relaxation.share > 0))
     changes = [
         _Change(*_random_change(tangent, relaxation, point, *sizes), zero, share),
         _Change(relaxation.cost, room, zero, _UNSOLVED * PROMISE),
+        _Change(r.dual * is_curved, -r.primal * is_curved, limit.centrality(tangent) * is_curved, epsilon()),
     ]
-    if is_curved:
-        changes.append(_Change(r.dual, -r.primal, limit.centrality(tangent), epsilon()))
-    usual, inwards, *rest = _responses(tangent, changes)
-    affine = rest[0].d if is_curved else Triple(0 * r.dual, zero, zero)
+    usual, inwards, (affine, *_) = _responses(tangent, changes)
     way = jax.tree.map(lambda a, b: a - relaxation.share * b, affine, inwards.d)
     drift = max_norm(affine.s / (abs(point.s) + tangent.sizes.least_row))
-    error, bias = max_norm(*usual.errors(*sizes)), drift
-    if is_curved:
+
+    def of_barriers() -> tuple[Number, Number]:
         growth = max_norm(c_size / tangent.cols, b_size / tangent.rows)
-        error += limit.rounding(tangent, point, usual.d.s / growth)
-        bias += limit.bias(tangent, affine, usual.d, *sizes)
-    is_solved = (error <= PROMISE / LUCK) & (is_curved or usual.is_precise(*sizes))
+        rounding = limit.rounding(tangent, point, usual.d.s / growth)
+        return rounding, limit.bias(tangent, affine, usual.d, *sizes)
+
+    rounding, bias = when(is_curved, of_barriers, lambda: (0.0, 0.0))
+    is_solved = max_norm(*usual.errors(*sizes)) + rounding <= PROMISE / LUCK
+    is_solved &= select(is_curved, True, usual.is_precise(*sizes))
     cols, rows = (errors > PROMISE for errors in inwards.errors(*sizes))
     is_on_edge = cols.any() | rows.any()
     is_clear = _is_clear(tangent, point, way, affine, usual.d, sizes)
@@ -91,7 +92,7 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
         is_sound=is_solved & ~is_on_edge & (is_clear | faces.is_central.any()),
         is_one_sided=is_solved & is_on_edge,
         needed=relaxation.within(cols, faces.cones.norms(1.0 * rows) > 0),
-        bias=jnp.where(is_clear, bias, jnp.inf),  # a barrier's push may be what hides the side
+        bias=jnp.where(is_clear, drift + bias, jnp.inf),  # a barrier's push may be what hides the side
         drift=drift,
         limit=limit.reached(tangent, point, way),
     )
@@ -104,10 +105,8 @@ def _typical(sizes: Floats) -> Scalar:
 def _sizes_of_change(tangent: Tangent) -> Pair:
     """As large as the terms. A barrier must bear a change of a typical size in the small ones."""
     cols, rows = tangent.cols, tangent.rows
-    if not tangent.model.cones.is_curved:
-        return cols, rows
     raised = jnp.maximum(cols, _typical(cols)), jnp.maximum(rows, _typical(rows))
-    return select(tangent.faces.is_central.any(), raised, (cols, rows))
+    return select(both(tangent.model.cones.is_curved, tangent.faces.is_central.any()), raised, (cols, rows))
 
 
 def _random_change(
@@ -119,10 +118,10 @@ def _random_change(
     has_cost = (size.c + size.Px(c_size) > 0) & (relaxation.cost == 0)
     forces = size.A.rmv(abs(point.z) * ~has_form(cones.layout, *CONDENSED))
     any_cost = (~has_cost.any() | cones.is_equation.all()) & (size.A.rmv(b_size) > 0)
-    dc = random_like(select(has_cost | any_cost, c_size, forces))
+    dc = random_like(select(has_cost | any_cost, c_size, forces), seed=0)
     room = 1 / (size.A.rmv(cones.is_equation / (sizes.rows + tiny())) + 1 / sizes.least_row)
-    consistent = tangent.model.data.A.mv(random_like(abs(point.x) + room))
-    return dc, select(cones.is_equation, consistent, random_like(b_size) * (size.b > 0))
+    consistent = tangent.model.data.A.mv(random_like(abs(point.x) + room, seed=0))
+    return dc, select(cones.is_equation, consistent, random_like(b_size, seed=2) * (size.b > 0))
 
 
 def _responses(tangent: Tangent, changes: list[_Change]) -> list[_Response]:

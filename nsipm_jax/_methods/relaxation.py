@@ -7,12 +7,12 @@ a weight is given a tiny cost, and such a row a little room.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from .._algebra.types import Cols, Floats, Rows, Scalar
 from .._algebra.vectors import epsilon
 from .._model.data import Triple
+from .._runtime.symbolic import random
 from .embedding import Embedding, Point
 
 SHARE = 0.62  # a power of epsilon: how far it goes, relative to the terms
@@ -21,10 +21,10 @@ _ONE_SIDED = 1 - 1e-6  # a sum that is this share of its terms has nothing to ca
 _WEIGHTLESS = 0.7  # a power of epsilon: the share of the least column that is as good as no cost
 
 
-def random_like(size: Floats, seed: int = 0) -> Floats:
+def random_like(size: Floats, seed: int) -> Floats:
     """Fixed pseudo-random numbers of either sign, of one to two times that size."""
-    random, n = np.random.default_rng([seed, len(size)]), len(size)
-    return size * (random.uniform(1, 2, n) * random.choice([-1, 1], n)).astype(size.dtype)
+    v = random(size.size, seed)
+    return size * (v + jnp.where(v < 0, -1, 1))
 
 
 class Relaxation(NamedTuple):

@@ -211,7 +211,7 @@ class SkajaaYe(Method):
             newer = self._most_central(model, new, hessian.correct(d, frame.scaled(d)))
             return count + 1, new, newer, hessian, self._proximity(model, newer)
 
-        blank = jnp.zeros((2 * J, len(w.s) + 1))
+        blank = jnp.zeros((2 * J, w.s.size + 1))
         responses = jax.tree.map(lambda v: jnp.zeros((2 * J, *v.shape)), w)
         hessian = _QuasiNewton(blank, jnp.tile(jnp.array([1.0, -1.0]), J), responses, blank)
         start = jnp.array(0), frame.newton.w, w, hessian, self._proximity(model, w)

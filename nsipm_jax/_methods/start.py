@@ -16,14 +16,12 @@ _NEAR, _MOST_SHARE = 300, 0.1
 _LEAST_SHARE = 0.4  # a power of epsilon; with less, rounding could leave the mix outside the cones
 
 
-def first_point(task: Task, guess: Triple | None) -> tuple[Point, Truth]:
+def first_point(task: Task, guess: Triple) -> tuple[Point, Truth]:
     """The central point, or Skajaa, Andersen and Ye's mix of it and a guess; and which it is.
 
     A guess that is useless, not finite or outside the cones gives the central point.
     """
     model, cold = task.model, task.model.start()
-    if guess is None:
-        return cold, False
     given = Point.of(guess)
     r, least = model.residuals(given), epsilon() ** _LEAST_SHARE
     miss = jnp.maximum(max_norm(r.dual, r.primal), jnp.abs(model.mu(given)))

@@ -9,6 +9,7 @@ from .._algebra.types import Count, Flag, Number, Rows, Scalar, Truth
 from .._algebra.vectors import infinity, select
 from .._model.data import Triple
 from .._model.solution import History
+from .._runtime.symbolic import Switch
 from .base import Method
 from .embedding import Embedding, Point, Residuals
 from .phases import Phase
@@ -27,10 +28,11 @@ class Options(NamedTuple):
     """The settings that shape the program."""
 
     method: Method
-    polish: bool
-    verbose: bool
     history: int  # rows to record
-    is_thorough: bool = False  # so that results bear differences over 1e-6, as `gradcheck` takes
+    polish: Switch
+    verbose: Switch
+    has_deadline: Switch
+    is_thorough: Switch = False  # so that results bear differences over 1e-6, as `gradcheck` takes
 
 
 class Goal(NamedTuple):
@@ -39,7 +41,7 @@ class Goal(NamedTuple):
     tol: Scalar
     max_steps: Count
     smoothing: Scalar | None
-    time_limit: Scalar | None
+    time_limit: Scalar
 
 
 class Task(NamedTuple):
@@ -49,10 +51,10 @@ class Task(NamedTuple):
     units: Units
     goal: Goal
     options: Options
-    fallback_tol: float  # will do if the iteration ends short of the goal
+    fallback_tol: Number  # will do if the iteration ends short of the goal
     loose_tol: Scalar  # will do if it gets stuck
     is_dualised: bool  # so that b is the user's objective
-    deadline: Scalar | None
+    deadline: Scalar
 
     def for_feasibility(self, flag: Flag) -> "Task":
         """With an objective whose level sets are bounded, so that iterates do not run off."""

@@ -30,7 +30,7 @@ class Units(NamedTuple):
     b_size: Scalar
     c_size: Scalar
     offset: Scalar
-    sign: int  # from the objective that is minimised to the one that is shown
+    sign: Number  # from the objective that is minimised to the one that is shown
 
     def objectives(self, data: Data, w: Point, r: Residuals) -> tuple[Scalar, Scalar]:
         """The primal and the dual one in the user's units, without the offset."""

@@ -30,7 +30,7 @@ _PATIENCE = 8  # slow passes of refinement; a system that has no solution would 
 def _stiffness(model: Embedding, point: Triple, sizes: Sizes) -> Rows:
     """Far above the curvature in each row's variables, and far below what would round away one."""
     size, cones = model.data.magnitudes(), model.cones
-    bent = size.A.rmv(curvature(cones, point.s, point.z)) if cones.is_curved else 0 * size.c
+    bent = select(cones.is_curved, size.A.rmv(curvature(cones, point.s, point.z)), 0 * size.c)
     bent = size.A.mv(bent + (0 if size.P is None else diagonal(size.P)))
     bent += sizes.least_col / sizes.least_row
     force = abs(point.z) / (sizes.rows + sizes.least_row)
@@ -107,7 +107,7 @@ class Tangent:
         first, faces = self.factorisation.once(rhs), self.faces
         left = jax.tree.map(jnp.subtract, rhs, self.factorisation.mv(first))
         (forces, moves), fine = self._terms(first), epsilon() ** _ACCURACY
-        usual = epsilon() ** _CURVED_ACCURACY if faces.cones.is_curved else fine
+        usual = select(faces.cones.is_curved, epsilon() ** _CURVED_ACCURACY, fine)
         by_row = jnp.where(faces.is_rigid | faces.cones.is_equation, fine, usual)
 
         def allowed(cols: Cols | float, rows: Rows | float) -> Pair:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .._algebra.matrix import take
 from .._algebra.types import Count, Flag, Scalar, Truth
-from .._algebra.vectors import epsilon, first_true, infinity, select
+from .._algebra.vectors import epsilon, first_true, infinity, negation, select
 from .._cones.faces import is_symmetric
 from .base import Step
 from .embedding import Residuals
@@ -89,7 +89,7 @@ def _verdict(task: Task, state: State, new: Graded, is_ready: Flag, is_late: Tru
         ~is_optimal & (phase <= Phase.SEEKING) & meets(task.goal.tol, ray)
         for ray in (rays[::-1] if task.is_dualised else rays)
     )
-    is_enough = is_resolved & (not task.options.polish)
+    is_enough = is_resolved & negation(task.options.polish)
     is_enough = select(task.smoothing > 0, new.grade == Grade.SMOOTHED, is_enough)
     is_enough = select(phase == Phase.SEEKING, is_optimal | is_unbounded, is_enough)
     is_out = ~state.is_polishing & (state.log.counts.iterations >= task.goal.max_steps)

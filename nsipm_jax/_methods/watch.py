@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.types import Count, Scalar, Truth
+from .._algebra.vectors import when
 from .._model.solution import History
 from .._runtime.host import print_line, seconds
 from .base import Step
@@ -27,14 +28,19 @@ class Watch:
     """What nobody asked for is left out of the program."""
 
     def __init__(self, task: Task) -> None:
-        self._task, self._is_idle = task, not (task.options.verbose or task.options.history)
+        self._task = task
+        self._is_watched: Truth = task.options.history > 0 or task.options.verbose
 
     def is_late(self, step: Step) -> Truth:
-        return self._task.deadline is not None and seconds(step.length) >= self._task.deadline
+        task = self._task
+        return when(
+            task.options.has_deadline, lambda: seconds(step.length) >= task.deadline, lambda: False
+        )
 
     def started(self, state: State) -> State:
-        if self._is_idle:
-            return state
+        return when(self._is_watched, lambda: self._started(state), lambda: state)
+
+    def _started(self, state: State) -> State:
         r = self._task.model.residuals(state.w)
 
         def shown(phase: Count) -> State:
@@ -49,7 +55,7 @@ class Watch:
         self, log: Log, w: Point, r: Residuals, length: Scalar, polishes: Truth, heading: str = ""
     ) -> Log:
         """The `log` has counted the step already."""
-        if self._is_idle:
+        if self._is_watched is False:
             return log
         model, units, options = self._task.model, self._task.units, self._task.options
         bound = jnp.zeros(())
@@ -59,9 +65,10 @@ class Watch:
         shown = *objectives, *errors(model.data, w, r, units), model.mu(w)
         row = History._make([*shown, w.tau, w.kappa, length, bound, jnp.asarray(polishes)])
         count = log.counts.iterations + log.counts.centring_steps
-        if options.verbose:  # under `vmap` both branches of a `cond` would print
-            print_line("   c" + _FIGURES, *shown, length, when=row.centring)
-            print_line(heading + "{:4.0f}" + _FIGURES, count, *shown, length, when=~row.centring)
+        if (verbose := options.verbose) is not False:  # under `vmap` a `cond` would always print
+            print_line("   c" + _FIGURES, *shown, length, when=verbose & row.centring)
+            line = heading + "{:4.0f}" + _FIGURES
+            print_line(line, count, *shown, length, when=verbose & ~row.centring)
         history = log.history and jax.tree.map(
             lambda old, new: old.at[count].set(jnp.nan_to_num(new)), log.history, row
         )

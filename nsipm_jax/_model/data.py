@@ -8,6 +8,7 @@ from .._algebra.factors import Form, has_form
 from .._algebra.matrix import Matrix
 from .._algebra.types import Cols, Rows, Scalar
 from .._cones.product import Product
+from .._runtime.symbolic import Setting, resized
 
 
 class Triple(NamedTuple):
@@ -19,8 +20,8 @@ class Triple(NamedTuple):
 class Rounding(NamedTuple):
     """The relative precision of A and b."""
 
-    given: float  # of the coarsest type that they came in
-    computed: float  # of sums that led to them, which are taken in 32 bits or more
+    given: Setting  # of the coarsest type that they came in
+    computed: Setting  # of sums that led to them, which are taken in 32 bits or more
 
 
 class Data(NamedTuple):
@@ -35,6 +36,10 @@ class Data(NamedTuple):
         """With absolute values, whose products are the sizes of the terms in a sum."""
         P, c, A, b, cones, constant = self
         return Data(P and P.map(jnp.abs), jnp.abs(c), A.map(jnp.abs), jnp.abs(b), cones, constant)
+
+    def fitted(self, point: Triple) -> Triple:
+        """Under this problem's names for the lengths."""
+        return Triple(*map(resized, point, (self.c.shape, self.b.shape, self.b.shape)))
 
     def Px(self, x: Cols) -> Cols:
         return jnp.zeros_like(x) if self.P is None else self.P.mv(x)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._algebra.matrix import Pattern
 from .._algebra.types import Floats, Index
-from .._algebra.vectors import on_device
+from .._runtime.arrays import on_device
 from .._runtime.notices import PrecisionWarning, warn
 
 # What a user may hand over, before it is checked: an array, nested lists, or for a matrix one of

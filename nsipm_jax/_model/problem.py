@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
@@ -26,14 +26,13 @@ FIELDS = {"c": "c", "b": "b", "offset": "offset", "A": "_A", "P": "_P", "cones":
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """All of a problem but its numbers. Equal structures share a compiled program."""
+    """All of a problem but its numbers. Equal structures share their analysis."""
 
     A: Pattern
     P: Pattern | None
     cones: Grouping
     negated: bool
     rounding: float = 0.0  # of what A and b were made from, if that was of a coarser type
-    outline: Hashable = None  # only a frame has one
 
     def __hash__(self) -> int:
         # Every solve asks for it, and this much tells most structures apart.
@@ -169,23 +168,12 @@ class Problem(eqx.Module):
     def negated(self) -> bool:
         return self._structure.negated
 
-    @property
-    def _dtype(self) -> DType:
-        """The narrowest type in the data, so that a float32 network stays one."""
-        arrays = jax.tree.leaves((self.c, self.b, self._A, self._P))
-        dtypes: list[DType] = [array.dtype for array in arrays]
-        return min(dtypes, key=lambda dtype: dtype.itemsize)
-
     def _made_from(self, dtype: DType) -> "Problem":
         """With a note that its numbers were rounded to that type, whatever theirs is."""
         if dtype == jnp.result_type(float):
             return self
         structure = dataclasses.replace(self._structure, rounding=float(jnp.finfo(dtype).eps))
         return with_fields(self, _structure=structure)
-
-    def _blank(self) -> "Problem":
-        """With only the shapes of its numbers."""
-        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self)
 
     def __repr__(self) -> str:
         return f"Problem({self._summary()})"

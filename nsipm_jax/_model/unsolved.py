@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._runtime.function import Traits
 from .._runtime.host import warn_of
 from .._runtime.notices import StatusWarning, warn
 from .._runtime.routine import Routine
@@ -35,7 +36,7 @@ def _watch(status: Int[Array, ""]) -> Int[Array, ""]:
     return status
 
 
-_watching = Routine(_watch, lambda status: status, "watch", is_tiny=True)
+_watching = Routine(_watch, lambda status: status, Traits("watch", is_tiny=True))
 
 
 def watched(values: T, status: Int[Array, "*batch"]) -> T:

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, Bool, Integer
 
-from .._algebra.matrix import Matrix, Pattern, take, take_or_zero
-from .._algebra.types import Cols, Flag, Indices, Scalar
+from .._algebra.matrix import Pattern, take
+from .._algebra.types import Cols, Flag, Number, Scalar
 from .._algebra.vectors import select
+from .._cones.faces import rows_of
 from .._cones.linear import Free
-from .._cones.product import Product
 from .._model.data import Data, Triple
-from .._model.problem import Problem, Structure
+from .._model.statement import Statement
+from .._runtime.symbolic import resized, sized
 from .stage import Shape, indices, pattern
 from .support import Support
 from .triangle import is_triangle
@@ -23,46 +24,51 @@ INFINITE_COST = 1e35  # the least float32 still counts after a division by a tem
 
 
 class Arrangement(NamedTuple):
-    source: Indices  # the user's row for each of ours; past the end for padding
-    target: Indices  # our row for each of the user's
-    A: Matrix
-    P: Matrix | None
-    transpose: Indices | None  # the mirror image of each entry of a sparse P
+    statement: Statement
+    target: Integer[np.ndarray, " stated"]  # our row for each of the user's
+    transpose: Integer[np.ndarray, " entries"] | None  # the mirror image of each of a sparse P
+    after: Shape
 
-    def data(self, problem: Problem) -> tuple[Data, Flag]:
+    def data(self, stated: Data, P_rounding: Number) -> tuple[Data, Flag]:
         """The data, and whether it is valid. If not, harmless numbers stand in.
 
         An infinite cost is left out.
         """
-        c, b, A, P, groups = in_working_precision(
-            (problem.c, problem.b, problem._A, problem._P, problem._groups)
-        )
-        cones = Product(groups, problem._structure.cones.layout)
-        c, b = without_masks(c), take_or_zero(b, self.source)
+        (P, c, A, b, cones, offset), by_cones = stated, self.statement.by_cones
+        c, b = without_masks(c), by_cones(b)
         b = jnp.where(cones.is_bound & (b == jnp.inf), INFINITE_BOUND, b)
         centre = jax.lax.stop_gradient(cones).central_point()
-        numbers = jax.tree.leaves((c, b, A, P, problem.offset, centre))
+        numbers = jax.tree.leaves((c, b, A.values, P and P.values, offset, centre))
         valid = jnp.array([jnp.isfinite(leaf).all() for leaf in numbers]).all()
-        # Leaf by leaf, so that an array that a batch shares stays shared.
-        c, b, A, P = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), (c, b, A, P))
         cones = select(jnp.isfinite(jnp.sum(centre)), cones, jax.lax.stop_gradient(cones))
-        if A.ndim == 2:
-            A = take_or_zero(A, self.source)
-        if self.P is not None and problem._P is not None:
-            valid &= ~is_triangle(self.P.with_values(P), float(jnp.finfo(problem._P.dtype).eps))
+        entries, symmetric = _finite(A.values), None
+        if P is not None:
+            P = P.map(_finite)
+            valid &= ~is_triangle(P, P_rounding)
             # Only the symmetric part counts, which matters when P is traced.
-            P = self.P.with_values((P + (P.T if P.ndim == 2 else P[self.transpose])) / 2)
-        return Data(P, c, self.A.with_values(A), b, cones, jnp.zeros(())), valid
+            transpose = sized(self, entries=P.values.size).transpose
+            mirrored = P.values.T if transpose is None else take(P.values, transpose)
+            symmetric = (P.values + mirrored) / 2
+        entries = by_cones(entries) if self.after.A.is_dense else entries
+        data = symmetric, _finite(c), entries, _finite(b), cones.groups, jnp.zeros(())
+        return self.after.data(*data), valid
 
-    def enter(self, point: Triple) -> Triple:
-        x, s, z = in_working_precision(point)
-        return Triple(x, take_or_zero(s, self.source), take_or_zero(z, self.source))
+    def enter(self, data: Data, point: Triple) -> Triple:
+        (m, n), by_cones = self.statement.A.shape, self.statement.by_cones
+        x, s, z = (resized(v, (k,)).astype(float) for v, k in zip(point, (n, m, m), strict=True))
+        return data.fitted(Triple(x, by_cones(s), by_cones(z)))
 
     def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
-        x, s, z = point
-        for rows in _free_rows(data.cones):
-            s = s.at[rows].set((data.b * tau - data.A.mv(x))[rows])
-        return Triple(x, take(s, self.target), take(z, self.target))
+        (x, s, z), (m, n) = point, self.statement.A.shape
+        if _has_free_rows(data):
+            s = jnp.where(rows_of(data.cones, Free), data.b * tau - data.A.mv(x), s)
+        target = sized(self, stated=m).target
+        return Triple(resized(x, (n,)), take(s, target), take(z, target))
+
+
+def _finite(v: Array) -> Array:
+    """Array by array, so that one that a batch shares stays shared."""
+    return jnp.where(jnp.isfinite(v), v, 0)
 
 
 def is_masked(c: Cols) -> Bool[Array, " n"]:
@@ -73,35 +79,23 @@ def without_masks(c: Cols) -> Cols:
     return jax.lax.select(is_masked(c), jnp.zeros_like(c), c)
 
 
-def _free_rows(cones: Product) -> list[slice]:
-    groups = zip(cones.groups, cones.layout, strict=True)
-    return [blocks.span for cone, blocks in groups if isinstance(cone, Free)]
+def _has_free_rows(data: Data) -> bool:
+    return any(isinstance(cone, Free) for cone in data.cones.groups)
 
 
 def with_free_rows_unbounded(data: Data, bound: float = INFINITE_BOUND) -> Data:
-    for rows in _free_rows(data.cones):
-        data = data._replace(b=data.b.at[rows].set(bound))
-    return data
+    if not _has_free_rows(data):
+        return data
+    return data._replace(b=jnp.where(rows_of(data.cones, Free), bound, data.b))
 
 
-def in_working_precision(tree: PyTree) -> PyTree:
-    def converted(leaf: ArrayLike) -> Array:
-        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, float if is_float else None)
-
-    return jax.tree.map(converted, tree)
-
-
-def arrange(structure: Structure, support: Support) -> tuple[Arrangement, Shape]:
-    (m, n), rows, P = structure.A.shape, structure.cones.rows, structure.P
-    source = indices(np.where(rows < 0, m, rows))
-    target = indices(np.argsort(source, kind="stable")[:m])
+def arrange(statement: Statement, support: Support) -> Arrangement:
+    (m, n), rows, P = statement.A.shape, statement.rows, statement.P
+    target = indices(np.argsort(rows, kind="stable")[:m])
     A = Pattern((len(rows), n))
-    if (entries := structure.A.indices) is not None:
+    if (entries := statement.A.indices) is not None:
         A = pattern(A.shape, target[entries[:, 0]], entries[:, 1])
     transpose = None if P is None or P.is_dense else indices(np.lexsort(P.coordinates()))
-    arrangement = Arrangement(
-        source, target, A.empty(), None if P is None else P.empty(), transpose
-    )
     b, c = support.masks(m, n)
-    return arrangement, Shape(P, A, structure.cones.layout, np.append(b, False)[source], c)
+    shape = Shape(P, A, statement.layout, np.append(b, False)[rows], c)
+    return Arrangement(statement, target, transpose, shape)

@@ -5,30 +5,30 @@ Each of its entries goes to the highest clique that has it. A new variable moves
 shared entry between a clique and its parent, which in the dual makes the two agree on it.
 """
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Integer
 
-from .._algebra.factors import Blocks, Form
-from .._algebra.matrix import Matrix, Pattern, add_at, take, take_or_zero
+from .._algebra.factors import Blocks, Form, placed
+from .._algebra.matrix import Pattern, add_at, take, take_or_zero
 from .._algebra.packed import packing, triangle
 from .._algebra.types import Count, Floats, Indices, Mask, Scalar
-from .._cones.product import Product
 from .._cones.psd import PSD, PaddedPSD
 from .._model.data import Data, Triple
 from .cliques import Clique, clique_tree, size_classes
 from .completion import CliqueClass, Completion
-from .stage import Shape, Stage, indices, pattern, restart
+from .stage import Reshaping, Shape, indices, pattern
 from .support import may_fall_apart
 
 
-class Decomposition(Stage):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Decomposition(Reshaping):
     origin: Indices  # the old row of each new one; past the end for padding
     home: Indices  # the new row that takes each old one; past the end outside the cliques
     source: Indices  # the other way
@@ -37,32 +37,26 @@ class Decomposition(Stage):
     ]  # each new variable's rows, in the child and in the parent
     used: tuple[Indices, ...]  # the orders in each class
     completion: Completion | None
-    A: Matrix
-    P: Matrix | None
-    depth: int = eqx.field(static=True)  # of the trees
-    kept: tuple[bool, ...] = eqx.field(static=True)  # of the old groups
-    layout: tuple[Blocks, ...] = eqx.field(static=True)
+    depth: int  # of the trees
+    kept: tuple[bool, ...]  # of the old groups
 
     @property
     def is_summed(self) -> Mask:
         return self.origin < len(self.home)
 
     def reduce(self, data: Data) -> Data:
-        count, A, P = self.links.shape[1], data.A.values, data.P
+        count, A = self.links.shape[1], data.A.values
         if A.ndim == 2:
             A = take_or_zero(A, self.source)
         elif count:
             A = jnp.append(A, np.repeat([1.0, -1.0], count).astype(A.dtype))
-        if P and self.P:
-            P = self.P.with_values(P.values)
-        orders = (triangle(blocks.dim).order for blocks in self.layout[-len(self.used) :])
+        orders = (triangle(blocks.dim).order for blocks in self.after.layout[-len(self.used) :])
         classes = (
             PSD(order) if np.all(used == order) else PaddedPSD(order, jnp.asarray(used, float))
             for order, used in zip(orders, self.used, strict=True)
         )
-        cones = Product((*data.cones.subset(self.kept).groups, *classes), self.layout)
-        c, b = jnp.pad(data.c, (0, count)), take_or_zero(data.b, self.source)
-        return Data(P, c, self.A.with_values(A), b, cones, data.constant)
+        cones = *data.cones.subset(self.kept).groups, *classes
+        return self.after.holding(data, A=A, b=take_or_zero(data.b, self.source), cones=cones)
 
     def enter(self, data: Data, point: Triple) -> Triple:
         s, z = take_or_zero(point.s, self.source), take_or_zero(point.z, self.origin)
@@ -190,7 +184,7 @@ def _links(pieces: list[_Piece], starts: Indices) -> tuple[Integer[np.ndarray, "
     return np.hstack(ends), max(depths)
 
 
-def find_decomposition(shape: Shape, splits: bool) -> tuple[Decomposition, Shape] | None:
+def find_decomposition(shape: Shape, splits: bool) -> Decomposition | None:
     kept = tuple(blocks.form is not Form.congruence for blocks in shape.layout)
     splits &= not shape.A.is_dense and not (shape.P and shape.P.is_dense)
     if kept.count(False) < 2 and not (splits and any(map(may_fall_apart, shape.layout))):
@@ -205,7 +199,7 @@ def find_decomposition(shape: Shape, splits: bool) -> tuple[Decomposition, Shape
         return None
 
     padded = (Blocks(0, len(each), packing(int(each.max())).dim, Form.congruence) for each in used)
-    layout = restart([*itertools.compress(shape.layout, kept), *padded])
+    layout = placed([*itertools.compress(shape.layout, kept), *padded])
     size, starts = layout[-1].span.stop, np.zeros(len(pieces), int)
     for k, blocks in enumerate(layout[-len(used) :]):
         starts[classes == k] = blocks.indices()[:, 0]
@@ -223,17 +217,14 @@ def find_decomposition(shape: Shape, splits: bool) -> tuple[Decomposition, Shape
         new_A = pattern((size, n + count), np.append(home[rows], links), np.append(cols, new_cols))
     if P and count:
         P = Pattern((n + count,) * 2, P.indices)
-    stage = Decomposition(
+    return Decomposition(
         origin=indices(origin),
         home=indices(home[:m]),
         source=indices(source),
         links=indices(links),
         used=used,
         completion=_completion(pieces, wholes, classes, starts) if wholes else None,
-        A=new_A.empty(),
-        P=None if P is None else P.empty(),
         depth=depth,
         kept=kept,
-        layout=layout,
+        after=Shape(P, new_A, layout),
     )
-    return stage, Shape(P, new_A, layout)

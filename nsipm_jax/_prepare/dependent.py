@@ -4,6 +4,8 @@ Which they are depends on the numbers, which may be traced. So their entries are
 the structure stays as it was. If they disagree by more, their combination is a certificate.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -11,14 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Integer
 
 from .._algebra.factors import Blocks, Form
 from .._algebra.matrix import Matrix, Pattern, scaled, take
-from .._algebra.types import Flag, Floats, Indices, Rows, Scalar
+from .._algebra.types import Flag, Floats, Index, Rows, Scalar
 from .._algebra.vectors import epsilon, max_norm, select, tiny, when
-from .._linalg.gram import Gram, plan_gram
+from .._linalg.gram import Gram, no_gram, plan_gram
 from .._model.data import Data, Rounding, Triple
+from .._runtime.symbolic import Switch, random, sized, unused
 from .equilibrate import balance
 from .stage import Shape, Stage, indices, pattern
 
@@ -30,10 +33,11 @@ _MOST_PEELING = 30  # rounds; equations that are left cost only time
 Flags: TypeAlias = Bool[Array, " rows"]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Redundancy(Stage):
     """The one stage that is found from the numbers."""
 
-    rows: Indices  # of the equations that may be dependent
+    rows: Index  # of the equations that may be dependent
     kept: Floats  # one or zero
     excess: Floats  # the part of b that keeps them from agreeing
     certificate: Floats  # their entries of z if they conflict, and zero otherwise
@@ -60,16 +64,28 @@ class Redundancy(Stage):
 class Equations(NamedTuple):
     """Those whose pattern does not show that they are independent."""
 
-    rows: Indices
-    entries: Indices  # theirs in a sparse A
-    E: Matrix
+    is_used: Switch
+    rows: Integer[np.ndarray, " k"]
+    entries: Integer[np.ndarray, " entries"]  # theirs in a sparse A
+    E: Pattern
     gram: Gram
 
+    def stage(self, kept: Floats, excess: Floats, certificate: Floats) -> Redundancy:
+        return Redundancy(sized(self).rows, kept, excess, certificate, is_used=self.is_used)
+
     def redundancy(self, data: Data, tol: Scalar, b_size: Scalar, rounding: Rounding) -> Redundancy:
+        zeros = jnp.zeros(self.rows.shape)
+        found = functools.partial(sized(self)._found, data, tol, b_size, rounding)
+        return self.stage(*when(self.is_used, found, lambda: (zeros, zeros, zeros)))
+
+    def _found(
+        self, data: Data, tol: Scalar, b_size: Scalar, rounding: Rounding
+    ) -> tuple[Floats, Floats, Floats]:
         A, b = data.A.values, take(data.b, self.rows)
-        E = self.E.with_values(take(A, self.rows if A.ndim == 2 else self.entries))
+        values = take(A, self.rows if A.ndim == 2 else self.entries)
+        E = self.E.matrix(values, (b.size, self.E.shape[1]))
         size, ones = E.map(jnp.abs), jnp.ones(E.shape[1])
-        rows, cols = balance(size, (Blocks(0, len(b), 1, Form.equality),))
+        rows, cols = balance(size, (Blocks(0, b.size, 1, Form.equality),))
         squares = scaled(E, rows, cols).map(jnp.square).mv(ones)
         rows *= jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
         unit, shift = scaled(E, rows, cols), _SHIFT * epsilon()
@@ -91,7 +107,7 @@ class Equations(NamedTuple):
             conflict = *none[:2], -rows * y * proves
             return select(agree.all(), (1.0 * ~is_dependent, excess / rows, none[2]), conflict)
 
-        return Redundancy(self.rows, *when(is_suspect.any(), examined, lambda: none))
+        return when(is_suspect.any(), examined, lambda: none)
 
 
 def _disagreement(
@@ -114,8 +130,8 @@ def _disagreement(
         """Of all rows that is zero, with those weights on the dependent ones."""
         return _repeated(lambda y: y - solve(others.mv(E.rmv(y))), weights)
 
-    probes = np.random.default_rng(0).uniform(-1, 1, (_PROBES, E.shape[1]))
-    distances = jax.lax.map(lambda x: left(E.mv(x)), jnp.asarray(probes, float))
+    probes = jnp.stack([random(E.shape[1], seed) for seed in range(_PROBES)])
+    distances = jax.lax.map(lambda x: left(E.mv(x)), probes)
     noise = _OUR_ROUNDING * epsilon() + _THEIR_ROUNDING * rounding.computed
     is_dependent = is_suspect & (abs(distances).max(0) <= noise)
     b, size = b / (max_norm(b) + tiny()), max_norm(b)
@@ -135,7 +151,7 @@ def _repeated(projection: Callable[[Floats], Floats], v: Floats) -> Floats:
     return jax.lax.fori_loop(0, _PASSES, lambda _, v: projection(v), v)
 
 
-def find_equations(shape: Shape, memory_limit: float) -> Equations | None:
+def find_equations(shape: Shape, memory_limit: float) -> Equations:
     """An equation with a variable that no other has is independent. That may free others."""
     is_open, entries = shape.rows_of(Form.equality), np.zeros(0, int)
     E = Pattern((int(is_open.sum()), shape.A.shape[1]))
@@ -143,11 +159,12 @@ def find_equations(shape: Shape, memory_limit: float) -> Equations | None:
         rows, cols = shape.A.coordinates()
         entries = np.flatnonzero(is_open[rows])
         for _ in range(_MOST_PEELING):
-            is_own = np.bincount(cols[entries])[cols[entries]] == 1
+            if not (is_own := np.bincount(cols[entries])[cols[entries]] == 1).any():
+                break
             is_open[rows[entries[is_own]]] = False
             entries = entries[is_open[rows[entries]]]
         used, cols = np.unique(cols[entries], return_inverse=True)
         E = pattern((int(is_open.sum()), used.size), np.cumsum(is_open)[rows[entries]] - 1, cols)
     if E.shape[0] < 2 or E.size == 0 or (gram := plan_gram(E, memory_limit)) is None:
-        return None
-    return Equations(indices(np.flatnonzero(is_open)), indices(entries), E.empty(), gram)
+        return unused(Equations, E=E, gram=no_gram(E))
+    return Equations(True, indices(np.flatnonzero(is_open)), indices(entries), E, gram)

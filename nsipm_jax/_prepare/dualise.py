@@ -4,35 +4,34 @@ A row that holds only one variable, d x_j + s = b, has z = -(c + G'y)_j / d, wit
 G the other rows and y their multipliers. So the dual has only y as its variables.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Integer
 
-from .._algebra.factors import CONDENSED, Blocks, Form
-from .._algebra.matrix import Matrix, take, take_or_zero
-from .._algebra.types import Cols, Indices, Scalar
+from .._algebra.factors import CONDENSED, Blocks, Form, placed
+from .._algebra.matrix import take, take_or_zero
+from .._algebra.types import Cols, Scalar
 from .._cones.dual import Dual
 from .._cones.linear import Zero
-from .._cones.product import Product
 from .._model.data import Data, Triple
-from .stage import Shape, Stage, indices, pattern, restart
+from .._runtime.symbolic import resized
+from .stage import Reshaping, Shape, indices, pattern
 
 
-class Dualisation(Stage):
+@dataclass(frozen=True, eq=False)
+class Dualisation(Reshaping):
     """The dual's rows are the cones' rows, then an equation for each other variable."""
 
-    general: Indices  # the rows of G
-    row: Indices  # the rest, with the column and the entry d of each
-    col: Indices
-    pivot: Indices
-    entries: Indices  # of G
-    cone_rows: Indices  # the row behind each of the dual's cones' rows
-    place: Indices  # the other way; past the end for an equation
-    column_row: Indices  # the dual's row for each variable
-    A: Matrix
-    layout: tuple[Blocks, ...] = eqx.field(static=True)
+    general: Integer[np.ndarray, " general"]  # the rows of G
+    row: Integer[np.ndarray, " own"]  # the rest, with the column and the entry d of each
+    col: Integer[np.ndarray, " own"]
+    pivot: Integer[np.ndarray, " own"]
+    entries: Integer[np.ndarray, " entries"]  # of G; past the end for each -1 of the dual
+    cone_rows: Integer[np.ndarray, " cone_rows"]  # the row behind each of the dual's cones' rows
+    place: Integer[np.ndarray, " m"]  # the other way; past the end for an equation
+    column_row: Integer[np.ndarray, " n"]  # the dual's row for each variable
 
     def _divisors(self, data: Data) -> Cols:
         pivots = take(data.A.values, self.pivot)
@@ -46,39 +45,35 @@ class Dualisation(Stage):
 
     def reduce(self, data: Data) -> Data:
         divisors, origin = self._divisors(data), self._origin(data)
-        values = take(data.A.values / data.A.spread(divisors, 1), self.entries)
-        size = self.layout[-1].span.stop
-        values = jnp.append(values, -jnp.ones(len(self.cone_rows) - len(self.row)))
+        values = take(jnp.append(data.A.values / data.A.spread(divisors, 1), -1), self.entries)
         groups = [
             cone if cone._is_self_dual else cone.cone if isinstance(cone, Dual) else Dual(cone)
             for cone in data.cones.groups
             if not isinstance(cone, Zero)
         ]
-        cones = Product((*groups, Zero(1)), self.layout)
-        return Data(
+        return self.after.data(
             None,
             take(data.b - data.A.mv(origin), self.general),
-            self.A.with_values(values),
-            jnp.zeros(size).at[self.column_row].set(-data.c / divisors),
-            cones.subset([blocks.count > 0 for blocks in self.layout]),
+            values,
+            jnp.zeros(self.after.lengths()[0]).at[self.column_row].set(-data.c / divisors),
+            [*groups, Zero(1)][: len(self.after.layout)],
             -(data.constant + data.c @ origin),
         )
 
     def enter(self, data: Data, point: Triple) -> Triple:
         free = (self._origin(data) - point.x) * self._divisors(data)
-        zeros = jnp.zeros(self.layout[-1].span.stop)
-        s = zeros.at[: len(self.cone_rows)].set(take(point.z, self.cone_rows))
-        z = zeros.at[self.column_row].set(free).at[: len(self.cone_rows)]
-        return Triple(take(point.z, self.general), s, z.set(take(point.s, self.cone_rows)))
+        z = jnp.zeros(self.after.lengths()[0]).at[self.column_row].set(free)
+        z = z.at[jnp.arange(self.cone_rows.size)].set(take(point.s, self.cone_rows))
+        return Triple(take(point.z, self.general), take(point.z, self.cone_rows), z)
 
     def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
         x = self._origin(data) * tau - take(point.z, self.column_row) / self._divisors(data)
-        count = len(self.cone_rows)
-        z = jnp.zeros_like(data.b).at[self.general].set(point.x).at[self.cone_rows]
-        return Triple(x, take_or_zero(point.z[:count], self.place), z.set(point.s[:count]))
+        s, z = (resized(v, self.cone_rows.shape) for v in (point.z, point.s))
+        y = jnp.zeros_like(data.b).at[self.general].set(resized(point.x, self.general.shape))
+        return Triple(x, take_or_zero(s, self.place), y.at[self.cone_rows].set(z))
 
 
-def find_dualisation(shape: Shape) -> tuple[Dualisation, Shape] | None:
+def find_dualisation(shape: Shape) -> Dualisation | None:
     if shape.P is not None or shape.A.is_dense or not shape.rows_of(*CONDENSED).any():
         return None
     (m, n), (rows, cols) = shape.A.shape, shape.A.coordinates()
@@ -108,7 +103,7 @@ def find_dualisation(shape: Shape) -> tuple[Dualisation, Shape] | None:
     column_row[cols[pivot]] = place[row]
     variable, shared = np.cumsum(~is_own) - 1, cone_rows[~is_own[cone_rows]]
     cones = [replace(b, form=b.form.dual()) for b in shape.layout if b.form is not Form.equality]
-    layout = restart([*cones, Blocks(0, n - row.size, 1, Form.equality)])
+    layout = placed([*cones, Blocks(0, n - row.size, 1, Form.equality, "Zero0")])
     A = pattern(
         (layout[-1].span.stop, general.size),
         np.append(column_row[cols[entries]], place[shared]),
@@ -116,22 +111,20 @@ def find_dualisation(shape: Shape) -> tuple[Dualisation, Shape] | None:
     )
     b = np.zeros(A.shape[0], bool)
     b[column_row] = True if shape.c is None else shape.c
-    dual = Shape(None, A, tuple(blocks for blocks in layout if blocks.count), b)
+    dual = Shape(None, A, layout, b)
     if 2 * condensed_work(dual) + 1e4 > condensed_work(shape):
         return None
-    stage = Dualisation(
+    return Dualisation(
         general=indices(general),
         row=indices(row),
         col=indices(cols[pivot]),
         pivot=indices(pivot),
-        entries=indices(entries),
+        entries=indices(np.pad(entries, (0, shared.size), constant_values=rows.size)),
         cone_rows=indices(cone_rows),
         place=indices(place),
         column_row=indices(column_row),
-        A=A.empty(),
-        layout=layout,
+        after=dual,
     )
-    return stage, dual
 
 
 def condensed_work(shape: Shape) -> float:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._algebra.factors import Blocks, Form, by_block, has_form
+from .._algebra.factors import Form, Layout, by_block, has_form
 from .._algebra.matrix import Matrix, diagonal, scaled
 from .._algebra.types import Cols, Count, Floats, Number, Rows, Scalar
 from .._algebra.vectors import max_norm, select
@@ -62,7 +62,7 @@ def _typical(v: Array, otherwise: Number = 1.0) -> Scalar:
     return jnp.where(count > 0, top * jnp.sqrt(total / count), otherwise)
 
 
-def _geometric(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
+def _geometric(A: Matrix, layout: Layout) -> tuple[Rows, Cols]:
     """Curtis and Reid's least squares on the logarithms, which undoes any change of units."""
     present = A.with_values(jnp.sign(A.values))
     logs = A.with_values(jnp.log(_or_one(A.values)))
@@ -98,7 +98,7 @@ def _refitted(data: Data, rows: Rows, cols: Cols, sweeps: Count) -> tuple[Rows, 
     that a batch of costs can share the scaled A.
     """
     P, _, A, b, cones, _ = data
-    ones = jnp.ones(len(rows)), jnp.ones(len(cols))
+    ones = jnp.ones(rows.size), jnp.ones(cols.size)
     cost = 0 * ones[1] if P is None else jnp.sqrt(diagonal(P))
 
     def pulls(values: Floats, logs: Floats) -> tuple[Floats, Floats]:
@@ -151,7 +151,7 @@ def _stiffness(roots: Cols, cols: Cols) -> Cols:
 
 
 def _ruiz(
-    A: Matrix, layout: tuple[Blocks, ...], start: tuple[Rows, Cols], P: Matrix | None = None
+    A: Matrix, layout: Layout, start: tuple[Rows, Cols], P: Matrix | None = None
 ) -> tuple[Rows, Cols]:
     roots = None if P is None else jnp.sqrt(diagonal(P)) * jnp.sign(A.largest(A.values, 1))
 
@@ -169,7 +169,7 @@ def _ruiz(
     return jax.lax.fori_loop(0, 5, sweep, start)
 
 
-def balance(A: Matrix, layout: tuple[Blocks, ...]) -> tuple[Rows, Cols]:
+def balance(A: Matrix, layout: Layout) -> tuple[Rows, Cols]:
     """Factors for the rows and columns of a matrix of magnitudes, whatever its units."""
     A = without_residues(A)
     rows, cols = _geometric(A, layout)

@@ -7,13 +7,12 @@ is left with the two at the top.
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algebra.factors import Blocks, Form, join
-from .._algebra.matrix import Matrix, Pattern, take, take_or_zero
+from .._algebra.factors import Blocks, Form, join, placed
+from .._algebra.matrix import Pattern, take, take_or_zero
 from .._algebra.types import Floats, Indices, Rows, Scalar
 from .._cones.dual import Dual
 from .._cones.generalized_power import GeneralizedPower
@@ -21,26 +20,24 @@ from .._cones.power import Power
 from .._cones.product import Product
 from .._linalg.ordering import places
 from .._model.data import Data, Triple
-from .stage import Shape, Stage, indices, pattern, restart
+from .stage import Reshaping, Shape, indices, pattern
 
 _MOST_FACTORS = 32  # up to which the whole cone takes no more iterations than the tree
 
 
-class Means(Stage):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Means(Reshaping):
     """The nodes are numbered with the leaves first, which are the old factors."""
 
     leaves: Indices  # their old rows
-    below: Pattern = eqx.field(static=True)  # for each node, the leaves below it
+    below: Pattern  # for each node, the leaves below it
     children: Indices  # the two of each inner node, and then those of each cone
     place: Indices  # the new row of each old one
     origin: Indices  # the other way; past the end for a row of a new variable
     uses: Indices  # the two rows of each new variable: as a mean, and as a child
-    A: Matrix
-    P: Matrix | None
-    layout: tuple[Blocks, ...] = eqx.field(static=True)
 
     def _sums(self, v: Floats) -> Floats:
-        return self.below.empty().with_values(jnp.ones(self.below.size)).mv(v)
+        return self.below.matrix(jnp.ones(self.below.size)).mv(v)
 
     def _exponents(self, cones: Product) -> tuple[Floats, Rows]:
         """Of the leaves; and factors for the rows, since a dual cone is the cone in other units."""
@@ -65,14 +62,8 @@ class Means(Stage):
                 cone, start = jax.vmap(GeneralizedPower, (0, None))(top, n), start + blocks.count
             groups.append(cone)
         A = jnp.append(data.A.values * data.A.spread(scales, 0), -jnp.ones(2 * count))
-        return Data(
-            data.P and self.P and self.P.with_values(data.P.values.ravel()),
-            jnp.pad(data.c, (0, count)),
-            self.A.with_values(A),
-            take_or_zero(data.b * scales, self.origin),
-            Product((*groups, jax.vmap(Power)(pairs[:count, 0])), self.layout),
-            data.constant,
-        )
+        b, cones = take_or_zero(data.b * scales, self.origin), jax.vmap(Power)(pairs[:count, 0])
+        return self.after.holding(data, A=A, b=b, cones=[*groups, cones])
 
     def enter(self, data: Data, point: Triple) -> Triple:
         exponents, scales = self._exponents(data.cones)
@@ -114,7 +105,7 @@ def _tree(sizes: list[int]) -> tuple[Indices, Indices]:
     return np.array(spans), np.array(inner + tops)
 
 
-def find_means(shape: Shape) -> tuple[Means, Shape] | None:
+def find_means(shape: Shape) -> Means | None:
     if not (long := list(filter(_is_long, shape.layout))):
         return None
     leaves = np.concatenate([blocks.indices()[:, : blocks.factors].ravel() for blocks in long])
@@ -124,7 +115,7 @@ def find_means(shape: Shape) -> tuple[Means, Shape] | None:
         dataclasses.replace(b, dim=b.dim - b.factors + 2, factors=2) if _is_long(b) else b
         for b in shape.layout
     )
-    layout = restart([*shortened, Blocks(0, count, 3, Form.short)])
+    layout = placed([*shortened, Blocks(0, count, 3, Form.short)])
     place, powers = np.zeros(m, int), layout[-1].indices()
     slots = [powers[:, :2]]
     for old, new in zip(shape.layout, layout[:-1], strict=True):
@@ -142,16 +133,13 @@ def find_means(shape: Shape) -> tuple[Means, Shape] | None:
     lengths = spans[:, 1] - spans[:, 0]
     node = np.repeat(np.arange(len(spans)), lengths)
     below = pattern((len(spans), len(leaves)), node, spans[node, 0] + places(lengths))
-    stage = Means(
+    b = None if shape.b is None else np.append(shape.b, False)[origin]
+    return Means(
         leaves=indices(leaves),
         below=below,
         children=indices(children),
         place=indices(place),
         origin=indices(origin),
         uses=indices(uses),
-        A=A.empty(),
-        P=None if P is None else P.empty(),
-        layout=layout,
+        after=Shape(P, A, layout, b),
     )
-    b = None if shape.b is None else np.append(shape.b, False)[origin]
-    return stage, Shape(P, A, layout, b)

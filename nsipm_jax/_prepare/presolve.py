@@ -1,34 +1,36 @@
-"""Fixed variables, needless rows and empty blocks.
+"""Fixed variables and needless rows.
 
 Whether a row is needless depends on its numbers, which may be traced. So nothing is
 removed here: entries are set to zero, and the structure stays as it was.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Integer
 
-from .._algebra.factors import Form, has_form
+from .._algebra.factors import Form
 from .._algebra.matrix import Matrix, add_at, scaled, take
-from .._algebra.types import Cols, Floats, Indices, Rows, Scalar
-from .._algebra.vectors import epsilon, select
+from .._algebra.types import Cols, Floats, Index, Rows, Scalar
+from .._algebra.vectors import epsilon, select, when
 from .._model.data import Data, Triple
+from .._runtime.symbolic import Length, Switch, is_positive, random, unused
 from .arrange import INFINITE_BOUND
 from .stage import Shape, Stage, indices
 
 _BOUND_DIGITS = 0.8  # the share of its digits that a bound is compared by; the rest may be noise
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class FixedVariables(Stage):
     """An equation with one entry fixes its variable, which then leaves all other rows."""
 
-    row: Indices
-    col: Indices
-    entry: Indices
+    row: Integer[np.ndarray, " fixed"]
+    col: Integer[np.ndarray, " fixed"]
+    entry: Integer[np.ndarray, " fixed"]
 
     def _fixed(self, data: Data) -> tuple[Cols, Cols, Floats]:
         """Whether each variable is free, its value if not, and one over each entry."""
@@ -63,17 +65,16 @@ class FixedVariables(Stage):
         return point._replace(z=point.z.at[self.row].add(-change))
 
 
-def find_fixed_variables(shape: Shape) -> tuple[FixedVariables, Shape] | None:
-    if shape.A.is_dense:
-        return None
+def find_fixed_variables(shape: Shape) -> FixedVariables | None:
     rows, cols = shape.A.coordinates()
     entry = np.flatnonzero(shape.rows_of(Form.equality)[rows] & (np.bincount(rows)[rows] == 1))
     entry = entry[np.unique(cols[entry], return_index=True)[1]]
     if entry.size == 0:
         return None
-    return FixedVariables(indices(rows[entry]), indices(cols[entry]), indices(entry)), shape
+    return FixedVariables(indices(rows[entry]), indices(cols[entry]), indices(entry))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class NeedlessRows(Stage):
     """They become 0 <= 1."""
 
@@ -97,78 +98,56 @@ class NeedlessRows(Stage):
 class Inequalities(NamedTuple):
     """Finds infinite bounds, 0 <= 0, and all but the tightest of parallel inequalities."""
 
-    rows: int
-    pairs: Indices  # rows that share their pattern with one other, side by side
-    crowd: Indices  # rows that share it with several
-    longest: int  # of those
-    probes: Float[np.ndarray, "2 n"]  # two random vectors, whose products tell rows apart
+    is_used: Switch
+    pairs: Integer[np.ndarray, " pairs"]  # rows that share their pattern with one other, by twos
+    crowd: Integer[np.ndarray, " crowd"]  # rows that share it with several
+    longest: Length  # of those
 
     def needless(self, data: Data) -> Bool[Array, " m"]:
+        none = jnp.zeros(data.b.shape, bool)
+        return when(self.is_used, lambda: self._needless(data), lambda: none)
+
+    def _needless(self, data: Data) -> Bool[Array, " m"]:
         A, b = jax.lax.stop_gradient((data.A, data.b))
         size = A.largest(jnp.abs(A.values), 0)
         needless = data.cones.is_bound & ((b >= INFINITE_BOUND) | (size == 0) & (b == 0))
-        if len(self.pairs) + len(self.crowd) == 0:
-            return needless
-        # A column in huge units would make all its rows look alike to the first probe.
-        units, info = A.largest(jnp.abs(A.values), 1), jnp.finfo(b.dtype)
-        even = A.with_values(A.values / A.spread(units + (units == 0), 1))
-        bound = jax.lax.reduce_precision(b / size, info.nexp, int(_BOUND_DIGITS * info.nmant))
-        marks = self._marks(A, self.probes[0]), self._marks(even, self.probes[1]), bound
-        for rows in filter(len, (self.pairs, self.crowd)):
-            keys = [*(take(v, rows) for v in marks), jnp.asarray(rows)]
-            first, second, rhs, row = jax.lax.sort(keys, num_keys=3) if rows is self.crowd else keys
-            parallel = (first[1:] == first[:-1]) & (second[1:] == second[:-1])
-            looser = select(rhs[1:] >= rhs[:-1], row[1:], row[:-1])
-            needless = add_at(needless, looser, parallel, jax.lax.scatter_max)
-        return needless
 
-    def _marks(self, A: Matrix, probe: Float[np.ndarray, " n"]) -> Rows:
-        """Each row's direction times the probe, as a sum of integers, which no order can change."""
+        def with_looser() -> Bool[Array, " m"]:
+            # A column in huge units would make all its rows look alike to the first probe.
+            units, info = A.largest(jnp.abs(A.values), 1), jnp.finfo(b.dtype)
+            even = A.with_values(A.values / A.spread(units + (units == 0), 1))
+            bound = jax.lax.reduce_precision(b / size, info.nexp, int(_BOUND_DIGITS * info.nmant))
+            marks = self._marks(A, 0), self._marks(even, 1), bound
+            found = _with_looser(needless, marks, self.pairs, sorts=False)
+            return _with_looser(found, marks, self.crowd, sorts=True)
+
+        return when(is_positive(self.pairs.size + self.crowd.size), with_looser, lambda: needless)
+
+    def _marks(self, A: Matrix, seed: int) -> Rows:
+        """Each row's direction times a probe, as a sum of integers, which no order can change."""
         shares = A.values / A.spread(A.largest(jnp.abs(A.values), 0), 0)
-        weights = jnp.asarray(probe, shares.dtype) / (epsilon() * self.longest)
+        weights = (3 + random(A.shape[1], seed)) / (2 * epsilon() * jnp.asarray(self.longest, float))
         return A.with_values(jnp.round(shares * A.spread(weights, 1))).mv(jnp.ones_like(weights))
 
 
-def find_needless_rows(shape: Shape, repeats: bool) -> tuple[Inequalities, Shape] | None:
-    (m, n), random = shape.A.shape, np.random.default_rng(0)
-    rows, keys = np.flatnonzero(shape.rows_of(Form.diagonal) & repeats), np.ones(m, int)
-    lengths = np.full(m, n)
-    if not shape.A.is_dense:
-        ones = sp.csr_array((np.ones(shape.A.size, int), tuple(shape.A.coordinates())), (m, n))
-        keys, lengths = ones @ random.integers(1 << 62, size=n), np.diff(ones.indptr)
-    rows = rows[keys[rows] != 0]
+def _with_looser(
+    needless: Bool[Array, " m"], marks: tuple[Rows, ...], rows: Index, sorts: bool
+) -> Bool[Array, " m"]:
+    """Of neighbours with the same first two marks, the one with the larger third."""
+    keys = [*(take(v, rows) for v in marks), jnp.asarray(rows)]
+    first, second, rhs, row = jax.lax.sort(keys, num_keys=3) if sorts else keys
+    parallel = (first[1:] == first[:-1]) & (second[1:] == second[:-1])
+    looser = select(rhs[1:] >= rhs[:-1], row[1:], row[:-1])
+    return add_at(needless, looser, parallel, jax.lax.scatter_max)
+
+
+def find_needless_rows(shape: Shape, repeats: bool) -> Inequalities:
+    if not (is_bound := shape.rows_of(Form.diagonal)).any():
+        return unused(Inequalities)
+    keys, lengths = shape.A.row_keys()
+    rows = np.flatnonzero(is_bound & repeats & (lengths > 0))
     _, kind, count = np.unique(keys[rows], return_inverse=True, return_counts=True)
     order = np.argsort(kind, kind="stable")
     rows, count = indices(rows[order]), count[kind[order]]
-    if not shape.rows_of(Form.diagonal).any():
-        return None
-    probes = random.uniform(1, 2, (2, n)).astype(np.float32)
     longest = int(lengths[rows[count > 1]].max(initial=1))
-    return Inequalities(m, rows[count == 2], rows[count > 2], longest, probes), shape
-
-
-class EmptyBlocks(Stage):
-    """A curved block that only puts zero in its cone gets the central point in its place."""
-
-    def _is_empty(self, data: Data) -> Bool[Array, " m"]:
-        A, b = jax.lax.stop_gradient((data.A, data.b))
-        is_flat = has_form(data.cones.layout, Form.equality, Form.diagonal)
-        return ~is_flat & (data.cones.by_block(A.largest(abs(A.values), 0) + abs(b)) == 0)
-
-    def _filled(self, data: Data, v: Rows) -> Rows:
-        centre = jax.lax.stop_gradient(data.cones).central_point()
-        return select(self._is_empty(data), centre, v)
-
-    def reduce(self, data: Data) -> Data:
-        return data._replace(b=self._filled(data, data.b))
-
-    def enter(self, data: Data, point: Triple) -> Triple:
-        return point._replace(s=self._filled(data, point.s))
-
-    def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
-        is_kept = ~self._is_empty(data)
-        return Triple(point.x, point.s * is_kept, point.z * is_kept)
-
-
-def find_empty_blocks(shape: Shape) -> tuple[EmptyBlocks, Shape] | None:
-    return None if shape.rows_of(Form.equality, Form.diagonal).all() else (EmptyBlocks(), shape)
+    return Inequalities(True, rows[count == 2], rows[count > 2], longest)

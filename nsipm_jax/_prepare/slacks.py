@@ -6,35 +6,32 @@ its equation halves the Newton system, and adds no entry to it.
 
 import dataclasses
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Integer
 
-from .._algebra.factors import Blocks, Form
-from .._algebra.matrix import Matrix, take, take_or_zero
+from .._algebra.factors import Form, placed
+from .._algebra.matrix import take, take_or_zero
 from .._algebra.types import Floats, Indices, Scalar
-from .._cones.product import Product
 from .._model.data import Data, Triple
-from .stage import Shape, Stage, indices, pattern, restart
+from .stage import Reshaping, Shape, indices, pattern
 
 
-class Slacks(Stage):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Slacks(Reshaping):
     # For each slack: its column, its two rows, and its entry in each.
-    col: Indices
-    equation: Indices
-    cone_row: Indices
-    pivot: Indices
-    cone_entry: Indices
+    col: Integer[np.ndarray, " slacks"]
+    equation: Integer[np.ndarray, " slacks"]
+    cone_row: Integer[np.ndarray, " slacks"]
+    pivot: Integer[np.ndarray, " slacks"]
+    cone_entry: Integer[np.ndarray, " slacks"]
     # What is kept, and where it goes back.
-    rows: Indices
-    cols: Indices
-    row_place: Indices
-    col_place: Indices
-    entries: Indices
-    moved: Indices  # the slack whose equation each kept entry came from, if any
-    A: Matrix
-    P: Matrix | None
-    layout: tuple[Blocks, ...] = eqx.field(static=True)
+    rows: Integer[np.ndarray, " rows"]
+    cols: Integer[np.ndarray, " cols"]
+    row_place: Integer[np.ndarray, " m"]
+    col_place: Integer[np.ndarray, " n"]
+    entries: Integer[np.ndarray, " entries"]
+    moved: Integer[np.ndarray, " entries"]  # the slack whose equation each came from, if any
 
     def _over_pivots(self, data: Data, values: Floats) -> Floats:
         pivots = take(data.A.values, self.pivot)
@@ -46,14 +43,9 @@ class Slacks(Stage):
         rhs = take(data.b, self.equation)
         values = take(data.A.values, self.entries) * take(jnp.append(ratio, 1), self.moved)
         c = data.c - data.A.rmv(jnp.zeros_like(data.b).at[self.equation].set(price))
-        return Data(
-            self.P and self.P.with_values(data.P.values),  # type: ignore[union-attr]
-            take(c, self.cols),
-            self.A.with_values(values),
-            take(data.b.at[self.cone_row].add(ratio * rhs), self.rows),
-            Product(data.cones.groups, self.layout).subset([b.count > 0 for b in self.layout]),
-            data.constant + price @ rhs,
-        )
+        b = take(data.b.at[self.cone_row].add(ratio * rhs), self.rows)
+        constant = data.constant + price @ rhs
+        return self.after.holding(data, c=take(c, self.cols), A=values, b=b, constant=constant)
 
     def enter(self, data: Data, point: Triple) -> Triple:
         return Triple(take(point.x, self.cols), take(point.s, self.rows), take(point.z, self.rows))
@@ -68,13 +60,13 @@ class Slacks(Stage):
         return Triple(x, s, z.at[self.equation].set(-self._over_pivots(data, cost)))
 
 
-def find_slacks(shape: Shape) -> tuple[Slacks, Shape] | None:
-    if shape.A.is_dense or (shape.P is not None and shape.P.is_dense):
+def find_slacks(shape: Shape) -> Slacks | None:
+    is_curved = ~shape.rows_of(Form.equality, Form.diagonal)
+    if not is_curved.any() or (shape.P is not None and shape.P.is_dense):
         return None
     (m, n), (rows, cols) = shape.A.shape, shape.A.coordinates()
     in_equation = shape.rows_of(Form.equality)[rows]
-    in_cone = ~shape.rows_of(Form.equality, Form.diagonal)[rows]
-    in_cone &= np.bincount(rows, minlength=m)[rows] == 1
+    in_cone = (is_curved & (np.bincount(rows, minlength=m) == 1))[rows]
     is_slack = np.bincount(cols, minlength=n) == 2
     for mask in (in_equation, in_cone):
         is_slack &= np.bincount(cols[mask], minlength=n) == 1
@@ -98,13 +90,11 @@ def find_slacks(shape: Shape) -> tuple[Slacks, Shape] | None:
     size = kept_rows.size, kept_cols.size
     A = pattern(size, new_row[rows[entries]], col_place[cols[entries]])
     P = shape.P and pattern((size[1], size[1]), *col_place[shape.P.coordinates()])
-    layout = restart(
-        [
-            dataclasses.replace(b, count=b.count - pivot.size * (b.form is Form.equality))
-            for b in shape.layout
-        ]
+    layout = placed(
+        dataclasses.replace(b, count=b.count - pivot.size * (b.form is Form.equality))
+        for b in shape.layout
     )
-    stage = Slacks(
+    return Slacks(
         col=indices(col),
         equation=indices(equation),
         cone_row=indices(rows[cone_entry]),
@@ -116,12 +106,8 @@ def find_slacks(shape: Shape) -> tuple[Slacks, Shape] | None:
         col_place=indices(col_place),
         entries=indices(entries),
         moved=indices(slack_of_row[rows[entries]]),
-        A=A.empty(),
-        P=None if P is None else P.empty(),
-        layout=layout,
+        after=Shape(P, A, layout, None if shape.b is None else shape.b[kept_rows]),
     )
-    b = None if shape.b is None else shape.b[kept_rows]
-    return stage, Shape(P, A, tuple(blocks for blocks in layout if blocks.count), b)
 
 
 def _without(size: int, removed: Indices) -> tuple[Indices, Indices]:

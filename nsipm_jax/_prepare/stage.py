@@ -1,16 +1,18 @@
 """One reversible change of a problem."""
 
-import abc
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 
-from .._algebra.factors import Blocks, Form
+from .._algebra.factors import Form, Layout, placed
 from .._algebra.matrix import Pattern
-from .._algebra.types import Indices, Mask, Scalar
+from .._algebra.types import Cols, Floats, Indices, Mask, Rows, Scalar
+from .._cones.base import Cone
+from .._cones.product import Product
 from .._model.data import Data, Triple
+from .._runtime.symbolic import OnHost, Switch, resized
 
 
 class Shape(NamedTuple):
@@ -18,30 +20,67 @@ class Shape(NamedTuple):
 
     P: Pattern | None
     A: Pattern
-    layout: tuple[Blocks, ...]
+    layout: Layout
     # The entries that may be nonzero, if that is known.
-    b: Mask | None = None
-    c: Mask | None = None
+    b: OnHost[Mask | None] = None
+    c: OnHost[Mask | None] = None
 
     def rows_of(self, *forms: Form) -> Mask:
-        sizes = [blocks.count * blocks.dim for blocks in self.layout]
+        sizes = [blocks.size for blocks in self.layout]
         return np.repeat([blocks.form in forms for blocks in self.layout], sizes)
 
+    def lengths(self) -> tuple[int, int]:
+        return placed(self.layout)[-1].span.stop, self.A.shape[1]
 
-class Stage(eqx.Module):
-    """Each method is differentiable, and `data` is always the problem before the stage."""
+    def data(
+        self, P: Floats | None, c: Cols, A: Floats, b: Rows, cones: Iterable[Cone], constant: Scalar
+    ) -> Data:
+        """From the values of the matrices, and a cone for each group. The rest is zero."""
+        (m, n), product = self.lengths(), Product.of(cones, placed(self.layout))
+        matrices = self.P and self.P.matrix(P, (n, n)), self.A.matrix(A, (m, n))  # type: ignore[arg-type]
+        return Data(matrices[0], resized(c, (n,)), matrices[1], resized(b, (m,)), product, constant)
 
-    @abc.abstractmethod
+    def holding(self, data: Data, **changes: object) -> Data:
+        """Those numbers, but for the changes. A group keeps the cone that had its name."""
+        named = dict(zip((b.name for b in data.cones.layout), data.cones.groups, strict=True))
+        cones = (named[blocks.name] for blocks in self.layout)
+        own = data._asdict() | {"P": data.P and data.P.values, "A": data.A.values, "cones": cones}
+        return self.data(**own | changes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stage:
+    """Each method is differentiable, and `data` is always the problem before the stage.
+
+    In a table, the axes m and n are that problem's rows and variables. A common stage is planned
+    even if it is not used, so that one template serves either way.
+    """
+
+    is_used: Switch = dataclasses.field(default=True, kw_only=True)
+
     def reduce(self, data: Data) -> Data:
         """The problem after the stage."""
+        raise NotImplementedError
+
+    def skip(self, data: Data) -> Data:
+        """The same if it is not used."""
+        return data
 
     def enter(self, data: Data, point: Triple) -> Triple:
         """A solution, as one of the problem after the stage."""
         return point
 
-    @abc.abstractmethod
     def leave(self, data: Data, point: Triple, tau: Scalar) -> Triple:
         """The way back, for a solution (tau = 1) or a certificate (tau = 0)."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reshaping(Stage):
+    after: Shape = dataclasses.field(kw_only=True)
+
+    def skip(self, data: Data) -> Data:
+        return self.after.holding(data)
 
 
 def indices(array: Indices) -> Indices:
@@ -49,13 +88,4 @@ def indices(array: Indices) -> Indices:
 
 
 def pattern(shape: tuple[int, int], rows: Indices, cols: Indices) -> Pattern:
-    return Pattern(shape, np.stack([rows, cols], 1).astype(np.int32))
-
-
-def restart(layout: list[Blocks]) -> tuple[Blocks, ...]:
-    """The same groups, placed one after another."""
-    placed, start = [], 0
-    for blocks in layout:
-        placed.append(dataclasses.replace(blocks, start=start))
-        start = placed[-1].span.stop
-    return tuple(placed)
+    return Pattern(shape, np.stack([rows, cols], 1, dtype=np.int32, casting="unsafe"))

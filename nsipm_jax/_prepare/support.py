@@ -34,11 +34,7 @@ def may_fall_apart(blocks: Blocks) -> bool:
 def support_of(problem: Problem) -> Support:
     """Traced numbers may be anything, and may have a derivative."""
     structure = problem._structure
-    if (
-        structure.A.is_dense
-        or structure.outline
-        or not any(map(may_fall_apart, structure.cones.layout))
-    ):
+    if structure.A.is_dense or not any(map(may_fall_apart, structure.cones.layout)):
         return Support()
     return Support(*map(_zeros, (problem.b, problem.c), _candidates(structure)))
 

@@ -5,24 +5,23 @@ is shared out by new variables, and the last term takes what is left. In the dua
 has the whole of it.
 """
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._algebra.factors import Blocks, Form
-from .._algebra.matrix import Matrix, Pattern, add_at, take
+from .._algebra.factors import Blocks, Form, Layout, placed
+from .._algebra.matrix import Pattern, add_at, take
 from .._algebra.types import Floats, Indices, Mask, Rows, Scalar
 from .._cones.dual import Dual
 from .._cones.exponential import Exponential
-from .._cones.product import Product
 from .._model.data import Data, Triple
-from .stage import Shape, Stage, indices, pattern, restart
+from .stage import Reshaping, Shape, indices, pattern
 
 _FORMS = Form.terms, Form.dual_terms
 
@@ -49,7 +48,8 @@ class _Terms(NamedTuple):
         return add_at(v, self.old[1], jnp.fmax(-t * (1 + jnp.log(b / t)) - a, 0))
 
 
-class Terms(Stage):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Terms(Reshaping):
     sides: tuple[_Terms, _Terms]
     origin: Indices  # the old row of each new one
     signs: Float[np.ndarray, " rows"]
@@ -58,10 +58,7 @@ class Terms(Stage):
     entries: Indices | None  # the old one behind each of the first entries of a sparse A
     entry_signs: Float[np.ndarray, " entries"]
     shares: Float[np.ndarray, "..."]  # the other entries
-    A: Matrix
-    P: Matrix | None
-    kept: tuple[bool, ...] = eqx.field(static=True)  # of the old groups
-    layout: tuple[Blocks, ...] = eqx.field(static=True)
+    kept: tuple[bool, ...]  # of the old groups
 
     @property
     def is_summed(self) -> Mask:
@@ -71,19 +68,18 @@ class Terms(Stage):
         return take(v, self.origin) * self.signs
 
     def reduce(self, data: Data) -> Data:
-        count, A, P = int(np.sum(~self.sides[0].is_last)), data.A.values, data.P
+        count, A, P = int(np.sum(~self.sides[0].is_last)), data.A.values, data.P and data.P.values
         if self.entries is None:
             A = jnp.hstack([take(A, self.origin) * self.entry_signs[:, None], self.shares])
         else:
             A = jnp.append(take(A, self.entries) * self.entry_signs, self.shares)
-        if P and self.P:
-            P = self.P.with_values(jnp.pad(P.values, (0, count * (P.values.ndim == 2))))
+        P = jnp.pad(P, (0, count)) if P is not None and P.ndim == 2 else P
         new = itertools.compress(
             (Exponential(), Dual(Exponential())), (s.rows.size for s in self.sides)
         )
-        cones = Product((*data.cones.subset(self.kept).groups, *new), self.layout)
+        cones = *data.cones.subset(self.kept).groups, *new
         b = self._spread(data.b) * (self.is_dual | ~self.is_copy)
-        return Data(P, jnp.pad(data.c, (0, count)), self.A.with_values(A), b, cones, data.constant)
+        return self.after.holding(data, P=P, A=A, b=b, cones=cones)
 
     def enter(self, data: Data, point: Triple) -> Triple:
         s, z = (
@@ -101,7 +97,7 @@ class Terms(Stage):
         return Triple(point.x[: len(data.c)], dual.moved_inside(s), primal.moved_inside(z))
 
 
-def _rows_of_terms(layout: tuple[Blocks, ...], form: Form) -> Integer[np.ndarray, "3 terms"]:
+def _rows_of_terms(layout: Layout, form: Form) -> Integer[np.ndarray, "3 terms"]:
     found = [np.zeros((3, 0), int)]
     for rows in (blocks.indices() for blocks in layout if blocks.form is form):
         halves = np.split(rows[:, 1:], 2, axis=1)
@@ -109,7 +105,7 @@ def _rows_of_terms(layout: tuple[Blocks, ...], form: Form) -> Integer[np.ndarray
     return np.hstack(found)
 
 
-def find_terms(shape: Shape) -> tuple[Terms, Shape] | None:
+def find_terms(shape: Shape) -> Terms | None:
     kept = tuple(blocks.form not in _FORMS for blocks in shape.layout)
     if all(kept):
         return None
@@ -141,8 +137,8 @@ def find_terms(shape: Shape) -> tuple[Terms, Shape] | None:
         A = pattern(size, np.append(rows, shares.row), np.append(taken.col, n + shares.col))
         entry_signs = signs[rows]
     new = (Blocks(0, old.shape[1], 3, Form.short) for old in olds if old.size)
-    layout = restart([*itertools.compress(shape.layout, kept), *new])
-    stage = Terms(
+    layout = placed([*itertools.compress(shape.layout, kept), *new])
+    return Terms(
         sides=(primal, dual),
         origin=indices(origin),
         signs=signs,
@@ -151,9 +147,6 @@ def find_terms(shape: Shape) -> tuple[Terms, Shape] | None:
         entries=entries,
         entry_signs=entry_signs,
         shares=shares.toarray() if shape.A.is_dense else shares.data,
-        A=A.empty(),
-        P=None if P is None else P.empty(),
         kept=kept,
-        layout=layout,
+        after=Shape(P, A, layout, None if shape.b is None else shape.b[origin]),
     )
-    return stage, Shape(P, A, layout, None if shape.b is None else shape.b[origin])

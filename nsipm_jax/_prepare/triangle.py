@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 
 from .._algebra.matrix import Matrix, diagonal, scaled
-from .._algebra.types import Flag
+from .._algebra.types import Flag, Number
 
 _STEP = 5e-3  # on a unit diagonal; one entry up to this size is taken for a finite difference
 
 
-def is_triangle(P: Matrix, rounding: float) -> Flag:
+def is_triangle(P: Matrix, rounding: Number) -> Flag:
     """Its symmetric part would halve the entries off the diagonal."""
     size, places = P.map(jnp.abs), jnp.arange(P.shape[0])
     own = diagonal(size)

@@ -1,7 +1,6 @@
-"""An analysis as a compiled, differentiable function, and the cache of those."""
+"""An analysis as a differentiable function, and the cache of those."""
 
 import functools
-import threading
 import weakref
 from collections.abc import Callable
 from typing import TypeAlias
@@ -9,9 +8,9 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
-from .._algebra.types import Count, Floats, Index, Scalar
+from .._algebra.types import DType, Floats
 from .._linalg.solver import LinearSolver
 from .._methods.state import Goal, Options
 from .._methods.watch import blank_history
@@ -20,91 +19,29 @@ from .._model.fields import with_fields
 from .._model.inputs import is_traced
 from .._model.problem import Problem, Structure
 from .._model.solution import Errors, Solution
+from .._model.statement import Numbers, Precision, Statement
 from .._prepare.support import Support, support_of
-from .._runtime import environment, fork, precision
-from .._runtime.function import Type
+from .._runtime import fork
+from .._runtime.function import Traits, Type
 from .._runtime.notices import set_up
-from .._runtime.routine import Routine
-from .._runtime.traces import forget_library_traces
-from .analysis import Analysis
+from .._runtime.routine import STRUCTURES_KEPT, Routine
+from .analysis import Analysis, analyse
+from .search import Answer, Found, Search, found_sizes
 from .verify import Values
 
-STRUCTURES_KEPT = environment.integer("NSIPM_STRUCTURES", 16)
-_BETWEEN_CLEARINGS = 8  # new structures; the next trace takes a little longer
-Found: TypeAlias = Float[Array, "pieces numbers"]  # see `Analysis.search`
-Arguments: TypeAlias = tuple[
-    Problem, Index, Goal, Triple | None
-]  # with the user's rows of the cones
 Results: TypeAlias = tuple[Solution, Found]
-
-
-class _Solver:
-    """`solve` runs the search as one routine, and its derivative as another."""
-
-    def __init__(self, analysis: Analysis, settings: object) -> None:
-        self.analysis, self._settings = analysis, settings
-        self._searches: dict[tuple[Options, Type], Routine] = {}
-        self._values = Routine(
-            self._values_at, lambda problem, *_: _types_of_values(problem), settings
-        )
-        self.solve = jax.custom_jvp(self._search, nondiff_argnums=(0,))
-        self.solve.defjvp(self._differentiate, symbolic_zeros=True)
-
-    def _search(self, options: Options, *given: PyTree) -> Results:
-        carrier = precision.carrier(sum(self.analysis.found_sizes))
-
-        def search(*given: PyTree) -> Results:
-            solution, found = self.analysis.search(options, *given)
-            return solution, precision.in_pieces(found, carrier)
-
-        def types(problem: Problem, *_: PyTree) -> tuple[PyTree[Type], Type]:
-            return _types_of_solution(problem, options), carrier
-
-        routine = self._searches.setdefault(
-            (options, carrier),
-            Routine(search, types, (self._settings, options, carrier), is_verbose=options.verbose),
-        )
-        results: Results = routine(*given)
-        return results
-
-    def _values_at(
-        self, problem: Problem, smoothing: Scalar | None, found: Found, status: Count
-    ) -> Values:
-        return self.analysis.values(problem, smoothing, precision.whole(found), status)
-
-    def _differentiate(
-        self, options: Options, given: Arguments, changes: PyTree
-    ) -> tuple[Results, PyTree]:
-        problem, _, goal, _ = given
-        options = options._replace(polish=True)
-        results = solution, found = self.solve(options, *given)
-        zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
-        moving = changes[0], changes[2].smoothing
-        if all(type(change) is SymbolicZero for change in jax.tree.leaves(moving)):
-            return results, (zero, no_change)
-        at = problem, goal.smoothing, found, solution.status
-        change = self._values.tangent(at, (*moving, no_change, zero.status))
-        return results, (with_fields(zero, **change._asdict()), no_change)
+Settings: TypeAlias = tuple[Options, Precision]
 
 
 class Program:
-    """Dropping a program frees its analysis and all that was compiled for it."""
+    """It runs the search as one routine, and its derivative as another. Dropping it frees the
+    analysis and all that was linked for it."""
 
-    def __init__(
-        self,
-        structure: Structure,
-        support: Support,
-        solver: LinearSolver | None,
-        presolve: bool,
-        smoothed: bool,
-    ) -> None:
-        settings = support, solver, presolve, smoothed
-        self.analysis = Analysis(structure, *settings)
-        self.problem: Problem | None = None  # one that it serves, without its numbers
+    def __init__(self, structure: Structure, *settings: PyTree) -> None:
+        self.analysis: Analysis = analyse(Statement.of(structure), *settings)
+        self._description = None if self.analysis.has_twin else (structure, settings)
+        self._routines: dict[object, Routine] = {}
         self._suitable: Callable[[], Array | None] = lambda: None
-        # JAX's caches keep a trace while its function lives, so the trace must not lead here.
-        solve = _Solver(self.analysis, settings).solve
-        self.run = jax.jit(lambda *args: solve(*args)[0], static_argnums=0)
 
     def suits(self, A: Floats) -> bool:
         """Whether presolve can divide by these entries, as far as they are known."""
@@ -114,14 +51,62 @@ class Program:
             self._suitable = weakref.ref(A)
         return suits
 
+    def run(self, options: Options, problem: Problem, goal: Goal, guess: Triple) -> Solution:
+        settings, given = (options, Precision.of(problem)), (Numbers.of(problem), goal, guess)
+        if not is_traced(given):
+            return self.search(*settings)(*given)[0]
+        return _differentiable(self, settings, *given)[0]
 
-def _types_of_values(problem: Problem) -> PyTree[Type]:
-    shapes = (), problem.c.shape, problem.b.shape, problem.b.shape
-    return Values._make(Type(shape, problem._dtype) for shape in shapes)
+    def search(self, options: Options, precision: Precision) -> Routine:
+        if (key := (options, precision)) not in self._routines:
+            shape = precision.carrier.pieces, sum(found_sizes(self.analysis.pipeline))
+
+            def types(numbers: Numbers, *_: PyTree) -> tuple[PyTree[Type], Type]:
+                return _types_of_solution(numbers, options), Type(shape, jnp.result_type(float))
+
+            traits = Traits(self._description and (self._description, key), bool(options.verbose))
+            search = Search(self.analysis, precision, options)
+            self._routines.setdefault(key, Routine(search, types, traits))
+        return self._routines[key]
+
+    def answer(self, precision: Precision) -> Routine:
+        if precision not in self._routines:
+            traits = Traits(self._description and (self._description, precision))
+            routine = Routine(Answer(self.analysis, precision), _types_of_values, traits)
+            self._routines.setdefault(precision, routine)
+        return self._routines[precision]
 
 
-def _types_of_solution(problem: Problem, options: Options) -> PyTree[Type]:
-    types = _types_of_values(problem)._asdict()
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(program: Program, settings: Settings, *given: PyTree) -> Results:
+    return program.search(*settings)(*given)
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _differentiate(
+    program: Program, settings: Settings, given: tuple[Numbers, Goal, Triple], changes: PyTree
+) -> tuple[Results, PyTree]:
+    (numbers, goal, _), (options, precision) = given, settings
+    polished = options._replace(polish=True), precision
+    results = solution, found = _differentiable(program, polished, *given)
+    zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
+    moving = changes[0], changes[1].smoothing
+    if all(type(change) is SymbolicZero for change in jax.tree.leaves(moving)):
+        return results, (zero, no_change)
+    at = numbers, goal.smoothing, found, solution.status
+    change = program.answer(precision).tangent(at, (*moving, no_change, zero.status))
+    return results, (with_fields(zero, **change._asdict()), no_change)
+
+
+def _types_of_values(numbers: Numbers, *_: PyTree) -> PyTree[Type]:
+    c, b, _, A, P, _ = numbers  # type: ignore[assignment]
+    dtypes: list[DType] = [v.dtype for v in (c, b, A, P) if v is not None]
+    dtype = min(dtypes, key=lambda dtype: dtype.itemsize)  # so that a float32 network stays one
+    return Values._make(Type(shape, dtype) for shape in ((), c.shape, b.shape, b.shape))
+
+
+def _types_of_solution(numbers: Numbers, options: Options) -> PyTree[Type]:
+    types = _types_of_values(numbers)._asdict()
     types |= dict.fromkeys(
         ("status", "iterations", "factorisations", "centring_steps"), Type((), jnp.int32)
     )
@@ -130,19 +115,10 @@ def _types_of_solution(problem: Problem, options: Options) -> PyTree[Type]:
     return with_fields(object.__new__(Solution), **types, history=history)
 
 
-_program = functools.lru_cache(STRUCTURES_KEPT)(Program)
-_latest = weakref.WeakValueDictionary[Structure, Program]()
-_analysing = threading.RLock()  # so that threads with one structure share its program
-
-
-def is_prepared(structure: Structure) -> bool:
-    return structure in _latest
-
-
-def prepared() -> list[Problem]:
-    """One of each structure that has a program, the oldest first."""
-    with _analysing:
-        return [program.problem for program in _latest.values() if program.problem]
+@functools.lru_cache(STRUCTURES_KEPT)
+def _program(structure: Structure, *settings: PyTree) -> Program:
+    set_up.info("Analysing a new structure, whose A has shape %s.", structure.A.shape)
+    return Program(structure, *settings)
 
 
 def program_for(
@@ -154,13 +130,7 @@ def program_for(
 ) -> Program:
     fork.require_threads()
     support = support_of(problem) if presolve and not smoothed else Support()
-    with _analysing:
-        program = _program(problem._structure, support, solver, presolve, smoothed)
-        if program.problem is None:
-            set_up.info("Analysed a new structure: %s.", problem._summary())
-            program.problem, _latest[problem._structure] = problem._blank(), program
-            if _program.cache_info().misses % _BETWEEN_CLEARINGS == 0:
-                forget_library_traces()
-        if not check or program.suits(problem._A):
-            return program
-        return _program(problem._structure, Support(), solver, False, smoothed)
+    program = _program(problem._structure, support, solver, presolve, smoothed)
+    if not check or program.suits(problem._A):
+        return program
+    return _program(problem._structure, Support(), solver, False, smoothed)

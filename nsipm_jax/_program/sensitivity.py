@@ -17,6 +17,7 @@ from .._methods.embedding import Embedding
 from .._methods.tangent import Tangent
 from .._model.data import Data, Triple
 from .._prepare.equilibrate import Scales
+from .._runtime.symbolic import pieces
 
 Flat = Float[Array, " both"]  # the variables, then the rows
 
@@ -70,13 +71,13 @@ def _response(
     W = faces.W
 
     def parts(flat: Flat) -> Pair:
-        return flat[: len(dual)], flat[len(dual) :]
+        return tuple(pieces(flat, [dual.size]))  # type: ignore[return-value]
 
     def give(y: Rows, e: Rows) -> Rows:
         return faces.cones.give(W, *faces.inner, faces.levels(smoothing), y, e)
 
     def bent(sides: Pair, scaled_ds: Rows, scaled_dz: Rows) -> Pair:
-        if not faces.may_bend:
+        if faces.may_bend is False:
             return sides
         bend = faces.bend(scaled_ds, scaled_dz)
         return sides[0] + A.rmv(W.rmv(faces.loose(bend))), sides[1] + bend
@@ -96,6 +97,6 @@ def _response(
     rhs = bent(tangent.rhs(dual, primal, give(zero, centrality)), W.mv(primal), zero)
     # The matrix is symmetric, but the derivative of a bend is not.
     solution = jax.lax.custom_linear_solve(
-        matrix, jnp.concatenate(rhs), solve, solve, symmetric=not faces.may_bend
+        matrix, jnp.concatenate(rhs), solve, solve, symmetric=faces.may_bend is False
     )
     return tangent.direction(parts(solution), primal)

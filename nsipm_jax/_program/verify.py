@@ -1,7 +1,6 @@
 """The last check of a status, on the user's own data and on the result as it is returned.
 
-It uses nothing that the analysis prepared. The cones' rows are an argument of the program, and not
-a part of it, so that it would even catch a program that was made for another problem.
+It uses nothing that the analysis prepared.
 """
 
 from typing import NamedTuple, cast
@@ -9,24 +8,17 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 
-from .._algebra.matrix import take_or_zero
-from .._algebra.types import Cols, Count, DType, Flag, Floats, Index, Number, Rows, Scalar, Truth
-from .._algebra.vectors import epsilon, first_true, max_norm, select
-from .._cones.product import Product
+from .._algebra.types import Cols, Count, Flag, Floats, Number, Rows, Scalar, Truth
+from .._algebra.vectors import epsilon, first_true, max_norm, select, when
 from .._methods.embedding import Point, Residuals, Sizes
 from .._methods.stopping import Units, errors
-from .._model.data import Data, Rounding, Triple
-from .._model.problem import Problem
+from .._model.data import Data, Triple
 from .._model.solution import Errors
+from .._model.statement import Precision, Statement
 from .._model.status import Status
-from .._prepare.arrange import (
-    INFINITE_BOUND,
-    in_working_precision,
-    is_masked,
-    with_free_rows_unbounded,
-    without_masks,
-)
+from .._prepare.arrange import INFINITE_BOUND, is_masked, with_free_rows_unbounded, without_masks
 from .._prepare.equilibrate import Scales
+from .._runtime.precision import Format
 
 LEEWAY = 50.0  # rounding errors, or tolerances, that a residual with large terms may have
 _RAY_ROUNDING = 1.6  # a certificate's terms may leave the tolerance to this power
@@ -55,43 +47,29 @@ def normalised(data: Data, point: Triple, status: Count) -> Triple:
     return Triple(x * primal, s * primal, z * dual)
 
 
-def as_stored(v: Floats, dtype: DType) -> Floats:
+def as_stored(v: Floats, stored: Format) -> Floats:
     """The finite value that an array of that type holds for `v`."""
-    info = jnp.finfo(dtype)
-    v = select(v == v, jax.lax.clamp(-float(info.max), v, float(info.max)), jnp.zeros_like(v))
-    if info.bits >= jnp.finfo(v.dtype).bits:
-        return v
-    # A compiler may skip a conversion there and back, but not these roundings.
-    step, exponent_bits = float(info.smallest_subnormal), jnp.finfo(v.dtype).nexp
-    normal = jax.lax.reduce_precision(v, exponent_bits, info.nmant)
-    return select(jnp.abs(v) < float(info.tiny), jnp.round(v / step) * step, normal)
+    largest = jnp.minimum(stored.largest, jnp.finfo(v.dtype).max)
+    v = select(v == v, jax.lax.clamp(-largest, v, largest), jnp.zeros_like(v))
+
+    def rounded() -> Floats:
+        step = stored.tiny * stored.eps
+        return select(jnp.abs(v) < stored.tiny, jnp.round(v / step) * step, stored.rounded(v))
+
+    return when(stored.eps > epsilon(), rounded, lambda: v)
 
 
 class _Check:
     """Products are taken in the user's order of the rows, and then laid out by cones."""
 
-    def __init__(self, problem: Problem, rows: Index) -> None:
-        structure, self._rows = problem._structure, rows
-        c, b, A, P, groups, offset = in_working_precision(
-            (problem.c, problem.b, problem._A, problem._P, problem._groups, problem.offset)
-        )
-        self.is_free, c = ~is_masked(c), without_masks(c)
-        self.cones = Product(groups, structure.cones.layout)
-        data = Data(
-            None if structure.P is None else structure.P.empty().with_values(P),
-            c,
-            structure.A.empty().with_values(A),
-            self.by_cones(b),
-            self.cones,
-            jnp.zeros(()),
-        )
+    def __init__(self, statement: Statement, stated: Data) -> None:
+        self.by_cones, self.cones = statement.by_cones, stated.cones
+        self.is_free, c = ~is_masked(stated.c), without_masks(stated.c)
+        data = stated._replace(c=c, b=self.by_cones(stated.b), constant=jnp.zeros(()))
         b = self._bounds = with_free_rows_unbounded(data, jnp.inf).b
         self.is_bounded = ~self.cones.is_bound | (b < INFINITE_BOUND)
         self.data = data._replace(b=select(self.is_bounded, b, jnp.zeros_like(b)))
-        self.units = Units(Scales(), max_norm(self.data.b), max_norm(c), offset, 1)
-
-    def by_cones(self, v: Floats) -> Rows:
-        return take_or_zero(v, self._rows)
+        self.units = Units(Scales(), max_norm(self.data.b), max_norm(c), stated.constant, 1)
 
     def point(self, values: Values) -> Triple:
         return Triple(values.x, self.by_cones(values.s), self.by_cones(values.z))
@@ -103,12 +81,11 @@ class _Check:
         Atz, Px = data.A.rmv(z) * self.is_free, Px * self.is_free
         return self.by_cones(data.A.mv(x) + s) * self.is_bounded, Atz, Px
 
-    def errors(self, point: Triple, sums: tuple[Rows, Cols, Cols], rounding: float = 0) -> Errors:
+    def errors(self, point: Triple, sums: tuple[Rows, Cols, Cols], rounding: Number = 0) -> Errors:
         """For the nearest right-hand side of the equations within that `rounding` of b."""
         (Ax_s, Atz, Px), one, b = sums, jnp.ones(()), self.data.b
-        if rounding:
-            leeway = rounding * abs(b) * self.cones.is_equation
-            b = jnp.clip(Ax_s, b - leeway, b + leeway)
+        leeway = rounding * abs(b) * self.cones.is_equation
+        b = select(rounding > 0, jnp.clip(Ax_s, b - leeway, b + leeway), b)
         w = Point(*point, one, one)
         r = Residuals(Px + Atz + self.data.c, Ax_s - b, Px, cast(Sizes, None))
         return errors(self.data._replace(b=b), w, r, self.units)
@@ -131,21 +108,21 @@ class _Check:
 
 
 def verified(
-    problem: Problem,
-    rows: Index,
+    statement: Statement,
+    stated: Data,
     exact: Values,
     status: Count,
     tol: Scalar,
     smoothed: Truth,
-    rounding: Rounding,
+    precision: Precision,
 ) -> tuple[Values, Count, Errors]:
-    """Withdraws any claim that does not hold. A and b have that `rounding`.
+    """Withdraws any claim that does not hold.
 
     Gives the values to return, the status, and the errors from before the values were rounded.
     """
-    check, dtype, eps = _Check(problem, rows), problem._dtype, epsilon()
+    check, eps, form, rounding = _Check(statement, stated), epsilon(), *precision[:2]
     data, units, size = check.data, check.units, check.data.magnitudes()
-    values, stored = Values(*(as_stored(v, dtype) for v in exact)), float(jnp.finfo(dtype).eps)
+    values, stored = Values(*(as_stored(v, form) for v in exact)), form.eps
     Ax_s, Atz, Px = sums = check.sums(data, values)
     x, s, z = point = check.point(values)
     primal, dual, gap = found = check.errors(point, sums, rounding.given - rounding.computed)
@@ -166,7 +143,7 @@ def verified(
     gap, gap_terms = gap * jnp.logical_not(smoothed), gap_terms / jnp.maximum(1, jnp.abs(objective))
     is_optimal = holds(primal, terms[0], rounding.computed) & holds(dual, terms[1], eps)
     is_optimal &= gap <= tol + (LEEWAY * rounding.computed + stored) * gap_terms
-    is_optimal &= jnp.abs(exact.objective) <= float(jnp.finfo(dtype).max)
+    is_optimal &= jnp.abs(exact.objective) <= form.largest
     beyond = jnp.array([primal, dual, gap]) - stored * jnp.array([*terms, gap_terms])
     ray_rounding = tol**_RAY_ROUNDING
     no_primal = holds(max_norm(Atz), by_col, ray_rounding) & (data.b @ z < 0)
@@ -182,6 +159,8 @@ def verified(
     }
     sound = first_true([claim & are_inside for claim in claims.values()], [*claims, Status.stalled])
     is_claim = (status <= Status.dual_infeasible) | (status == Status.inaccurate)
-    if stored > eps or rounding.given > rounding.computed:
-        found = check.errors(check.point(exact), check.sums(data, exact))
-    return values, select(is_claim, sound, status), Errors(*(as_stored(e, dtype) for e in found))
+    is_rounded = (stored > eps) | (rounding.given > rounding.computed)
+    found = when(
+        is_rounded, lambda: check.errors(check.point(exact), check.sums(data, exact)), lambda: found
+    )
+    return values, select(is_claim, sound, status), Errors(*(as_stored(e, form) for e in found))

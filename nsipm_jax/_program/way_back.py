@@ -5,20 +5,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._algebra.matrix import scaled
-from .._algebra.types import Cols, Count, Flag, Index, Scalar, Truth
+from .._algebra.types import Cols, Count, Flag, Scalar, Truth
 from .._algebra.vectors import first_true, select, when
 from .._methods.certificates import core_of_ray
 from .._methods.outcome import Outcome
 from .._methods.state import Task
-from .._model.data import Data, Rounding, Triple
-from .._model.problem import Problem
+from .._model.data import Data, Triple
 from .._model.solution import Solution
+from .._model.statement import Precision
 from .._model.status import Status, is_certificate
 from .._prepare.arrange import Arrangement, is_masked, with_free_rows_unbounded
 from .._prepare.equilibrate import Scales
 from .._prepare.masks import status_with_masks
 from .._prepare.pipeline import Prepared
 from .._prepare.signs import with_signs_of
+from .._runtime.symbolic import resized
 from .retry import retried
 from .verify import LEEWAY, Values, normalised, verified
 
@@ -26,22 +27,21 @@ from .verify import LEEWAY, Values, normalised, verified
 class Given(NamedTuple):
     """The user's problem, and the same in our order of the rows."""
 
-    problem: Problem
+    stated: Data
     arrangement: Arrangement
     data: Data
     offset: Scalar
 
     def values(self, point: Triple, tau: Scalar) -> Values:
-        point = point._replace(x=point.x * ~is_masked(self.problem.c.astype(float)))
+        point = point._replace(x=point.x * ~is_masked(resized(self.stated.c, point.x.shape)))
         objective = self.data.objective(point.x) + self.offset
         vectors = self.arrangement.leave(self.data, point, tau)
-        return Values(-objective if self.problem.negated else objective, *vectors)
+        return Values(select(self.arrangement.statement.negated, -objective, objective), *vectors)
 
 
 class WayBack(NamedTuple):
     given: Given
-    rows: Index  # the user's, of the cones
-    rounding: Rounding
+    precision: Precision
     penalties: Cols
     prepared: Prepared
     task: Task
@@ -60,10 +60,11 @@ class WayBack(NamedTuple):
             has_failed = (claim == Status.optimal) & (solution.status != claim)
             return solution, has_failed & is_polished & (self.task.smoothing == 0), jnp.array(False)
 
-        if self.task.options.polish:
-            solution = retried(attempt, jnp.array(True))
-        else:
-            solution, _ = self._checked(outcome, outcome.shown, status, False)
+        solution = when(
+            self.task.options.polish,
+            lambda: retried(attempt, jnp.array(True)),
+            lambda: self._checked(outcome, outcome.shown, status, False)[0],
+        )
         return solution, (solution.status != status) & (solution.status != Status.invalid_data)
 
     def _checked(
@@ -73,22 +74,22 @@ class WayBack(NamedTuple):
         given, task, data = self.given, self.task, with_free_rows_unbounded(self.given.data)
         tol = jnp.maximum(task.goal.tol, task.fallback_tol)
         point = self.prepared.leave(point, 1.0 - is_certificate(status))
-        slack = task.goal.tol + LEEWAY * self.rounding.computed
+        slack = task.goal.tol + LEEWAY * self.precision.rounding.computed
         claim = status_with_masks(status, data, self.penalties, point, slack)
         is_paid = (claim == Status.primal_infeasible) & (claim != status)
         claim, point = when(is_paid, lambda: self._unmet_masks(data, point), lambda: (claim, point))
         point = normalised(data, point, claim)
-        if task.options.polish:
+        if is_polished is not False:
             x = with_signs_of(point.s, data, point.x)
             point = point._replace(x=select(is_polished & (claim == Status.optimal), x, point.x))
         values, status, errors = verified(
-            given.problem,
-            self.rows,
+            given.arrangement.statement,
+            given.stated,
             given.values(point, 1.0 - is_certificate(claim)),
             claim,
             tol,
             task.smoothing > 0,
-            self.rounding,
+            self.precision,
         )
         fields = outcome.log.counts._asdict() | values._asdict()
         centred = outcome.centred & is_polished & (status == Status.optimal)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
-import jax
-from jax.core import ShapedArray
+import jax.numpy as jnp
 from jaxtyping import Array
 
 T = TypeVar("T")
@@ -32,7 +32,9 @@ class Batch(NamedTuple):
                 found[axis].append(entry)
         return found
 
-    def shape(self, args: Sequence[Array | ShapedArray]) -> tuple[int, ...]:
+    def shape(self, args: Sequence[Any]) -> tuple[int, ...]:
+        if not self.levels:
+            return ()
         return tuple(lengths[0] for lengths in self.along([arg.shape for arg in args]))
 
     def summed(self, result: Array, k: int) -> Array:
@@ -40,14 +42,12 @@ class Batch(NamedTuple):
         others = [axis for axis, level in enumerate(self.levels) if not level[k]]
         return result.sum(others) if others else result
 
-    def flattened(self, args: Sequence[Array]) -> list[Array]:
+    def flattened(self, args: Sequence[Any], xp: ModuleType = jnp) -> list[Any]:
         """With one axis for all levels, in each argument that any level maps."""
-        shape, flat = self.shape(args), []
+        shape, flat = self.shape(args), list(args)
         for k, arg in enumerate(args):
-            if axes := self.axes(k):
-                own = arg.shape[len(axes) :]
-                kept = *axes, *range(len(shape), len(shape) + len(own))
-                arg = jax.lax.broadcast_in_dim(arg, shape + own, kept)
-                arg = arg.reshape(math.prod(shape), *own)
-            flat.append(arg)
+            if (axes := self.axes(k)) and len(shape) > 1:
+                own, others = arg.shape[len(axes) :], sorted({*range(len(shape))} - {*axes})
+                whole = xp.broadcast_to(xp.expand_dims(arg, others), shape + own)
+                flat[k] = whole.reshape(math.prod(shape), *own)
         return flat

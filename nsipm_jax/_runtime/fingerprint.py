@@ -1,4 +1,4 @@
-"""A digest of all that a program depends on, which is the same in every process."""
+"""A digest of what a template depends on, which is the same in every process."""
 
 import dataclasses
 import enum
@@ -21,22 +21,18 @@ class Foreign(Exception):
     """What a user's function or class does can change while its name stays."""
 
 
-def _of_the_code() -> bytes:
-    digest = hashlib.sha256()
-    for module in equinox, jax, jaxlib, lineax, np, scipy:
-        digest.update(f"{module.__version__};".encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.*")):
-        if source.suffix in (".py", ".h", ".cc"):
-            digest.update(source.read_bytes())
-    return digest.digest()
+def _of_the_sources() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
 # Taken on import, since an upgrade may change the files under a process that is running.
-_CODE = _of_the_code()
+SOURCES = _of_the_sources()
+VERSIONS = tuple(module.__version__ for module in (equinox, jax, jaxlib, lineax, np, scipy))
 
 
 def fingerprint(description: object) -> str:
-    digest = hashlib.sha256(_CODE)
+    digest = hashlib.sha256()
     for piece in _pieces(description):
         digest.update(b"%d:" % len(piece))
         digest.update(piece)
@@ -46,9 +42,11 @@ def fingerprint(description: object) -> str:
 def _pieces(value: object) -> Iterator[bytes]:
     """Every field counts, so that none can be forgotten."""
     kind, parts = type(value), list[object]()
-    yield f"{kind.__module__}.{kind.__qualname__}".encode()
+    yield kind.__qualname__.encode()
     if value is None or isinstance(value, int | float | str | bytes | enum.Enum | np.generic):
         yield repr(value).encode()
+    elif isinstance(value, type) and value.__module__.partition(".")[0] == _PACKAGE:
+        yield f"{value.__module__}.{value.__qualname__}".encode()
     elif isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}".encode()
         yield value.tobytes()
@@ -58,8 +56,8 @@ def _pieces(value: object) -> Iterator[bytes]:
         parts = [len(value), *value]
     elif isinstance(value, PyTreeDef):
         parts = [value.unflatten([0] * value.num_leaves)]
-    elif dataclasses.is_dataclass(value) and kind.__module__.partition(".")[0] == _PACKAGE:
-        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif dataclasses.is_dataclass(kind) and kind.__module__.partition(".")[0] == _PACKAGE:
+        parts = [getattr(value, field.name) for field in dataclasses.fields(kind)]
     else:
         raise Foreign(kind.__name__)
     for part in parts:

@@ -1,14 +1,11 @@
-"""The engine's own instructions, for a trace that is known to be for the engine."""
+"""The engine's own steps, for a trace that is known to be for the engine."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 
 import jax
-import numpy as np
 from jax.extend.core import Primitive
-from jaxtyping import Array, Integer
+from jaxtyping import Array, ArrayLike
 
-Operand = int | Integer[np.ndarray, "..."]
 # JAX's caches of traces tell the two apart.
 is_for_the_engine = jax.make_user_context(default_value=False)
 _kernel = Primitive("nsipm_kernel")
@@ -18,21 +15,14 @@ _kernel.def_abstract_eval(
 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Kernel:
-    """It takes lists of arrays, each of which the instruction sees as one flat array.
-
-    Args:
-        name: The instruction.
-        operands: Gives the instruction's further operands.
-    """
-
-    name: str
-    operands: Callable[[], Sequence[Operand]] = dataclasses.field(repr=False)
-
-    def __call__(
-        self, results: Sequence[jax.ShapeDtypeStruct], *args: Sequence[Array]
-    ) -> list[Array]:
-        leaves = [array for arrays in args for array in arrays]
-        lengths = tuple(map(len, args))
-        return _kernel.bind(*leaves, kernel=self, lengths=lengths, results=tuple(results))
+def kernel(
+    name: str,
+    results: Sequence[jax.ShapeDtypeStruct],
+    *args: Sequence[ArrayLike],
+    operands: Hashable = (),
+) -> list[Array]:
+    """It takes lists of arrays, each of which the step sees as one flat array."""
+    leaves, counts = [array for arrays in args for array in arrays], tuple(map(len, args))
+    return _kernel.bind(
+        *leaves, name=name, operands=operands, counts=counts, results=tuple(results)
+    )

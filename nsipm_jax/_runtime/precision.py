@@ -1,30 +1,56 @@
-"""Carrying float64 numbers from one routine to the next, where JAX has only 32 bits."""
+"""Types of float, and carrying float64 numbers between routines where JAX has only 32 bits."""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from .kernel import kernel
+from .symbolic import Length, Setting, is_symbolic, resized
 
 _PIECES = 3  # of 24 bits
 
 
-def carrier(size: int) -> jax.ShapeDtypeStruct:
-    """The type that holds that many numbers in the present mode."""
-    dtype = jnp.result_type(float)
-    return jax.ShapeDtypeStruct((1 if dtype == jnp.float64 else _PIECES, size), dtype)
+class Format(NamedTuple):
+    """Of a type of float."""
+
+    bits: Length  # of its fraction
+    eps: Setting
+    largest: Setting
+    tiny: Setting  # the least normal number
+
+    @staticmethod
+    @functools.cache
+    def of(dtype: np.dtype[np.generic]) -> "Format":
+        info = jnp.finfo(dtype)
+        return Format(int(info.nmant), float(info.eps), float(info.max), float(info.tiny))
+
+    def rounded(self, v: Float[Array, "..."]) -> Float[Array, "..."]:
+        """To its fraction. A compiler may skip a conversion there and back, but not this."""
+        if is_symbolic(self.bits):
+            return kernel("round_fraction", [jax.typeof(v)], [v], operands=(self.bits,))[0]  # type: ignore[list-item]
+        return jax.lax.reduce_precision(v, jnp.finfo(v.dtype).nexp, self.bits)
 
 
-def in_pieces(values: Float[Array, " n"], kind: jax.ShapeDtypeStruct) -> Float[Array, "pieces n"]:
-    pieces = []
-    for _ in range(kind.shape[0]):
-        # A compiler may skip a conversion there and back, but not this rounding.
-        pieces.append(jax.lax.reduce_precision(values, *_bits(values, kind)))
-        values -= pieces[-1]
-    return jnp.stack(pieces).astype(kind.dtype)
+class Carrier(NamedTuple):
+    """Arrays of the caller's own floats, whose sum is a vector."""
 
+    pieces: Length
+    format: Format
 
-def _bits(values: Array, kind: jax.ShapeDtypeStruct) -> tuple[int, int]:
-    return jnp.finfo(values.dtype).nexp, jnp.finfo(kind.dtype).nmant
+    @staticmethod
+    def of(dtype: np.dtype[np.generic]) -> "Carrier":
+        return Carrier(1 if dtype == np.float64 else _PIECES, Format.of(dtype))
 
+    def in_pieces(self, values: Float[Array, " n"]) -> Float[Array, "pieces n"]:
+        pieces = []
+        for _ in range(_PIECES):
+            pieces.append(self.format.rounded(values))
+            values -= pieces[-1]
+        return resized(jnp.stack(pieces), (self.pieces, values.size))
 
-def whole(pieces: Float[Array, "pieces n"]) -> Float[Array, " n"]:
-    return pieces.astype(float).sum(axis=0)
+    def whole(self, pieces: Float[Array, "..."], size: int) -> Float[Array, " size"]:
+        return resized(pieces, (self.pieces, size)).astype(float).sum(axis=0)

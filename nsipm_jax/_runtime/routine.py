@@ -17,10 +17,11 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from . import host, lowering, sharding
+from . import direct, environment, host, lowering, sharding
 from .batch import Batch
-from .function import Function, Type
+from .function import Function, Source, Traits, Type, names_of
 
+STRUCTURES_KEPT = environment.integer("NSIPM_STRUCTURES", 16)
 _run = Primitive("nsipm_run")
 _run.multiple_results = True
 
@@ -31,46 +32,42 @@ class Routine:
     Args:
         f: A function of pytrees of arrays.
         result: Gives the types of its result, from those of its arguments.
-        settings: All that `f` depends on beside its arguments, so that its programs can be stored.
-        **traits: As for a `Function`.
     """
 
     def __init__(
-        self,
-        f: Callable[..., PyTree],
-        result: Callable[..., PyTree],
-        settings: object,
-        **traits: bool,
+        self, f: Callable[..., PyTree], result: Callable[..., PyTree], traits: Traits
     ) -> None:
-        self._f, self._result, self._settings, self._traits = f, result, settings, traits
+        self._f, self._result, self._traits = f, result, traits
         self._functions: dict[Hashable, tuple[Function, PyTreeDef]] = {}
 
-    def _flattened(self, args: PyTree) -> tuple[Function, list[Array], PyTreeDef]:
+    def flattened(self, args: PyTree) -> tuple[Function, list[Array], PyTreeDef]:
+        """Also the tree of its result."""
         leaves, tree = jax.tree.flatten(args)
-        types = tuple(Type(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-        key = tree, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        kinds = tuple((kind.shape, kind.dtype) for kind in map(_type_of, leaves))
+        key = tree, kinds, jax.config.jax_enable_x64  # type: ignore[attr-defined]
         if key not in self._functions:
-
-            def solve(*leaves: Array) -> list[Array]:
-                return jax.tree.leaves(self._f(*jax.tree.unflatten(tree, leaves)))
-
-            outputs, result = jax.tree.flatten(self._result(*jax.tree.unflatten(tree, types)))
-            function = Function(
-                solve, types, outputs, key[2], (self._settings, key), **self._traits
-            )
-            self._functions.setdefault(key, (function, result))
+            types = [Type(*kind) for kind in kinds]
+            results, result = jax.tree.flatten(self._result(*tree.unflatten(types)))
+            inputs = dict(zip(names_of(tree, "argument"), types, strict=True))
+            outputs = dict(zip(names_of(result, "result"), results, strict=True))
+            source = Source(self._f, self._traits, tree, inputs, outputs, key[2])
+            self._functions.setdefault(key, (Function(source), result))
         function, result = self._functions[key]
         return function, leaves, result
 
     def __call__(self, *args: PyTree) -> PyTree:
-        function, leaves, result = self._flattened(args)
+        function, leaves, result = self.flattened(args)
         return jax.tree.unflatten(result, _bind(function, Batch(), leaves))
 
     def tangent(self, args: tuple[PyTree, ...], changes: tuple[PyTree, ...]) -> PyTree:
         """The change in the result. Some of the `changes` may be symbolic zeros."""
-        function, leaves, result = self._flattened(args)
+        function, leaves, result = self.flattened(args)
         moving = [None if type(t) is SymbolicZero else t for t in jax.tree.leaves(changes)]
         return jax.tree.unflatten(result, _tangents(function, Batch(), leaves, moving))
+
+
+def _type_of(leaf: Array | Type) -> ShapedArray | Type:
+    return leaf if type(leaf) is Type else jax.typeof(leaf)
 
 
 def _bind(function: Function, batch: Batch, args: Sequence[Array]) -> list[Array]:
@@ -140,14 +137,16 @@ def _lower(
     return lowering.lower(ctx, args, function, batch, platform)
 
 
-@functools.partial(jax.jit, static_argnames=("function", "batch"))
-def _compiled(*args: Array, function: Function, batch: Batch) -> list[Array]:
-    return _run.bind(*args, function=function, batch=batch)
+@functools.lru_cache(4 * STRUCTURES_KEPT)
+def _compiled(function: Function, batch: Batch) -> Callable[..., list[Array]]:
+    return jax.jit(functools.partial(_run.bind, function=function, batch=batch))
 
 
 def _call(*args: Array, function: Function, batch: Batch) -> list[Array]:
+    if (results := direct.run(function, batch, args)) is not None:
+        return results
     with jax.disable_jit(False):
-        return _compiled(*args, function=function, batch=batch)
+        return _compiled(function, batch)(*args)
 
 
 _run.def_impl(_call)

@@ -17,12 +17,14 @@ def _mesh(types: Sequence[ShapedArray]) -> AbstractMesh:
 
 
 def _varying(array: Array) -> frozenset[str]:
-    return jax.typeof(array).manual_axis_type.varying
+    is_traced = isinstance(array, jax.core.Tracer)
+    return jax.typeof(array).manual_axis_type.varying if is_traced else frozenset()
 
 
 def varying_alike(args: Sequence[Array]) -> list[Array]:
     """Within `shard_map`, all must vary alike, so that a shared one's gradient is summed."""
-    axes = frozenset().union(*map(_varying, args))
+    if not (axes := frozenset().union(*map(_varying, args))):
+        return list(args)
     missing = (tuple(axes - _varying(arg)) for arg in args)
     return [
         jax.lax.pcast(a, m, to="varying") if m else a for a, m in zip(args, missing, strict=True)

@@ -11,12 +11,14 @@ from .batch import Batch
 from .function import Function
 from .host import print_line
 from .rewrite import Context, through
+from .traces import forget_library_traces
 
 
 def runner(
     function: Function, batch: Batch, x64: bool, is_cpu: bool, first_line: str
 ) -> Callable[..., list[Array]]:
     def trace() -> ClosedJaxpr:
+        forget_library_traces()
         return jax.make_jaxpr(lambda *args: through(function, args, Context(is_cpu)))(
             *function.inputs
         )

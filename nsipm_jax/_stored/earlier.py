@@ -62,7 +62,7 @@ def _problem(old: State) -> State:
         group=was.cones.group,
         layout=was.cones.layout,
         rows=was.cones.rows,
-        shapes=tuple(tuple(v.shape[axes:] for v in jax.tree.leaves(g)) for g in old["_groups"]),
+        groups=tuple(grouping.GroupKind.of(group, axes) for group in old["_groups"]),
     )
     stale = object.__new__(problem.Problem)
     vars(stale).update(old, _structure=problem.Structure(was.A, was.P, cones, was.negated))

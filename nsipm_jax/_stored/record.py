@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._algebra.vectors import on_device
+from .._runtime.arrays import on_device
 from .._runtime.notices import PrecisionWarning, warn
 
 T = TypeVar("T")

@@ -17,16 +17,11 @@ from .. import Problem, Solution, solve
 from .._algebra.types import DType
 from .._cones.base import Cone
 from .._model import delivery
-from .._model.data import Triple
 from .._model.inputs import INFINITIES, is_traced, numbers
-from .._model.problem import Structure
 from .._model.unsolved import known, watched
 from .._options import OPTIONS, Options, Static, translated, warn_of_ignored
-from .._padding.padding import Padding
-from .._padding.reuse import padding_for
 from .._program.compiled import program_for
 from .._runtime import fork
-from .._solve import checked_guess
 from ._atoms import signed
 from ._formulas import Slots
 from ._lifting import Lifting
@@ -128,14 +123,12 @@ class Layer:
         """All that calls add to a layer, none of which is stored."""
         self._last: Solution | None = None  # for `warm_start=True`
         self._warned: frozenset[str] = frozenset()
-        self._has_own_program = False  # from then on it stays out of frames
         self._problems: dict[tuple[bool, DType], Problem] = {}
-        self._paddings: dict[Structure, Padding] = {}  # one for each frame, so one compilation
         self._compiled = jax.jit(self._solve, static_argnums=0)
 
     def __getstate__(self) -> dict[str, object]:
         """For a user's subclass, which has no stored form."""
-        return vars(self) | {"_compiled": None, "_problems": {}, "_last": None, "_paddings": {}}
+        return vars(self) | {"_compiled": None, "_problems": {}, "_last": None}
 
     def __repr__(self) -> str:
         return f"Layer({self._summary()})"
@@ -160,8 +153,7 @@ class Layer:
         """
         arrays = [_as_array(p, v) for p, v in self._paired(self._with_named(values, options))]
         batch = self._batch([array.shape for array in arrays])
-        dtypes = [array.dtype for array in arrays]
-        settings = self._settings(options, batch, dtypes, is_eager=known(arrays) is not None)
+        settings = self._settings(options, batch, is_eager=known(arrays) is not None)
         variables, solution = self._compiled(*settings, arrays)
         self._last = known(solution) or self._last
         return variables, solution
@@ -209,7 +201,7 @@ class Layer:
         return options
 
     def _settings(
-        self, given: Options, batch: Shape, dtypes: Iterable[DType], is_eager: bool
+        self, given: Options, batch: Shape, is_eager: bool
     ) -> tuple[Static, Options]:
         """A call's options: those that make a program of their own, and the others."""
         given = (given.pop("solver_args", None) or {}) | given
@@ -224,12 +216,6 @@ class Layer:
             for key, value in list(options.items())
             if is_traced(value) or (key in ("smoothing", "tol") and np.all(value > 0))
         }
-        if not self._has_own_program:
-            items = 1 if any(map(jax.export.is_symbolic_dim, batch)) else math.prod(batch)
-            padding = padding_for(self._template(_floats(dtypes)[0]), items)
-            self._has_own_program = padding is None
-            if padding:
-                options["padding"] = self._paddings.setdefault(padding.frame._structure, padding)
         return tuple(sorted(options.items())), traced | {"warm_start": start}
 
     def _template(self, dtype: DType) -> Problem:
@@ -255,11 +241,7 @@ class Layer:
         template, dtype = self._template(floats[0]), floats[-1 if self._promotes else 0]
         options: Options = dict(static) | traced
         final = {name: options.pop(name) for name in delivery.OPTIONS if name in options}
-        if (padding := options.pop("padding", None)) is None:
-            options.setdefault("presolve", self._presolve_is_safe(template))
-
-        def run(problem: Problem, start: Triple | None) -> Solution:
-            return solve(problem, warm_start=start, **options)
+        options.setdefault("presolve", self._presolve_is_safe(template))
 
         def one(start: Solution | None, *arrays: Array) -> tuple[tuple[Array, ...], Solution]:
             slots = self._slots(list(map(_as_declared, self._parameters, arrays)))
@@ -270,8 +252,7 @@ class Layer:
             stacked = jnp.concatenate([*pieces, jnp.zeros(0)])
             data = {name: affine(stacked) for name, affine in self._maps.items()}
             problem = template.replace(**data | {"offset": data["offset"][0]})
-            guess = None if start is None else checked_guess(start, problem)
-            solution = padding.around(run, problem, guess) if padding else run(problem, guess)
+            solution = solve(problem, warm_start=start, **options)
             return delivered(self._outputs, self._results, self._gp, solution, slots, dtype, final)
 
         # One flat batch axis, so that the items are scheduled together.

@@ -120,7 +120,8 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
                 problem = cache[_CONIC].problem
             options.setdefault("polish", problem._A.size <= _MOST_POLISHED)
             last = cache.get(self.name()) if warm_start else None
-            options.setdefault("warm_start", guess_from(last, (problem.b.size, problem.c.size)))
+            suits = last and (last.x.shape, last.z.shape) == (problem.c.shape, problem.b.shape)
+            options.setdefault("warm_start", last if suits else None)
             # Arrays of another device would take the solve there.
             options["warm_start"] = jax.tree.map(np.asarray, options["warm_start"])
             start = time.perf_counter()

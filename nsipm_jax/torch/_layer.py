@@ -19,7 +19,7 @@ from .._solve import THOROUGH
 from .._stored.record import register
 from ..cvxpy._layer import Layer
 from ..cvxpy._stored import register_layer
-from ._bridge import Arrays, Function, Tensors, dtype_in_jax, has_numbers
+from ._bridge import Arrays, Function, Tensors, has_numbers
 from ._devices import in_jax
 from ._operation import plain_shape
 from ._tensors import ReportedTensor, on_one_device, untraced
@@ -141,8 +141,6 @@ def _call(module: CvxpyLayer, values: Tensors, options: Options, reports: bool) 
     tensors, device = on_one_device([f"parameter {p.name()}" for p, _ in pairs], values)
     shapes = [plain_shape(v)[: v.ndim - p.is_complex()] for p, v in layer._paired(tensors)]
     batch = layer._batch(shapes)
-    if torch.compiler.is_exporting():
-        layer._has_own_program = True  # a frame belongs to this process
     moving = {k: options.pop(k) for k in ("smoothing", "tol") if torch.is_tensor(options.get(k))}
     if isinstance(options.get("warm_start"), tuple):
         start = (
@@ -150,12 +148,12 @@ def _call(module: CvxpyLayer, values: Tensors, options: Options, reports: bool) 
             for v in options.pop("warm_start")
         )
         moving |= dict(zip(Triple._fields, (v.detach() for v in start), strict=True))
-    is_eager, dtypes = all(map(has_numbers, tensors)), [dtype_in_jax(t.dtype) for t in tensors]
+    is_eager = all(map(has_numbers, tensors))
     working = tensors[0].device if tensors else device
     if layer._last is not None and layer._last.x.device is not in_jax(working):
         layer._last = None
     with in_float64():
-        static, traced = layer._settings(options, batch, dtypes, is_eager)
+        static, traced = layer._settings(options, batch, is_eager)
     function = module._function(static, tuple(moving), reports)
     with torch._C.DisableTorchFunctionSubclass():
         results = function(traced, [*tensors, *(tensor.to(working) for tensor in moving.values())])

@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from .graph import Unsupported
 from .library import Library
 
 Words = UInt32[np.ndarray, " words"]
+# XLA's numbers for the types that the engine reads and writes.
+TYPES = {np.dtype(name): code for name, code in dict(bool=1, i4=4, i8=5, u4=8, f4=11, f8=12).items()}
 _MOST_BYTES_IN_XLA = 2**20  # it makes several copies of them
 
 
@@ -19,10 +22,10 @@ def pointer(array: np.ndarray) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
 
 
-def _attempt(function: Any, *args: object) -> None:
+def attempt(function: Any, *args: object) -> None:
     function.restype = ctypes.c_char_p
     if (reason := function(*args)) == b"":
-        raise MemoryError("the solve's program does not fit in memory")
+        raise MemoryError("the solve does not fit in memory")
     if reason:
         raise Unsupported(f"the engine refuses the program, as {reason.decode()}")
 
@@ -35,9 +38,16 @@ class Handle:
         digest.update(words.data)
         own = np.frombuffer(digest.digest(), np.uint32, 2)
         key, size = ctypes.c_uint64(int(own.view(np.uint64)[0])), ctypes.c_size_t(words.size)
-        _attempt(library.native.nsipm_load, key, pointer(words), size, writes_machine_code)
+        attempt(library.native.nsipm_load, key, pointer(words), size, writes_machine_code)
         weakref.finalize(self, library.native.nsipm_unload, key)
         self.words = np.append(own, words) if words.nbytes <= _MOST_BYTES_IN_XLA else own
+        self._key, self._call = key, library.native.nsipm_call
+
+    def run(self, args: Sequence[np.ndarray], results: Sequence[np.ndarray], items: int) -> None:
+        """Without XLA, on contiguous arrays."""
+        buffers = [n for v in (*args, *results) for n in (v.ctypes.data, TYPES[v.dtype], v.size)]
+        counts = map(ctypes.c_int64, (len(args), len(results), items))
+        attempt(self._call, self._key, (ctypes.c_int64 * len(buffers))(*buffers), *counts)
 
 
 class PlanHandle:
@@ -46,6 +56,6 @@ class PlanHandle:
     def __init__(self, library: Library, table: Words) -> None:
         hold, sizes = ctypes.c_void_p(), np.zeros(2, np.int64)
         given = pointer(table), ctypes.c_size_t(table.size)
-        _attempt(library.native.nsipm_plan, *given, ctypes.byref(hold), pointer(sizes))
+        attempt(library.native.nsipm_plan, *given, ctypes.byref(hold), pointer(sizes))
         weakref.finalize(self, library.native.nsipm_drop_plan, hold)
         self.before_top, self.size = sizes.tolist()

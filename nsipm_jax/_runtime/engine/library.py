@@ -24,27 +24,11 @@ _ROUTINES = "dgemm", "dtrsm", "dgetrf", "dpotrf", "dsyevd", "zheevd", "dgesdd", 
 _python_thread = ctypes.pythonapi.PyGILState_GetThisThreadState
 
 
-class Format(NamedTuple):
-    """That of a program, as format.h defines it."""
-
-    version: int
-    lanes: int
-    end_of_chain: int
-    copy_exactly: int
-    first_operation: int
-    variants: int
-    scalar_variant: int
-    header: dict[str, int]
-    instructions: dict[str, int]
-    operations: dict[str, int]
-    combiners: dict[str, int]
-
-
 class Library(NamedTuple):
     native: ctypes.CDLL
     support: ctypes.CDLL
+    linker: ctypes.CDLL
     threads: int
-    format: Format
 
 
 def library() -> Library:
@@ -73,9 +57,9 @@ def _warn_once(reason: str) -> None:
 
 @functools.cache
 def _loaded() -> Library | str:
-    threads = _threads()
+    count = threads()
     try:
-        return _load(threads)
+        return _load(count)
     except OSError as error:
         return f"failed to load: {error}" if any(FOLDER.glob("*.so")) else "was not built"
 
@@ -83,7 +67,7 @@ def _loaded() -> Library | str:
 def _opened(name: str) -> ctypes.CDLL:
     """The suffix is the same on every platform."""
     native = ctypes.CDLL(str(FOLDER / f"{name}.so"))
-    if not hasattr(native, "nsipm_sources") or _text(native.nsipm_sources) != sources.digest():
+    if not hasattr(native, "nsipm_sources") or _text(native.nsipm_sources) != sources.digest(name):
         raise OSError(f"{name}.so was built from other sources")
     return native
 
@@ -100,7 +84,7 @@ def _load(threads: int) -> Library:
     host += [threading.main_thread().ident, threads]
     native.nsipm_link((ctypes.c_void_p * len(host))(*host))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(native.nsipm_run), platform="cpu")
-    return Library(native, support, threads, _format(native))
+    return Library(native, support, _opened("linker"), threads)
 
 
 def _text(function: Any) -> str:
@@ -108,14 +92,7 @@ def _text(function: Any) -> str:
     return function().decode()
 
 
-def _format(native: ctypes.CDLL) -> Format:
-    lines = map(str.split, _text(native.nsipm_format).splitlines()[1:])
-    lists = {kind: {name: k for k, name in enumerate(names)} for kind, *names in lines}
-    native.nsipm_format_numbers.restype = ctypes.POINTER(ctypes.c_uint32)
-    return Format(*native.nsipm_format_numbers()[: len(Format._fields) - len(lists)], **lists)  # type: ignore[arg-type]
-
-
-def _threads() -> int:
+def threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(environment.integer("NSIPM_THREADS", cores or 1), cores or 1)
 

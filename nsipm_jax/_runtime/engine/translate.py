@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from ..composite import DEFINITIONS
 from .graph import Graph, Unsupported
+from .lengths import Shape, is_exactly
 from .views import View
 
 Translation = Callable[..., View | Sequence[View]]
@@ -30,7 +31,7 @@ class Site:
         return self.eqn.primitive.name
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         return self.eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
 
     @property
@@ -101,9 +102,13 @@ def check_type(dtype: Any) -> None:
         raise Unsupported(f"the engine lacks the type {dtype}")
 
 
+def is_empty(shape: Shape) -> bool:
+    return any(is_exactly(length, 0) for length in shape)
+
+
 def _constant(graph: Graph, value: Any) -> View:
     if isinstance(value, float | int):
-        return View(graph, graph.scalar(float(value)), ())
+        return View.full(graph, value)
 
     def converted() -> tuple[Any, View]:
         array = np.zeros(value.shape) if value.dtype == jax.dtypes.float0 else value
@@ -125,8 +130,8 @@ def translate(graph: Graph, closed: ClosedJaxpr | Jaxpr, args: Sequence[View]) -
     for eqn in jaxpr.eqns:
         site = Site(graph, eqn)
         results: list[Any] = eqn.outvars
-        if results and not eqn.effects and all(0 in v.aval.shape for v in results):
-            views.update((v, View.of(graph, np.zeros(v.aval.shape))) for v in results)
+        if results and not eqn.effects and all(is_empty(v.aval.shape) for v in results):
+            views.update((v, View.full(graph, 0, v.aval.shape)) for v in results)
             continue
         given = RULES.get(site.name, _by_definition)(site, read(eqn.invars))
         if isinstance(given, View):

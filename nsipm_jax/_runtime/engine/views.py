@@ -1,39 +1,12 @@
-"""Shaped arrays as views of a graph's flat nodes. Changing a view costs no instruction."""
+"""Shaped arrays as views of a graph's flat nodes. Changing a view costs no step."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Integer, Shaped
+from jaxtyping import Shaped
 
-from .algebra import elementwise
-from .graph import Graph, Node, known_values
-
-Shape = tuple[int, ...]
-_LONGEST_TABLE = 200  # a longer copy goes by strides
-
-
-def contiguous_strides(shape: Sequence[int]) -> Shape:
-    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
-
-
-def offsets(shape: Sequence[int], strides: Sequence[int]) -> Integer[np.ndarray, " size"]:
-    """Where each entry of a strided array is."""
-    grids = np.indices(shape, sparse=True)
-    terms = (grid * stride for grid, stride in zip(grids, strides, strict=True))
-    return sum(terms, np.zeros((), int)).ravel()
-
-
-def merged_axes(shape: Sequence[int], strides: Sequence[int]) -> list[tuple[int, int]]:
-    """The fewest (length, stride) pairs that visit the same entries in the same order."""
-    axes: list[tuple[int, int]] = []
-    for length, stride in zip(shape, strides, strict=True):
-        if length == 1:
-            continue
-        if axes and axes[-1][1] == length * stride:
-            length *= axes.pop()[0]
-        axes.append((length, stride))
-    return axes
+from .graph import Graph, Node
+from .lengths import Shape, contiguous_strides, is_exactly, merged_axes, plain, size_of, typical
 
 
 class View:
@@ -47,65 +20,65 @@ class View:
         self.graph, self.node, self.shape, self.layout = graph, node, shape, layout
 
     @staticmethod
-    def of(graph: Graph, values: Shaped[np.ndarray, "..."] | float) -> "View":
-        array = np.asarray(values)
-        is_uniform = (
-            array.size > 1 and array.flat[0] == array.flat[-1] and (array == array.flat[0]).all()
-        )
-        return View(graph, graph.constant(array.flat[0] if is_uniform else array), array.shape)
+    def of(graph: Graph, values: Shaped[np.ndarray, "..."]) -> "View":
+        return View(graph, graph.literal(values), values.shape)
+
+    @staticmethod
+    def full(graph: Graph, value: float, shape: Shape = ()) -> "View":
+        return View(graph, graph.scalar(value), shape)
+
+    @staticmethod
+    def counting(graph: Graph, length: int) -> "View":
+        return View(graph, graph.node("iota", (), length), (length,))
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        return size_of(self.shape)
+
+    @property
+    def is_uniform(self) -> bool:
+        return is_exactly(self.node.size, 1)
 
     @property
     def strides(self) -> Shape:
         if self.layout:
             return self.layout[1]
-        return (0,) * len(self.shape) if self.node.size == 1 else contiguous_strides(self.shape)
+        return (0,) * len(self.shape) if self.is_uniform else contiguous_strides(self.shape)
 
     @property
     def offset(self) -> int:
         return self.layout[0] if self.layout else 0
 
     def strided(self, shape: Sequence[int], strides: Sequence[int], shift: int = 0) -> "View":
-        graph, offset, shape = self.graph, self.offset + int(shift), tuple(map(int, shape))
-        if 0 in shape:
-            return View.of(graph, np.zeros(shape))
-        match merged_axes(shape, strides):
-            case [] | [(_, 0)]:
-                return View(graph, graph.slice(self.node, offset, 1), shape)
-            case [(length, 1)]:
-                return View(graph, graph.slice(self.node, offset, length), shape)
-        return View(graph, self.node, shape, (offset, tuple(map(int, strides))))
+        graph, node, shape, strides = self.graph, self.node, plain(shape), plain(strides)
+        if self.is_uniform:
+            return View(graph, node, shape)
+        axes, offset = merged_axes(shape, strides), self.offset + shift
+        if not axes or (len(axes) == 1 and is_exactly(axes[0][1], 0)):
+            return View(graph, graph.strided(node, offset, (), 1), shape)
+        if len(axes) > 1 or not is_exactly(axes[0][1], 1):
+            return View(graph, node, shape, (offset, strides))
+        is_whole = is_exactly(offset, 0) and (axes[0][0],) == (node.size,)
+        return View(graph, node if is_whole else graph.strided(node, offset, axes, axes[0][0]), shape)
 
     def operand(self) -> Node:
         """The entries in order, or the one number that they all are."""
         if self.layout is None:
             return self.node
-        graph, node, (offset, strides) = self.graph, self.node, self.layout
-        axes = merged_axes(self.shape, strides)
-        is_index = node.op == "constant" and node.params.dtype != float
-        if len(axes) > 3 or self.size <= _LONGEST_TABLE or is_index:
-            table = graph.remembered(
-                ("view", self.shape, self.layout),
-                lambda: graph.table(offset + offsets(self.shape, strides)),
-            )
-            return graph.gather(node, table)
-        lengths, steps = zip(*[(1, 0)] * (3 - len(axes)), *axes, strict=True)
-        return graph.node("strided", (node,), self.size, (offset, *lengths, *steps))
+        axes = merged_axes(self.shape, self.strides)
+        return self.graph.strided(self.node, self.offset, axes, self.size)
 
     def flat(self) -> Node:
-        return self.graph.filled(self.operand(), self.size)
-
-    def known(self) -> Shaped[np.ndarray, " size"] | None:
-        return known_values(self.flat()) if self.node.op == "constant" else None
+        if self.is_uniform and not is_exactly(self.size, 1):
+            return self.graph.strided(self.node, 0, [(self.size, 0)], self.size)
+        return self.operand()
 
     def reshape(self, shape: Sequence[int]) -> "View":
-        shape = tuple(map(int, shape))
-        if self.layout and [n for n in shape if n != 1] == [n for n in self.shape if n != 1]:
-            steps = (s for n, s in zip(self.shape, self.strides, strict=True) if n != 1)
-            return self.strided(shape, [0 if n == 1 else next(steps) for n in shape])
+        shape = plain(shape)
+        if self.layout and _without_ones(shape) == _without_ones(self.shape):
+            pairs = zip(self.shape, self.strides, strict=True)
+            steps = (stride for n, stride in pairs if not is_exactly(n, 1))
+            return self.strided(shape, [0 if is_exactly(n, 1) else next(steps) for n in shape])
         return View(self.graph, self.operand(), shape)
 
     def transpose(self, axes: Sequence[int]) -> "View":
@@ -118,11 +91,9 @@ class View:
         return self.transpose(axes)
 
     def broadcast(self, shape: Sequence[int], axes: Sequence[int]) -> "View":
-        if self.layout is None and self.node.size in (1, math.prod(shape)):
-            return View(self.graph, self.node, tuple(shape))
         strides = [0] * len(shape)
         for axis, length, stride in zip(axes, self.shape, self.strides, strict=True):
-            strides[axis] = stride * (length > 1)
+            strides[axis] = 0 if is_exactly(length, 1) else stride
         return self.strided(shape, strides)
 
     def part(self, axis: int, start: int, length: int) -> "View":
@@ -130,16 +101,15 @@ class View:
         shape[axis] = length
         return self.strided(shape, strides, start * strides[axis])
 
-    def taken(self, indices: Integer[np.ndarray, "..."]) -> "View":
-        """The entries at these flat indices."""
-        node = self.graph.gather(self.flat(), self.graph.table(indices))
-        return View(self.graph, node, indices.shape)
+
+def _without_ones(shape: Shape) -> list[int]:
+    return [n for n in shape if not is_exactly(n, 1)]
 
 
 def by_strides(x: View, axes: Sequence[int]) -> list[int]:
     """Those axes, in the order in which they are stored."""
     strides = x.strides
-    return sorted(axes, key=lambda axis: -strides[axis])
+    return sorted(axes, key=lambda axis: -typical(strides[axis]))
 
 
 def apply(op: str, *args: View | float) -> View:
@@ -147,25 +117,28 @@ def apply(op: str, *args: View | float) -> View:
     views = [arg for arg in args if isinstance(arg, View)]
     graph, shape = views[0].graph, views[0].shape
     for view in views:
-        if view.shape != shape and view.shape:
-            shape = tuple(map(max, shape, view.shape)) if shape else view.shape
+        if view.shape and view.shape != shape:
+            pairs = zip(shape or view.shape, view.shape, strict=True)
+            shape = tuple(b if is_exactly(a, 1) else a for a, b in pairs)
     nodes = []
     for arg in args:
         if not isinstance(arg, View):
             nodes.append(graph.scalar(arg))
-        elif arg.shape == shape or not arg.shape:
+        elif not arg.shape or arg.shape == shape:
             nodes.append(arg.operand())
         else:
             nodes.append(arg.broadcast(shape, range(len(shape))).operand())
-    return View(graph, elementwise(graph, op, *nodes), shape)
+    return View(graph, graph.elementwise(op, *nodes), shape)
 
 
-def concatenate(views: Sequence[View], axis: int = 0) -> View:
-    graph, shape = views[0].graph, list(views[0].shape)
-    shape[axis] = sum(view.shape[axis] for view in views)
-    joined = View(graph, graph.concatenate([view.flat() for view in views]), tuple(shape))
-    if math.prod(shape[:axis]) == 1:
-        return joined
-    starts = np.cumsum([0, *(view.size for view in views)])
-    places = [np.arange(v.size).reshape(v.shape) + s for v, s in zip(views, starts, strict=False)]
-    return joined.taken(np.concatenate(places, axis))
+def concatenate(views: Sequence[View], shape: Shape, axis: int = 0) -> View:
+    graph = views[0].graph
+    return View(graph, graph.concatenate([v.flat() for v in views], size_of(shape[:axis])), shape)
+
+
+def padded(x: View, value: View, axis: int, shift: int, length: int) -> View:
+    """Moved on along that axis, and cut or filled to that length."""
+    shape = (*x.shape[:axis], length, *x.shape[axis + 1 :])
+    params = size_of(shape[:axis]), shift * size_of(shape[axis + 1 :])
+    node = x.graph.node("pad", (x.flat(), value.flat()), size_of(shape), params)
+    return View(x.graph, node, shape)

@@ -1,6 +1,7 @@
-// The interpreter: control flow, the way through a batch, and the entry from XLA.
+// The interpreter: control flow, the way through a batch, and the entries from XLA and Python.
 
 #include <csignal>
+#include <functional>
 #include <string>
 
 #include "profile.h"
@@ -71,12 +72,13 @@ void run(Machine& machine, const Word* next, const Word* end) {
 }
 
 // Runs what all items share, then takes items until none is left. The first worker prints.
-void work(const XLA_FFI_CallFrame& frame, const Program& program, Visit& visit, Team& team,
-          std::atomic<Size>& taken, Size batch, bool is_first) {
+void work(const Call& call, const Program& program, Visit& visit, Team& team,
+          std::atomic<Size>& taken, bool is_first) {
   const Header& header = program.header;
   const Word* const code = program.words();
+  const Size batch = call.batch;
   if (!is_first && taken >= batch) return;
-  Machine m{frame, code, program.plans.data(), arena.reserve(header.memory), visit, team};
+  Machine m{call, code, program.plans.data(), arena.reserve(header.memory), visit, team};
   m.is_silent = !is_first;
   run<double>(m, code + header.shared, code + header.own);
   m.is_silent = false;
@@ -89,32 +91,36 @@ void work(const XLA_FFI_CallFrame& frame, const Program& program, Visit& visit, 
   arena.release(), scratch.release(), workspace.release();
 }
 
-// Returns whether the program ran to its end.
-bool execute(const XLA_FFI_CallFrame& frame, const Program& program) {
-  const Size lanes = program.header.lanes, batch = program.batch_of(frame);
-  Visit visit;
-  Team team(&frame, host.threads);
-  std::atomic<Size> taken{0};
-  if (batch <= lanes) {
-    work(frame, program, visit, team, taken, batch, true);
-  } else {
-    team.share(std::min(team.threads(), (batch + lanes - 1) / lanes), [&](Size worker) {
-      Team alone(&frame, 1);
-      work(frame, program, visit, alone, taken, batch, worker == 0);
-    });
-  }
-  return !visit.is_interrupted();
+// So that no unfinished result can pass for an answer.
+void spoil(const Buffer& result) {
+  typed(result, 0, [&](auto* to) {
+    using Limits = std::numeric_limits<std::remove_pointer_t<decltype(to)>>;
+    std::fill_n(to, result.size, Limits::has_quiet_NaN ? Limits::quiet_NaN() : Limits::lowest());
+  });
 }
 
-// So that no unfinished result can pass for an answer.
-void spoil(const XLA_FFI_CallFrame& frame) {
-  for (Size k = 0; k < frame.rets.size; ++k) {
-    const Size size = elements_of(buffer_at(frame.rets.rets[k]));
-    typed(frame.rets.rets[k], 0, [=](auto* to) {
-      using Limits = std::numeric_limits<std::remove_pointer_t<decltype(to)>>;
-      std::fill_n(to, size, Limits::has_quiet_NaN ? Limits::quiet_NaN() : Limits::lowest());
+void execute(const Call& call, const Program& program) {
+  program.check(call);
+  const Size lanes = program.header.lanes;
+  const os::NoSubnormals mode;
+  Visit visit;
+  Team team(host.threads);
+  std::atomic<Size> taken{0};
+  if (!lanes || call.batch <= lanes) {
+    work(call, program, visit, team, taken, true);
+  } else {
+    team.share(std::min(team.threads(), (call.batch + lanes - 1) / lanes), [&](Size worker) {
+      Team alone(1);
+      work(call, program, visit, alone, taken, worker == 0);
     });
   }
+  // An error would be raised ahead of Python's KeyboardInterrupt, and escape its handlers.
+  if (visit.is_interrupted()) std::for_each_n(call.results, call.result_count, spoil);
+}
+
+Buffer buffer_at(void* address) {
+  const auto& [size, extension, dtype, data, rank, dims] = *static_cast<XLA_FFI_Buffer*>(address);
+  return {data, dtype, std::accumulate(dims, dims + rank, Size(1), std::multiplies())};
 }
 
 XLA_FFI_Error* failure(const XLA_FFI_CallFrame& frame, XLA_FFI_Error_Code code, const char* text) {
@@ -128,18 +134,26 @@ auto& shelf = *new Shelf;  // which must outlast Python's finalisers
 // process that is given the compiled function.
 XLA_FFI_Error* call(const XLA_FFI_CallFrame& frame) try {
   constexpr Size kKeyWords = sizeof(Shelf::Key) / sizeof(Word);
-  require(frame.args.size && buffer_at(*frame.args.args).dtype == XLA_FFI_DataType_U32,
-          "it is missing");
-  const Word* words = static_cast<Word*>(buffer_at(*frame.args.args).data);
-  const Size count = elements_of(buffer_at(*frame.args.args)) - kKeyWords;
+  const Size given = frame.args.size, wanted = frame.rets.size;
+  std::vector<Buffer> buffers(given + wanted);
+  std::transform(frame.args.args, frame.args.args + given, buffers.begin(), buffer_at);
+  std::transform(frame.rets.rets, frame.rets.rets + wanted, buffers.begin() + given, buffer_at);
+  require(given && buffers[0].type == XLA_FFI_DataType_U32, "it is missing");
+  const Word* words = static_cast<Word*>(buffers[0].data);
+  const Size count = buffers[0].size - kKeyWords;
   require(count >= 0, "it has no key");
   Shelf::Key key;
   std::memcpy(&key, words, sizeof key);
   auto program = shelf.get(key);
   require(program || count, "it was compiled by another process");
   if (!program) program = shelf.hold(key, words + kKeyWords, count, true);
-  // An error would be raised ahead of Python's KeyboardInterrupt, and escape its handlers.
-  if (!execute(frame, *program)) spoil(frame);
+  Call call{&buffers[0] + 1, &buffers[0] + given, given - 1, wanted, 0};
+  if (program->header.lanes) {
+    const auto* first = wanted ? static_cast<XLA_FFI_Buffer*>(*frame.rets.rets) : nullptr;
+    require(first && first->rank, "its results have no batch");
+    call.batch = *first->dims;
+  }
+  execute(call, *program);
   return nullptr;
 } catch (const Refusal& refusal) {
   const auto text = std::string("the engine refuses this solve's program, since ") + refusal.reason;
@@ -147,16 +161,6 @@ XLA_FFI_Error* call(const XLA_FFI_CallFrame& frame) try {
                  (text + ": compile it again").c_str());
 } catch (const std::bad_alloc&) {
   return failure(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "the solve ran out of memory");
-}
-
-// Null, or why `f` was refused. The text is empty if memory ran out.
-template <class F>
-const char* attempt(const F& f) try {
-  return f(), nullptr;
-} catch (const Refusal& refusal) {
-  return refusal.reason;
-} catch (const std::bad_alloc&) {
-  return "";
 }
 
 }  // namespace engine
@@ -179,6 +183,12 @@ EXPORT const char* nsipm_load(std::uint64_t key, const engine::Word* words, std:
                               bool writes_machine_code) {
   return engine::attempt([=] { engine::shelf.hold(key, words, count, writes_machine_code); });
 }
+EXPORT const char* nsipm_call(std::uint64_t key, const engine::Buffer* buffers, std::int64_t given,
+                              std::int64_t wanted, std::int64_t batch) {
+  return engine::attempt([=] {
+    engine::execute({buffers, buffers + given, given, wanted, batch}, *engine::shelf.get(key));
+  });
+}
 EXPORT void nsipm_unload(std::uint64_t key) { engine::shelf.release(key); }
 
 // Gives a hold on the plan of an ordered matrix, where its top is, and the length of its factors.
@@ -193,6 +203,4 @@ EXPORT const char* nsipm_plan(const engine::Word* table, std::size_t count, Plan
 EXPORT void nsipm_drop_plan(PlanHold* hold) { delete hold; }
 
 EXPORT void nsipm_link(const engine::Host* host) { engine::host = *host; }
-EXPORT const char* nsipm_format() { return engine::kFormat; }
-EXPORT const engine::Word* nsipm_format_numbers() { return engine::kFormatNumbers; }
 EXPORT const char* nsipm_sources() { return NSIPM_SOURCES; }  // their digest

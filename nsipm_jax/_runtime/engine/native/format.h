@@ -1,13 +1,11 @@
-// The format of a program. assemble.py reads it from `kFormat`, and verify.h has each instruction's
-// operands.
+// The format of a program. verify.h has each instruction's operands.
 //
 // A program is one array of words: a header, the instructions, and their tables and constants. An
 // instruction is its number, its length and its operands, which are addresses in a thread's memory,
 // offsets of tables, and numbers. The code of a loop or a branch lies within its instruction.
 #pragma once
 
-#include "elementwise.h"
-#include "reductions.h"
+#include "operations.h"
 
 namespace engine {
 
@@ -34,7 +32,7 @@ struct Header { HEADER(FIELD) };
 
 // A change to the meaning of any operand needs a new revision.
 constexpr char kFormat[] =
-    "revision 2"
+    "revision 3"
     "\nheader" HEADER(WORD)
     "\ninstructions" INSTRUCTIONS(WORD)
     "\noperations" OPERATIONS(FIRST_WORD)
@@ -46,9 +44,5 @@ constexpr Word kVersion = [] {
   for (char letter : kFormat) hash = (hash ^ letter) * 16777619;
   return hash;
 }();
-
-// The numbers that go with it, in the order of `Format` in library.py.
-constexpr Word kFormatNumbers[] = {kVersion,        kLanes,    kEndOfChain, kCopyExactly,
-                                   kFirstOperation, kVariants, kScalar};
 
 }  // namespace engine

@@ -2,8 +2,6 @@
 // processor's registers. The results are those of the steps' own kernels, bit for bit.
 #pragma once
 
-#include <map>
-
 #include "elementwise.h"
 #include "x86.h"
 
@@ -55,7 +53,19 @@ inline bool write_operation(x86::Code& code, Operation operation, int d, const i
   }
 }
 
-// A chain in which each value has a number, since its places are used again.
+inline bool has_machine_code(Operation operation) {
+  static const auto known = [] {
+    std::array<bool, std::size(kArities)> has;
+    x86::Code trial;
+    const int unused[4] = {};
+    for (std::size_t k = 0; k < has.size(); ++k)
+      has[k] = write_operation(trial, Operation(k), 0, unused);
+    return has;
+  }();
+  return known[Size(operation)];
+}
+
+// Takes one chain after another. Each value has a number, since its places are used again.
 class Fusion {
  public:
   struct Run {
@@ -63,12 +73,43 @@ class Fusion {
     std::size_t loop;  // its offset in the machine code
   };
 
-  explicit Fusion(Word* words) {
-    std::map<std::pair<x86::Base, Size>, Size> numbers;
-    const auto number = [&](x86::Place place, bool is_new) {
-      const auto [found, was_added] = numbers.try_emplace({place.base, place.at});
-      if (is_new || was_added) found->second = values_.size(), values_.push_back({place, {}});
-      return found->second;
+  x86::Code code;
+  std::vector<Run> runs;
+
+  // Writes a loop for each run of the chain, and notes which words it stands for.
+  void add(Word* words) {
+    read(words);
+    for (Size first = 0, last = 0; first < Size(steps_.size()); first = ++last) {
+      while (steps_[last].is_simple) ++last;
+      if (steps_[last].words - steps_[first].words < kFusedWords) continue;
+      runs.push_back({steps_[first].words, steps_[last].words, code.bytes.size()});
+      write_loop(first, last);
+    }
+  }
+
+ private:
+  static constexpr Size kNobody = -1, kNever = Size(1) << 40, kFusedWords = 4;
+
+  struct Step {
+    Word* words;
+    Operation operation;
+    Size arity, operands[4] = {}, result = 0;
+    Size next_reads[4] = {};  // of the operands, by later steps
+    bool is_simple = false;
+  };
+
+  struct Value {
+    x86::Place home;
+    Size next_read = kNever, last_read = kNobody;
+    bool is_home = true;
+  };
+
+  void read(Word* words) {
+    steps_.clear(), values_.clear();
+    const auto number = [&](x86::Place place, bool is_new) -> Size {
+      for (Size k = is_new ? 0 : values_.size(); k--;)
+        if (values_[k].home.at == place.at && values_[k].home.base == place.base) return k;
+      return values_.push_back({place}), values_.size() - 1;
     };
     const auto moving = [](Word word) {
       return x86::Place(word & 1 ? x86::kArrays : x86::kFile, word >> 1);
@@ -82,81 +123,55 @@ class Fusion {
         const Word word = words[2 + k];
         step.operands[k] =
             number(repeated >> k & 1 ? x86::Place(x86::kMemory, word) : moving(word), false);
-        values_[step.operands[k]].reads.push_back(steps_.size());
+        values_[step.operands[k]].last_read = steps_.size();
       }
-      x86::Code trial;
-      const int unused[4] = {};
       step.result = number(moving(words[1]), true);
-      step.is_simple = !is_exact_copy && write_operation(trial, step.operation, 0, unused);
+      step.is_simple = !is_exact_copy && has_machine_code(step.operation);
       steps_.push_back(step);
     }
+    for (Size now = steps_.size(); now--;)
+      for (Size k = steps_[now].arity; k--;)
+        steps_[now].next_reads[k] = std::exchange(values_[steps_[now].operands[k]].next_read, now);
     steps_.push_back({words, {}, 0});
   }
 
-  // Writes a loop for each run, and notes which words it stands for.
-  void write(x86::Code& code, std::vector<Run>& runs) {
-    for (Size first = 0, last = 0; first < Size(steps_.size()); first = ++last) {
-      while (steps_[last].is_simple) ++last;
-      if (steps_[last].words - steps_[first].words < kFusedWords) continue;
-      runs.push_back({steps_[first].words, steps_[last].words, code.bytes.size()});
-      write_loop(code, first, last);
-    }
-  }
-
- private:
-  static constexpr Size kNobody = -1, kFusedWords = 4;
-
-  struct Step {
-    Word* words;
-    Operation operation;
-    Size arity, operands[4] = {}, result = 0;
-    bool is_simple = false;
-  };
-
-  struct Value {
-    x86::Place home;
-    std::vector<Size> reads;  // the steps that make them, in order
-    bool is_home = true;
-  };
-
-  // The first step from `now` on that reads it, or one past all.
-  Size next_read(Size value, Size now) const {
-    const std::vector<Size>& reads = values_[value].reads;
-    const auto found = std::lower_bound(reads.begin(), reads.end(), now);
-    return found == reads.end() ? steps_.size() : *found;
-  }
-
-  void write_loop(x86::Code& code, Size first, Size last) {
-    std::vector<Size> held(x86::kRegisters, kNobody);
+  void write_loop(Size first, Size last) {
+    std::array<Size, x86::kRegisters> held;
+    held.fill(kNobody);
     const auto send_home = [&](int r) {
       Value& value = values_[held[r]];
       if (!std::exchange(value.is_home, true)) code.store(value.home, r);
     };
     // Belady's rule: the register whose value is read last is given up.
-    const auto free_register = [&](Size now) {
-      const auto wait = [&](Size v) { return v == kNobody ? steps_.size() : next_read(v, now); };
-      const int r = std::max_element(held.begin() + x86::kFirstFree, held.end(),
-                                     [&](Size a, Size b) { return wait(a) < wait(b); }) -
-                    held.begin();
-      if (wait(held[r]) < steps_.size()) send_home(r);
-      return r;
+    const auto free_register = [&] {
+      const auto wait = [&](int r) {
+        return held[r] == kNobody ? kNever : values_[held[r]].next_read;
+      };
+      int best = x86::kFirstFree;
+      for (int r = best; r < x86::kRegisters; ++r) {
+        if (wait(r) == kNever) return r;
+        if (wait(r) > wait(best)) best = r;
+      }
+      return send_home(best), best;
     };
     code.begin_loop();
     for (Size now = first; now < last; ++now) {
       const Step& step = steps_[now];
       int operands[4] = {};
+      for (Size k = 0; k < step.arity; ++k) values_[step.operands[k]].next_read = now;
       for (Size k = 0; k < step.arity; ++k) {
         int& r = operands[k] = std::find(held.begin(), held.end(), step.operands[k]) - held.begin();
         if (r < x86::kRegisters) continue;
-        held[r = free_register(now)] = step.operands[k];
+        r = free_register(), held[r] = step.operands[k];
         code.load(r, values_[held[r]].home);
       }
-      const int r = free_register(now);
+      const int r = free_register();
       write_operation(code, step.operation, r, operands);
+      for (Size k = 0; k < step.arity; ++k)
+        values_[step.operands[k]].next_read = step.next_reads[k];
       Value& result = values_[held[r] = step.result];
       result.is_home = false;
-      if (result.home.base == x86::kArrays || next_read(step.result, last) < Size(steps_.size()))
-        send_home(r);
+      if (result.home.base == x86::kArrays || result.last_read >= last) send_home(r);
     }
     code.end_loop();
   }

@@ -7,6 +7,7 @@
 #include "host.h"
 #include "team.h"
 #include "vectors.h"
+#include "xla/ffi/api/c_api.h"
 
 namespace engine {
 
@@ -46,8 +47,18 @@ inline thread_local Memory arena, registers, scratch, workspace;
 
 struct Plan;
 
+struct Buffer {
+  void* data;
+  Size type, size;  // as XLA numbers its types
+};
+
+struct Call {
+  const Buffer *arguments, *results;
+  Size argument_count, result_count, batch;
+};
+
 struct Machine {
-  const XLA_FFI_CallFrame& frame;
+  const Call& call;
   const Word* program;
   const std::shared_ptr<const Plan>* plans;
   double* memory;

@@ -1,21 +1,12 @@
 // Instructions that move numbers and compute nothing.
 #pragma once
 
-#include <functional>
 #include <numeric>
 #include <vector>
 
 #include "machine.h"
 
 namespace engine {
-
-inline const XLA_FFI_Buffer& buffer_at(void* address) {
-  return *static_cast<XLA_FFI_Buffer*>(address);
-}
-
-inline Size elements_of(const XLA_FFI_Buffer& buffer) {
-  return std::accumulate(buffer.dims, buffer.dims + buffer.rank, Size(1), std::multiplies());
-}
 
 // The nearest value of that type.
 template <class Stored>
@@ -29,9 +20,9 @@ INLINE Stored as_stored(double x) {
 
 // f(the item's part of the buffer, in its own type).
 template <class F>
-INLINE void typed(void* buffer, Size offset, const F& f) {
-  const auto& [size, extension, dtype, data, rank, dims] = buffer_at(buffer);
-  switch (dtype) {
+INLINE void typed(const Buffer& buffer, Size offset, const F& f) {
+  void* const data = buffer.data;
+  switch (buffer.type) {
     case XLA_FFI_DataType_F64:
       return f(static_cast<double*>(data) + offset);
     case XLA_FFI_DataType_F32:
@@ -54,7 +45,7 @@ void argument(Operands o) {
   const Size index = o.number(), n = o.number();
   const Machine& m = o.machine;
   for (Size k = 0; k < kWidth<T>; ++k)
-    typed(m.frame.args.args[1 + index], (m.item + std::min(k, m.items - 1)) * n, [=](auto* from) {
+    typed(m.call.arguments[index], (m.item + std::min(k, m.items - 1)) * n, [=](auto* from) {
       for (Size i = 0; i < n; ++i) lane(to[i], k) = static_cast<double>(from[i]);
     });
 }
@@ -65,7 +56,7 @@ void result(Operands o) {
   const Size index = o.number(), n = o.number();
   const Machine& m = o.machine;
   for (Size k = 0; k < m.items; ++k)
-    typed(m.frame.rets.rets[index], (m.item + k) * n, [=](auto* to) {
+    typed(m.call.results[index], (m.item + k) * n, [=](auto* to) {
       using Stored = std::remove_pointer_t<decltype(to)>;
       for (Size i = 0; i < n; ++i) to[i] = as_stored<Stored>(lane(from[i], k));
     });
@@ -78,11 +69,11 @@ void constant(Operands o) {
   std::memcpy(to, from, o.number() * sizeof(double));
 }
 
-// The same from bytes, which is an eighth of the room for a mask.
+// The same from a table of indices or of truth values.
 template <class T>
 void small_constant(Operands o) {
   double* to = o.array<double>();
-  const auto* from = reinterpret_cast<const std::int8_t*>(o.table());
+  const Word* from = o.table();
   std::copy_n(from, o.number(), to);
 }
 

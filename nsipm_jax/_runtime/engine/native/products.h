@@ -232,7 +232,7 @@ void matrix_product_of(Operands o) {
     }
   if (count < 4) return some(o.machine.team, 0, count);
   in_pieces(o.machine.team, count, count * m * n * (4 + depth / 8), 1, [&](Size first, Size last) {
-    Team alone(nullptr, 1);
+    Team alone(1);
     some(alone, first, last);
   });
 }

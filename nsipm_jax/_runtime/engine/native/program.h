@@ -26,21 +26,14 @@ class Program {
 
   const Word* words() const { return words_.data(); }
 
-  // The number of items in a call, whose buffers must be large enough for them.
-  Size batch_of(const XLA_FFI_CallFrame& frame) const {
-    Size batch = 0;
-    if (header.lanes) {
-      require(frame.rets.size && buffer_at(frame.rets.rets[0]).rank, "its results have no batch");
-      batch = *buffer_at(frame.rets.rets[0]).dims;
-    }
+  // The buffers of a call must be large enough for its items.
+  void check(const Call& call) const {
     for (const auto& [is_result, is_for_each_item, index, count] : transfers_) {
-      require(index < (is_result ? frame.rets.size : frame.args.size - 1), "a buffer is missing");
-      const auto& buffer =
-          buffer_at(is_result ? frame.rets.rets[index] : frame.args.args[1 + index]);
-      require(count * (is_for_each_item ? batch : 1) <= elements_of(buffer),
+      require(index < (is_result ? call.result_count : call.argument_count), "a buffer is missing");
+      const Buffer& buffer = (is_result ? call.results : call.arguments)[index];
+      require(count * (is_for_each_item && header.lanes ? call.batch : 1) <= buffer.size,
               "a buffer is too short");
     }
-    return batch;
   }
 
   Header header;
@@ -51,9 +44,10 @@ class Program {
 
   // Has the chains call machine code, if the system allows that.
   void fuse(const Words& chains) {
-    x86::Code code;
-    std::vector<Fusion::Run> runs;
-    for (Word steps : chains) Fusion(&words_[steps]).write(code, runs);
+    Fusion fusion;
+    for (Word steps : chains) fusion.add(&words_[steps]);
+    const x86::Code& code = fusion.code;
+    const std::vector<Fusion::Run>& runs = fusion.runs;
     if (runs.empty()) return;
     machine_code_ = os::executable_copy(code.bytes.data(), bytes_ = code.bytes.size());
     for (std::size_t k = 0; machine_code_ && k < runs.size(); ++k) {

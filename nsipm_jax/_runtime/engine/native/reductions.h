@@ -2,17 +2,9 @@
 #pragma once
 
 #include "movement.h"
+#include "operations.h"
 
 namespace engine {
-
-// Each one's start, and how a total takes in one more number, or another total.
-#define COMBINERS(X)                                       \
-  X(Sum, 0, a + b, a + b)                                  \
-  X(Product, 1, a* b, a* b)                                \
-  X(Largest, -kInfinity, maximum(a, b), maximum(a, b))     \
-  X(Least, kInfinity, minimum(a, b), minimum(a, b))        \
-  X(LargestSize, 0, maximum(a, size_of(b)), maximum(a, b)) \
-  X(Last, 0, b, b)
 
 #define COMBINER(Name, start, taken, merged)                         \
   struct Name {                                                      \
@@ -27,9 +19,6 @@ namespace engine {
     }                                                                \
   };
 COMBINERS(COMBINER)
-
-#define ONE_MORE(...) +1
-constexpr Size kCombiners = COMBINERS(ONE_MORE);
 
 template <class F>
 INLINE void with_combiner(Size number, const F& f) {

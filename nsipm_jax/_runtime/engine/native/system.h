@@ -39,6 +39,34 @@ inline void give_back_free_memory() {
 #endif
 }
 
+// While it lasts, this thread takes subnormal numbers for zero, as XLA's do.
+class NoSubnormals {
+ public:
+  NoSubnormals() { set(before_ | kFlush); }
+  NoSubnormals(const NoSubnormals&) = delete;
+  ~NoSubnormals() { set(before_); }
+
+ private:
+#if defined(__x86_64__)
+  static constexpr std::uint64_t kFlush = 0x8040;
+  static std::uint64_t get() { return __builtin_ia32_stmxcsr(); }
+  static void set(std::uint64_t mode) { __builtin_ia32_ldmxcsr(mode); }
+#elif defined(__aarch64__)
+  static constexpr std::uint64_t kFlush = 1 << 24;
+  static std::uint64_t get() {
+    std::uint64_t mode;
+    asm volatile("mrs %0, fpcr" : "=r"(mode));
+    return mode;
+  }
+  static void set(std::uint64_t mode) { asm volatile("msr fpcr, %0" : : "r"(mode)); }
+#else
+  static constexpr std::uint64_t kFlush = 0;
+  static std::uint64_t get() { return 0; }
+  static void set(std::uint64_t) {}
+#endif
+  const std::uint64_t before_ = get();
+};
+
 #ifdef _WIN32
 
 inline std::uintptr_t thread_number() { return GetCurrentThreadId(); }  // as Python has it

@@ -1,24 +1,60 @@
-// Sharing tasks between the caller and threads borrowed from XLA's pool. The caller works
-// too, and waits only for tasks that have begun, so a busy pool cannot make it hang.
+// Sharing tasks between the caller and a pool of threads. The caller works too, and waits only for
+// tasks that have begun, so a busy pool cannot make it hang.
 #pragma once
 
 #include <atomic>
 #include <chrono>
+#include <condition_variable>
+#include <deque>
 #include <functional>
 #include <memory>
+#include <mutex>
+#include <system_error>
 #include <thread>
 #include <utility>
 
+#include "host.h"
 #include "vectors.h"
-#include "xla/ffi/api/c_api.h"
 
 namespace engine {
 
 using Clock = std::chrono::steady_clock;
 
+// Its threads start when they are first needed, and last as long as the process.
+class Pool {
+ public:
+  // Returns whether there is a thread to run it.
+  bool offer(std::function<void()> job) try {
+    const std::lock_guard lock(mutex_);
+    if (Size(jobs_.size()) >= idle_ && threads_ < host.threads - 1)
+      std::thread(&Pool::serve, this).detach(), ++threads_;
+    jobs_.push_back(std::move(job)), has_jobs_.notify_one();
+    return true;
+  } catch (const std::system_error&) {
+    return false;
+  }
+
+ private:
+  void serve() {
+    const os::NoSubnormals mode;
+    for (std::unique_lock lock(mutex_);; lock.lock()) {
+      ++idle_, has_jobs_.wait(lock, [this] { return !jobs_.empty(); }), --idle_;
+      const auto job = std::move(jobs_.front());
+      jobs_.pop_front(), lock.unlock(), job();
+    }
+  }
+
+  std::mutex mutex_;
+  std::condition_variable has_jobs_;
+  std::deque<std::function<void()>> jobs_;
+  Size threads_ = 0, idle_ = 0;
+};
+
+inline auto& pool = *new Pool;
+
 class Team {
  public:
-  Team(const XLA_FFI_CallFrame* frame, Size threads) : frame_(frame), helpers_(threads - 1) {}
+  explicit Team(Size threads) : helpers_(threads - 1) {}
   Team(const Team&) = delete;
   ~Team() {
     if (board_) board_->closed = true;
@@ -88,31 +124,19 @@ class Team {
   }
 
   // A helper lingers a little, since waking one takes longer than most tasks.
-  static void help(void* data) {
-    const std::unique_ptr<std::shared_ptr<Board>> owner(static_cast<std::shared_ptr<Board>*>(data));
-    Board& board = **owner;
+  static void help(Board& board) {
     for (auto since = Clock::now(); !board.closed && Clock::now() - since < kPatience; pause())
       while (board.take(true)) since = Clock::now();
     --board.present;
   }
 
   void recruit(Size wanted) {
-    for (Size missing = wanted - board_->present; missing > 0; --missing) {
-      auto* owner = new std::shared_ptr<Board>(board_);
-      XLA_FFI_ThreadPool_Schedule_Args request{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE,
-                                               nullptr, frame_->ctx, help, owner};
+    for (Size missing = wanted - board_->present; missing > 0 && helpers_; --missing) {
       ++board_->present;
-      if (XLA_FFI_Error* error = frame_->api->XLA_FFI_ThreadPool_Schedule(&request)) {
-        XLA_FFI_Error_Destroy_Args drop{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
-        frame_->api->XLA_FFI_Error_Destroy(&drop);
-        delete owner;
-        helpers_ = 0;
-        return;
-      }
+      if (!pool.offer([board = board_] { help(*board); })) helpers_ = 0;
     }
   }
 
-  const XLA_FFI_CallFrame* frame_;
   Size helpers_;
   Clock::duration saved_{};
   Clock::time_point alone_until_{};

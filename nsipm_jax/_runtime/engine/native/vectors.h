@@ -33,9 +33,8 @@ namespace engine {
 
 using Vec = xsimd::batch<double>;  // as wide as this build's instructions
 
-constexpr Size kLanes = 8, kStep = Vec::size, kParts = kLanes / kStep;
+constexpr Size kStep = Vec::size, kParts = kLanes / kStep;
 constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 struct alignas(64) Pack {
   Vec part[kParts];

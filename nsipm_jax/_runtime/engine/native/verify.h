@@ -3,13 +3,15 @@
 #pragma once
 
 #include <initializer_list>
+#include <map>
 
+#include "elementwise.h"
 #include "format.h"
 #include "plan.h"
 
 namespace engine {
 
-// What a program reads from one of XLA's buffers, or writes to it.
+// What a program reads from one of the caller's buffers, or writes to it.
 struct Transfer {
   bool is_result, is_for_each_item;
   Size index, count;
@@ -42,7 +44,7 @@ class Verifier {
   using Length = double;
   static constexpr Length kSpare = 1 << 16, kMostRegisters = 1 << 20;
   static constexpr Length kLargestOrder = 20000;  // so that LAPACK's workspace can be counted
-  static constexpr int kDeepest = 100;
+  static constexpr int kDeepest = 100, kLongTable = 50;
 
   Word& word() { return require(next_ < end_, "an instruction is cut off"), words_[next_++]; }
   Length number() { return word(); }
@@ -83,11 +85,16 @@ class Verifier {
     return {words_.data() + Size(offset), words_.data() + Size(offset + count)};
   }
 
-  // One more than the largest entry.
-  static Length bound(Span<Word> indices) {
-    Word most = 0;
-    for (Word index : indices) most = std::max(most, index);
-    return indices.size() ? most + 1.0 : 0;
+  // One more than the largest entry. Many instructions share a table.
+  Length bound(Span<Word> indices) {
+    const auto largest = [&] {
+      Word most = 0;
+      for (Word index : indices) most = std::max(most, index);
+      return indices.size() ? most + 1.0 : 0;
+    };
+    if (indices.size() < kLongTable) return largest();
+    Length& known = bounds_[{indices.first, indices.last}];
+    return known ? known : known = largest();
   }
 
   void code(Size first, Size last, int depth) {
@@ -168,7 +175,7 @@ class Verifier {
   }
   void small_constant() {
     const Length to = number(), from = number(), n = number();
-    array(to, n, true), table(from, std::ceil(n / sizeof(Word)));
+    array(to, n, true), table(from, n);
   }
   void widen() {
     const Length to = number(), from = number(), n = number();
@@ -333,6 +340,7 @@ class Verifier {
   bool is_own_ = false;
   Length furthest_ = 0;
   std::map<Word, Word> plan_numbers_;
+  std::map<std::pair<const Word*, const Word*>, Length> bounds_;
 };
 
 }  // namespace engine

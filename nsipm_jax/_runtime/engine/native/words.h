@@ -3,6 +3,8 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <limits>
+#include <new>
 #include <numeric>
 #include <utility>
 #include <vector>
@@ -13,6 +15,9 @@ using Size = std::ptrdiff_t;
 using Word = std::uint32_t;
 using Words = std::vector<Word>;
 
+constexpr Size kLanes = 8;
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
 // A dense trailing block of a greater order is first tried without exchanges of rows.
 constexpr Size kLargeTop = 500;
 
@@ -22,6 +27,16 @@ struct Refusal {
 
 inline void require(bool holds, const char* otherwise) {
   if (!holds) throw Refusal{otherwise};
+}
+
+// Null, or why `f` was refused. The text is empty if memory ran out.
+template <class F>
+const char* attempt(const F& f) try {
+  return f(), nullptr;
+} catch (const Refusal& refusal) {
+  return refusal.reason;
+} catch (const std::bad_alloc&) {
+  return "";
 }
 
 template <class T>

@@ -67,9 +67,7 @@ def _add(site: Site, a: View, b: View) -> View:
 @rule("mul", ignoring="out_dtype")
 def _multiply(site: Site, a: View, b: View) -> View:
     overflows = site.dtype.itemsize == 4 and site.dtype.kind in "iu"
-    is_known = a.node.op == b.node.op == "constant"
-    is_known = is_known and all(np.abs(v.node.params).max() < 2**26 for v in (a, b))
-    return narrowed(apply("mul_32_bits" if overflows and not is_known else "mul", a, b), site.dtype)
+    return narrowed(apply("mul_32_bits" if overflows else "mul", a, b), site.dtype)
 
 
 @rule("div")
@@ -93,7 +91,7 @@ def _power(site: Site, x: View, *, y: int = 2) -> View:
         x = _multiply(site, x, x) if bit else x
         factors += [x] * (abs(y) >> bit & 1)
     if not factors:
-        return View(site.graph, site.graph.scalar(1), site.shape)
+        return View.full(site.graph, 1, site.shape)
     x = functools.reduce(functools.partial(_multiply, site), factors)
     return x if y > 0 else narrowed(apply("div", 1, x), site.dtype)
 

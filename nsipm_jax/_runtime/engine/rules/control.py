@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from ..graph import Graph, Node, Scope
+from ..graph import Graph, Node, Region
 from ..translate import Site, rule, translate
 from ..views import View, apply
 from .arithmetic import clamped
@@ -18,50 +18,34 @@ from .exponents import frexp, ldexp
 from .indexing import row, with_row
 
 
-class Body(NamedTuple):
-    scope: Scope
-    values: list[Node]  # that it gives the slots
-
-
 class Control(NamedTuple):
-    """The operands of a "loop", whose first slot says whether to go on, or of "branches"."""
+    """Of a "loop", whose first slot says whether to go on, or of "branches", which have no slots."""
 
     slots: list[Node]
-    given: list[Node]  # the slots' first values, or the index of the branch
-    bodies: list[Body]
+    given: list[Node]  # their first values
+    bodies: list[Region]
 
 
-def _outcomes(graph: Graph, op: str, control: Control) -> list[Node]:
-    inner = {body.scope for body in control.bodies}
-    used = [node for body in control.bodies for node in (*body.scope.captured, *body.values)]
-    args = [node for node in (*control.given, *used) if node.scope not in inner]
-    has_effects = any(scope.effects for scope in inner)
-    whole = graph.effect(op, args, control) if has_effects else graph.new(op, args, 0, control)
-    # The arguments have placed it. Which of them it needs is known only later.
-    whole.args = whole.args[len(args) :]
-    graph.controls.append(whole)
+def _outcomes(
+    graph: Graph, op: str, args: Sequence[Node], control: Control, like: Sequence[View]
+) -> list[View]:
+    has_effects = any(body.effects for body in control.bodies)
+    whole = graph.effect(op, args, control) if has_effects else graph.new(op, args, 1, control)
     for k, slot in enumerate(control.slots):
         slot.params = whole, k
-    return [graph.new("outcome", [whole], slot.size, slot, whole.scope) for slot in control.slots]
+    nodes = (graph.new("outcome", [whole], view.size, (whole, k)) for k, view in enumerate(like))
+    return [View(graph, node, view.shape) for node, view in zip(nodes, like, strict=True)]
 
 
 def _loop(
     graph: Graph, first: Sequence[View], step: Callable[[list[View]], Sequence[View]]
 ) -> list[View]:
     given = [view.flat() for view in first]
-    with graph.scope() as scope:
-        slots = [graph.new("slot", (), node.size, (), scope) for node in given]
+    with graph.region() as body:
+        slots = [graph.new("slot", (), view.size) for view in first]
         views = [View(graph, slot, old.shape) for slot, old in zip(slots, first, strict=True)]
-        views = [view if view.size else old for view, old in zip(views, first, strict=True)]
-        values = [view.flat() for view in step(views)]
-        for k, value in enumerate(values):
-            # The slots are written in turn, so no value may lie in another.
-            base = value.args[0] if value.op == "slice" else value
-            if base in slots and value is not slots[k]:
-                values[k] = graph.node("copy", (value,), value.size)
-    last = _outcomes(graph, "loop", Control(slots, given, [Body(scope, values)]))
-    pairs = zip(last, first, strict=True)
-    return [View(graph, node, old.shape) if node.size else old for node, old in pairs]
+        body.values = [view.flat() for view in step(views)]
+    return _outcomes(graph, "loop", (), Control(slots, given, [body]), first)
 
 
 @rule("while")
@@ -117,7 +101,7 @@ def _scan(site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: boo
     stacked = [v.aval for v, aval in results if v.aval.ndim > aval.ndim]  # type: ignore[attr-defined]
     carried = len(jaxpr.out_avals) - len(stacked)
     graph, fixed = site.graph, args[: split - carried]
-    blanks = [View(graph, graph.scalar(0), aval.shape) for aval in stacked]  # type: ignore[attr-defined]
+    blanks = [View.full(graph, 0, aval.shape) for aval in stacked]  # type: ignore[attr-defined]
 
     def step(state: list[View]) -> list[View]:
         count, carry, stacks = state[1], state[2 : 2 + carried], state[2 + carried :]
@@ -127,32 +111,29 @@ def _scan(site: Site, *args: View, jaxpr: ClosedJaxpr, length: int, reverse: boo
         count = apply("add", count, 1)
         return [apply("lt", count, length), count, *given[:carried], *stacks]
 
-    first = [*args[split - carried : split], *blanks]
-    return (
-        _loop(graph, [View.of(graph, 1.0), View.of(graph, 0.0), *first], step)[2:]
-        if length
-        else first
-    )
+    count = View.full(graph, 0)
+    first = [apply("lt", count, length), count, *args[split - carried : split], *blanks]
+    return _loop(graph, first, step)[2:]
 
 
 @rule("cond", ignoring="branches_platforms")
 def _cond(site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr]) -> list[View]:
-    graph, index = site.graph, clamped(index, 0, len(branches) - 1)
-    if (known := index.node.scalar) is not None:
-        return translate(graph, branches[int(known)], args)
-    given, bodies = [index.flat()], []
+    graph, bodies = site.graph, []
+    if index.node.op == "scalar":  # the other branches may be for other platforms
+        known = np.int64(index.node.params[0]).view(float)
+        return translate(graph, branches[int(np.clip(known, 0, len(branches) - 1))], args)
+    given = [clamped(index, 0, len(branches) - 1).flat()]
     for branch in branches:
-        with graph.scope(is_branch=True) as scope:
+        with graph.region() as body:
             views = translate(graph, branch, args)
-            bodies.append(Body(scope, [view.flat() for view in views]))
-    slots = [graph.new("slot", (), view.size, (), scope) for view in views]
-    pairs = zip(_outcomes(graph, "branches", Control(slots, given, bodies)), views, strict=True)
-    return [View(graph, node, view.shape) if node.size else view for node, view in pairs]
+            body.values = [view.flat() for view in views]
+        bodies.append(body)
+    return _outcomes(graph, "branches", given, Control([], [], bodies), views)
 
 
 @rule("platform_index")
 def _platform(site: Site, *, platforms: Sequence[Sequence[str] | None]) -> View:
-    return View.of(site.graph, next(k for k, p in enumerate(platforms) if p is None or "cpu" in p))
+    return View.full(site.graph, next(k for k, p in enumerate(platforms) if p is None or "cpu" in p))
 
 
 _PLACEMENT = "in_shardings out_shardings in_layouts out_layouts ctx_mesh donated_invars"
@@ -212,12 +193,10 @@ def _warn(site: Site, code: View, *, template: str) -> list[View]:
 
 def log(graph: Graph, template: str, when: View, *values: View) -> None:
     text = template.encode()
-    table = graph.table(np.frombuffer(text + bytes(4 - len(text) % 4), np.uint32))
-    graph.effect(
-        "print", [graph.concatenate([v.flat() for v in (when, *values)])], (table, 1 + len(values))
-    )
+    words = np.frombuffer(text + bytes(4 - len(text) % 4), np.uint32)
+    graph.effect("print", [when.flat(), graph.literal(words), *(v.flat() for v in values)])
 
 
 @rule("nsipm_clock")
 def _clock(site: Site, *after: View) -> View:
-    return View(site.graph, site.graph.new("read_clock", [view.node for view in after], 1, ()), ())
+    return View(site.graph, site.graph.new("read_clock", [view.node for view in after], 1), ())

@@ -10,17 +10,16 @@ import numpy as np
 from jax import lax
 
 from ..graph import Node
-from ..translate import Site, rule
-from ..views import Shape, View, apply, by_strides, merged_axes
+from ..lengths import Shape, merged_axes, size_of, typical
+from ..translate import Site, is_empty, rule
+from ..views import View, apply, by_strides
 from .arithmetic import narrowed
-from .reductions import reduced
 
 
 def _grouped(x: View, *groups: Sequence[int]) -> View:
     """With each group of axes as one, by a copy only if strides cannot do it."""
-    shape = [math.prod(x.shape[axis] for axis in group) for group in groups]
-    strides = x.strides
-    axes = [merged_axes([x.shape[k] for k in g], [strides[k] for k in g]) for g in groups]
+    shapes, strides = ([tuple(v[k] for k in g) for g in groups] for v in (x.shape, x.strides))
+    shape, axes = list(map(size_of, shapes)), list(map(merged_axes, shapes, strides))
     if all(len(merged) < 2 for merged in axes):
         return x.strided(shape, [merged[0][1] if merged else 0 for merged in axes])
     return x.transpose([axis for group in groups for axis in group]).reshape(shape)
@@ -31,10 +30,6 @@ def _with_a_unit_stride(x: View) -> View:
     return x if 1 in x.strides[1:] else View(x.graph, x.flat(), x.shape)
 
 
-def _strides(x: View) -> tuple[int, ...]:
-    return tuple(stride if n > 1 else 1 for n, stride in zip(x.shape, x.strides, strict=True))
-
-
 @rule("dot_general", ignoring="precision preferred_element_type")
 def _product(site: Site, a: View, b: View, *, dimension_numbers: Any) -> View:
     if site.dtype.kind == "b":
@@ -42,8 +37,6 @@ def _product(site: Site, a: View, b: View, *, dimension_numbers: Any) -> View:
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     rows = [axis for axis in range(len(a.shape)) if axis not in (*a_summed, *a_batch)]
     cols = [axis for axis in range(len(b.shape)) if axis not in (*b_summed, *b_batch)]
-    if a.size == 0:
-        return View(site.graph, site.graph.scalar(0), site.shape)
     # The free axes keep the order in which they are stored, which can save a copy.
     first = len(a_batch)
     order = [*range(first), *(first + rows.index(k) for k in by_strides(a, rows))]
@@ -51,35 +44,14 @@ def _product(site: Site, a: View, b: View, *, dimension_numbers: Any) -> View:
     a = _grouped(a, a_batch, by_strides(a, rows), a_summed)
     b = _grouped(b, b_batch, b_summed, by_strides(b, cols))
     (count, m, depth), n = a.shape, b.shape[2]
-    if depth == 1:
-        result = apply("mul", a, b)
-    elif count == m == n == 1:
-        result = reduced(apply("mul", a.reshape([depth]), b.reshape([depth])), [0], "sum")
-    else:
-        a, b = (_with_a_unit_stride(x) if min(m, n, depth) > 8 else x for x in (a, b))
-        mirrored = b.transpose([0, 2, 1])
-        is_symmetric = (a.node, a.shape, a.layout) == (
-            mirrored.node,
-            mirrored.shape,
-            mirrored.layout,
-        )
-        if n == 1:
-            a, b, m, n = mirrored, a.transpose([0, 2, 1]), n, m
-        params = (
-            a.offset,
-            b.offset,
-            count,
-            m,
-            n,
-            depth,
-            *_strides(a),
-            *_strides(b),
-            is_symmetric and m > 1,
-        )
-        node = site.graph.node("matrix_product", (a.node, b.node), count * m * n, params)
-        result = View(site.graph, node, site.shape)
-    result = result.reshape([site.shape[k] for k in order]).transpose(np.argsort(order).tolist())
-    return narrowed(result, site.dtype)
+    if min(map(typical, (m, n, depth))) > 8:
+        a, b = map(_with_a_unit_stride, (a, b))
+    mirror = b.transpose([0, 2, 1])
+    is_symmetric = (a.node, a.shape, a.layout) == (mirror.node, mirror.shape, mirror.layout)
+    params = count, m, n, depth, a.offset, *a.strides, b.offset, *b.strides, is_symmetric
+    node = site.graph.node("matrix_product", (a.node, b.node), size_of(site.shape), params)
+    result = View(site.graph, node, tuple(site.shape[k] for k in order))
+    return narrowed(result.transpose(np.argsort(order).tolist()), site.dtype)
 
 
 def _by_columns(x: View) -> View:
@@ -90,8 +62,8 @@ def _parts(
     site: Site, node: Node, batch: Sequence[int], shapes: Sequence[Sequence[int]]
 ) -> list[View]:
     """The arrays that an instruction gives, one after another, for each item of a batch."""
-    count = math.prod(batch)
-    whole, start, parts = View(site.graph, node, (count, node.size // count)), 0, []
+    width = sum(map(math.prod, shapes))
+    whole, start, parts = View(site.graph, node, (math.prod(batch), width)), 0, []
     for shape in shapes:
         parts.append(whole.part(1, start, math.prod(shape)).reshape([*batch, *shape]))
         start += math.prod(shape)
@@ -107,7 +79,7 @@ def _results(site: Site, node: Node, batch: Sequence[int], *shapes: Sequence[int
 def _lapack_call(site: Site, x: View, params: Sequence[int], shapes: Sequence[Shape]) -> Node:
     *batch, m, n = x.shape
     count, wanted = math.prod(batch), sum(map(math.prod, shapes))
-    if x.size == 0:
+    if is_empty(x.shape):
         raise site.lacks("for an empty matrix")
     operands = count, m * n, wanted, *params
     return site.graph.node(site.name, (_by_columns(x).flat(),), count * wanted, operands)
@@ -178,9 +150,7 @@ def _eigh(site: Site, x: View, *, lower: bool, subset_by_index: Any) -> list[Vie
     # JAX always asks for the vectors, which take most of the time.
     batch, shapes = x.shape[:-2], ((n,), (n, n))
     node = _lapack_call(site, x, (n,), shapes)
-    if not isinstance(node.params[-1], Node):
-        node.params += (site.graph.new("alias", [node], node.size, (), node.scope),)
-    alias = node.params[-1]
+    alias = site.graph.node("alias", (node,), node.size)
     vectors, values = (
         _results(site, alias, batch, *shapes)[1],
         _results(site, node, batch, *shapes)[0],
@@ -217,20 +187,15 @@ def _qr(site: Site, x: View, *, pivoting: bool, full_matrices: bool) -> list[Vie
     if pivoting:
         raise site.lacks("with pivoting")
     m, n = x.shape[-2:]
-    columns = m if full_matrices else min(m, n)
+    columns = m if full_matrices else jax.core.min_dim(m, n)
     return _by_lapack(site, x, (m, n, columns), (m, columns), (columns, n))
 
 
 @rule("nsipm_kernel", ignoring="results")
-def _kernel(site: Site, *args: View, kernel: Any, lengths: Sequence[int]) -> list[View]:
+def _kernel(site: Site, *args: View, name: str, operands: Any, counts: Sequence[int]) -> list[View]:
+    if name == "round_fraction":
+        return [apply(name, *args, *operands)]
     graph, arrays = site.graph, iter(args)
-    nodes = tuple(graph.concatenate([next(arrays).flat() for _ in range(n)]) for n in lengths)
-    params = graph.remembered(
-        ("kernel", kernel),
-        lambda: tuple(
-            graph.table(x) if isinstance(x, np.ndarray) else x for x in kernel.operands()
-        ),
-    )
+    nodes = tuple(graph.concatenate([next(arrays).flat() for _ in range(n)]) for n in counts)
     shapes = [variable.aval.shape for variable in site.eqn.outvars]  # type: ignore[attr-defined]
-    node = graph.node(kernel.name, nodes, sum(map(math.prod, shapes)), params)
-    return _parts(site, node, (), shapes)
+    return _parts(site, graph.node(name, nodes, sum(map(size_of, shapes)), operands), (), shapes)

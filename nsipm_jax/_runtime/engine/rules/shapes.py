@@ -1,12 +1,11 @@
 """Primitives that rearrange arrays in a way that is known when tracing."""
 
-import math
+import itertools
 from collections.abc import Sequence
 
-import numpy as np
-
+from ..lengths import is_exactly, plain, size_of
 from ..translate import Site, check_type, rule
-from ..views import View, concatenate
+from ..views import View, concatenate, padded
 
 
 @rule("stop_gradient", "copy", "optimization_barrier", "real")
@@ -56,12 +55,14 @@ def _slice(
 ) -> View:
     own = x.strides
     shift = sum(start * stride for start, stride in zip(start_indices, own, strict=True))
-    return x.strided(site.shape, np.multiply(own, strides).tolist() if strides else own, shift)
+    steps = [a * b for a, b in zip(own, strides, strict=True)] if strides else own
+    return x.strided(site.shape, steps, *plain([shift]))
 
 
 @rule("split")
 def _split(site: Site, x: View, *, sizes: Sequence[int], axis: int) -> list[View]:
-    return [x.part(axis, end - n, n) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
+    starts = itertools.accumulate(sizes := plain(sizes), initial=0)
+    return [x.part(axis, start, n) for start, n in zip(starts, sizes, strict=False)]
 
 
 @rule("unstack")
@@ -71,47 +72,46 @@ def _unstack(site: Site, x: View, *, axis: int) -> list[View]:
 
 @rule("concatenate")
 def _concatenate(site: Site, *args: View, dimension: int) -> View:
-    return concatenate(args, dimension)
+    return concatenate(args, site.shape, dimension)
 
 
 @rule("stack")
 def _stack(site: Site, *args: View, axis: int) -> View:
-    return concatenate([x.reshape((1, *x.shape)) for x in args]).moved(0, axis)
+    return concatenate(args, (len(args), *args[0].shape)).moved(0, axis)
 
 
 @rule("tile")
 def _tile(site: Site, x: View, *, reps: Sequence[int]) -> View:
-    return x.taken(np.tile(np.arange(x.size).reshape(x.shape), reps))
+    shape = [n for pair in zip(reps, x.shape, strict=True) for n in pair]
+    return x.broadcast(shape, range(1, len(shape), 2)).reshape(site.shape)
 
 
 @rule("pad")
 def _pad(
     site: Site, x: View, value: View, *, padding_config: Sequence[tuple[int, int, int]]
 ) -> View:
-    match padding_config:
-        case [(before, after, 0), *rest] if min(before, after) >= 0 and not np.any(rest):
-            ends = (value.broadcast((int(n), *x.shape[1:]), ()) for n in (before, after))
-            return concatenate([next(ends), x, next(ends)])
-    places = [
-        before + np.arange(n) * (between + 1)
-        for n, (before, _, between) in zip(x.shape, padding_config, strict=True)
-    ]
-    kept = [(place >= 0) & (place < n) for place, n in zip(places, site.shape, strict=True)]
-    indices = np.full(site.shape, x.size)
-    targets = np.ix_(*(place[keep] for place, keep in zip(places, kept, strict=True)))
-    indices[targets] = np.arange(x.size).reshape(x.shape)[np.ix_(*kept)]
-    return concatenate([x.reshape([x.size]), value.reshape([1])]).taken(indices)
+    for axis, (before, after, between) in enumerate(map(plain, padding_config)):
+        if between:
+            shape = x.shape
+            x = x.reshape([*shape[: axis + 1], 1, *shape[axis + 1 :]])
+            x = padded(x, value, axis + 1, 0, between + 1)
+            x = x.reshape([*shape[:axis], shape[axis] * (between + 1), *shape[axis + 1 :]])
+        if between or not (is_exactly(before, 0) and is_exactly(after, 0)):
+            x = padded(x, value, axis, before, site.shape[axis])
+    return x
 
 
 @rule("iota", ignoring="dtype shape")
 def _iota(site: Site, *, dimension: int) -> View:
     check_type(site.dtype)
-    length = site.shape[dimension]
-    counts = site.graph.remembered(("iota", length), lambda: View.of(site.graph, np.arange(length)))
-    return counts.broadcast(site.shape, [dimension])
+    return View.counting(site.graph, site.shape[dimension]).broadcast(site.shape, [dimension])
+
+
+@rule("dim_as_value")
+def _length(site: Site, *, dim: int) -> View:
+    return View.full(site.graph, dim)
 
 
 @rule("empty", "empty2", ignoring="dtype shape memory_space")
 def _empty(site: Site) -> View:
-    graph, size = site.graph, math.prod(site.shape)
-    return View(graph, graph.new("empty", (), size, (), graph.scopes[-1]), site.shape)
+    return View(site.graph, site.graph.new("empty", (), size_of(site.shape)), site.shape)

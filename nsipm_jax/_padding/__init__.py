@@ -1,1 +1,0 @@
-"""Solving a problem in a larger structure that is prepared already."""

@@ -1,0 +1,141 @@
+// A program's words, before its arrays and its tables have their places.
+#pragma once
+
+#include <cstdlib>
+
+#include "nodes.h"
+#include "places.h"
+
+namespace engine::linker {
+
+inline Size width_of(const Node* node) {
+  return node->scope->is_wide || node->kind == Kind::widen ? kLanes : 1;
+}
+
+class Code {
+ public:
+  // The first instruction loads the scalars, which are known only later.
+  Code() { end(begin(Instruction::constant), 3); }
+
+  Size size() const { return words_.size(); }
+
+  Size begin(Instruction instruction) {
+    return now_ = size(), add(Size(instruction)), add(0), now_;
+  }
+  void end(Size start, Size blanks = 0) {
+    words_.resize(size() + blanks), words_[start + 1] = size() - start;
+  }
+
+  void add(Size number) {
+    require(number >= -(Size(1) << 31) && number < Size(1) << 32, kTooLarge);
+    words_.push_back(number);
+  }
+  void add(const Parameter& parameter) {
+    if (parameter.table) tables_.push_back({size(), parameter.table});
+    add(parameter.number);
+  }
+  // In a chain an address is doubled, and marked as an array.
+  void add(Address address, bool in_chain = false) {
+    Node* const owner = address.owner;
+    if (!owner->born) owner->born = now_, arrays_.push_back(owner);
+    owner->dies = now_, addresses_.push_back({owner, Word(size()), in_chain}), add(address.offset);
+  }
+
+  void add_scalar(Node* node, double value) {
+    scalars_[width_of(node) == 1].push_back({node, value});
+  }
+  void note_loop(Size start) { loops_.push_back({start, size()}); }
+  void note_registers(Size doubles) { registers_ = std::max(registers_, doubles); }
+
+  // From `malloc`. The code for each item starts at `own`.
+  Span<Word> finished(Library& library, Size own, Size lanes) {
+    const Size base = padded_to_lanes(registers_), start = sizeof(Header) / sizeof(Word);
+    Reals values;
+    for (const auto& some : scalars_)
+      for (const auto& [node, value] : some) {
+        node->place = base + values.size(), node->dies = kForever;
+        values.insert(values.end(), width_of(node), value);
+      }
+    Words bits(2 * values.size() + 2);
+    std::copy_n(reinterpret_cast<const char*>(values.data()), values.size() * sizeof(double),
+                reinterpret_cast<char*>(bits.data()));
+    tables_.push_back({start + 3, library.of(std::move(bits))});
+    words_[start + 2] = base, words_[start + 4] = values.size();
+
+    const Size memory = allocate(base + padded_to_lanes(values.size()));
+    for (const auto& [owner, at, in_chain] : addresses_)
+      words_[at] = (words_[at] + owner->place) << in_chain | in_chain;
+    const Header header{kVersion, Word(memory), Word(lanes), Word(start), Word(own), Word(size())};
+    std::memcpy(words_.data(), &header, sizeof header);
+    return with_tables();
+  }
+
+ private:
+  static constexpr Word kForever = ~Word(0);
+  static constexpr char kTooLarge[] = "the problem needs more than the engine's 16 GiB";
+
+  struct Use {
+    Node* owner;
+    Word at;
+    bool in_chain;
+  };
+
+  // Memory is used again once an array is dead. What a loop reads from outside must outlive it.
+  Size allocate(Size base) {
+    std::sort(loops_.begin(), loops_.end());
+    std::vector<std::pair<Word, Word>> deaths;
+    for (Word k = 0; k < arrays_.size(); ++k) {
+      Node& node = *arrays_[k];
+      if (node.dies == kForever) continue;
+      auto loop =
+          std::lower_bound(loops_.begin(), loops_.end(), std::pair<Size, Size>(node.born + 1, 0));
+      while (loop != loops_.end() && loop->second <= node.dies) ++loop;
+      const bool is_within = loop != loops_.end() && loop->first <= node.dies;
+      deaths.push_back({is_within ? loop->second - 1 : node.dies, k});
+    }
+    std::sort(deaths.begin(), deaths.end());
+    const auto room = [](const Node* node) {
+      const Size size = node->size * width_of(node);
+      return size <= 1 ? 1 : padded_to_lanes(size);
+    };
+    Places places(base);
+    auto death = deaths.begin();
+    for (Node* node : arrays_) {
+      if (node->dies == kForever) continue;
+      for (; death->first < node->born; ++death)
+        places.give_back(arrays_[death->second]->place, room(arrays_[death->second]));
+      node->place = places.take(room(node));
+      require(places.end < Size(1) << 31, kTooLarge);
+    }
+    return places.end;
+  }
+
+  Span<Word> with_tables() {
+    std::vector<const Numbers*> distinct;
+    Size total = size();
+    for (const auto& [at, table] : tables_) {
+      if (!table->offset) {
+        table->offset = total, total += table->bytes().size() / sizeof(Word);
+        distinct.push_back(table), require(total < Size(1) << 32, kTooLarge);
+      }
+      words_[at] = table->offset;
+    }
+    Word* const program = static_cast<Word*>(std::malloc(total * sizeof(Word)));
+    if (!program) throw std::bad_alloc();
+    std::copy(words_.begin(), words_.end(), program);
+    for (const Numbers* table : distinct)
+      std::memcpy(program + table->offset, table->bytes().data(), table->bytes().size());
+    return {program, program + total};
+  }
+
+  Words words_ = Words(sizeof(Header) / sizeof(Word));
+  Size now_ = 0;        // the start of the latest instruction
+  Size registers_ = 0;  // doubles at the start of memory, for chains of one strip
+  Nodes arrays_;        // in the order of their first use
+  std::vector<Use> addresses_;
+  std::vector<std::pair<Size, Numbers*>> tables_;
+  std::vector<std::pair<Size, Size>> loops_;
+  std::vector<std::pair<Node*, double>> scalars_[2];  // the wide, and the others
+};
+
+}  // namespace engine::linker

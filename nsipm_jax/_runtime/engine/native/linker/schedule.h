@@ -1,0 +1,189 @@
+// The order of a graph's work: what is needed, and which operations run as one chain.
+#pragma once
+
+#include <queue>
+
+#include "nodes.h"
+
+namespace engine::linker {
+
+inline bool is_earlier(const Node* a, const Node* b) { return a->rank < b->rank; }
+
+// Counts each node's uses, and lists each scope's live nodes. A value is widened, to eight of each
+// number, where a batch's lanes or a vector meet it.
+class Liveness {
+ public:
+  Liveness(Graph& graph, const Nodes& roots) : graph_(graph) {
+    for (auto whole = graph.controls.rbegin(); whole != graph.controls.rend(); ++whole)
+      for (Scope* body : (*whole)->control->bodies) body->is_wide = (*whole)->scope->is_wide;
+    for (Node* root : roots) used(root, false);
+    while (!pending_.empty()) {
+      Node* const node = pending_.back();
+      pending_.pop_back();
+      node->kind == Kind::slot ? visit_slot(*node) : visit(*node);
+    }
+  }
+
+ private:
+  Node* used(Node* node, bool widens) {
+    if (widens && node->size && !node->scope->is_wide) {
+      if (!node->widened) {
+        graph_.enter(node->scope, node->rank >> 32);
+        node->widened = graph_.made(Kind::widen, {node}, node->size, {}, node->scope);
+      }
+      node = node->widened;
+    }
+    if (!node->uses++) pending_.push_back(node);
+    return node;
+  }
+
+  void visit_slot(const Node& slot) {
+    Control& control = *slot.control;
+    const auto use = [&](Nodes& values) {
+      values[slot.number(0)] = used(values[slot.number(0)], slot.scope->is_wide);
+    };
+    if (!slot.scope->is_branch) use(control.given);
+    for (Scope* body : control.bodies) use(body->values);
+  }
+
+  void visit(Node& node) {
+    const bool is_wide = node.scope->is_wide;
+    node.scope->live.push_back(&node);
+    if (node.kind == Kind::outcome) {
+      used(node.control->slots[node.number(0)], false)->has_outcome = true;
+    } else if (node.is_control()) {
+      Control& control = *node.control;
+      for (Scope* body : control.bodies)
+        for (Node* effect : body->effects) used(effect, false);
+      if (node.kind == Kind::loop) used(control.slots[0], false);
+      if (node.kind == Kind::branches) control.given[0] = used(control.given[0], is_wide);
+    }
+    // The lanes of a batch can share one operand of a product as it is.
+    const Size shareable =
+        node.kind == Kind::matrix_product ? 2 : node.kind == Kind::sparse_product;
+    for (Size k = 0; k < node.args.size; ++k) {
+      Node*& arg = node.args[k];
+      const bool is_shared = is_wide && k < shareable && !node.shared && !arg->scope->is_wide;
+      if (is_shared) node.shared = k + 1;
+      arg = used(arg,
+                 (is_wide && !is_shared) || (is_elementwise(node.kind) && arg->size < node.size));
+    }
+  }
+
+  Graph& graph_;
+  Nodes pending_;
+};
+
+// Orders a scope and those within it. It goes backwards, so that an operation joins the chain of
+// its first user.
+class Schedule {
+ public:
+  Nodes outside;  // what it needs from other scopes
+
+  Schedule(Graph& graph, Scope& scope) : graph_(graph), scope_(scope) {
+    Nodes& live = scope.live;
+    std::sort(live.rbegin(), live.rend(), is_earlier);
+    for (Node* node : live)
+      if (node->uses) fuse(*node);
+    live.erase(std::remove_if(live.begin(), live.end(), [](Node* n) { return !n->uses; }),
+               live.end());
+    for (Node* node : live) {
+      if (node->is_control()) schedule_bodies(*node);
+      for (Node* arg : node->args) is_local(arg) ? void(++arg->waiting) : outside.push_back(arg);
+    }
+    for (Node* node : live)
+      if (!node->waiting) offer(node);
+    while (!ready_.empty()) {
+      Node* const node = ready_.top().second;
+      ready_.pop();
+      if (node->is_placed) continue;
+      if (!is_elementwise(node->kind)) place(node);
+      while (is_elementwise(node->kind) && !candidates(node->size).empty()) {
+        Nodes& all = candidates(node->size);
+        Node* const next = all.back();
+        all.pop_back(), place(next);
+      }
+      scope.steps.back()->starts_step = true;
+    }
+    std::reverse(scope.steps.begin(), scope.steps.end());
+  }
+
+ private:
+  bool is_local(const Node* node) const {
+    return node->scope == &scope_ && node->kind != Kind::slot;
+  }
+
+  Nodes& candidates(Size size) {
+    for (auto& [own, nodes] : chains_)
+      if (own == size) return nodes;
+    return chains_.emplace_back(size, Nodes()).second;
+  }
+
+  void offer(Node* node) {
+    ready_.push({node->rank, node});
+    if (is_elementwise(node->kind)) candidates(node->size).push_back(node);
+  }
+
+  void place(Node* node) {
+    node->is_placed = true, scope_.steps.push_back(node);
+    for (Node* arg : node->args)
+      if (is_local(arg) && !--arg->waiting) offer(arg);
+  }
+
+  // A product that only one sum uses is not rounded, so every user sees the same number.
+  void fuse(Node& node) {
+    if (node.kind != Kind::add && node.kind != Kind::sub && node.kind != Kind::mul) return;
+    Node *const a = node.args[0], *const b = node.args[1];
+    const auto is = [&](const Node* x, Kind kind) {
+      return x->kind == kind && x->uses == 1 && x->scope == node.scope && x->size == node.size;
+    };
+    const auto take_in = [&](Kind fused, Node* inner, Node* other) {
+      node.kind = fused, inner->uses = 0;
+      node.args = graph_.list<Node*>(Graph::Arguments{inner->args[0], inner->args[1], other});
+    };
+    const bool adds = node.kind == Kind::add;
+    if (node.kind == Kind::mul) {
+      for (const auto& [x, other] : {std::pair(a, b), std::pair(b, a)}) {
+        if (is(x, Kind::mul)) return take_in(Kind::mul_mul, x, other);
+        if (is(x, Kind::add)) return take_in(Kind::add_mul, x, other);
+        if (is(x, Kind::sub)) return take_in(Kind::sub_mul, x, other);
+      }
+    } else if (is(a, Kind::mul) && is(b, Kind::mul)) {
+      node.kind = adds ? Kind::products_add : Kind::products_sub, a->uses = b->uses = 0;
+      node.args =
+          graph_.list<Node*>(Graph::Arguments{a->args[0], a->args[1], b->args[0], b->args[1]});
+    } else if (is(a, Kind::mul)) {
+      take_in(adds ? Kind::mul_add : Kind::mul_sub, a, b);
+    } else if (is(b, Kind::mul)) {
+      take_in(adds ? Kind::mul_add : Kind::mul_subtracted, b, a);
+    }
+  }
+
+  // What they need from outside joins its arguments.
+  void schedule_bodies(Node& whole) {
+    const Control& control = *whole.control;
+    Nodes needs(whole.args.begin(), whole.args.end());
+    const auto need = [&](Node* node) {
+      if (node->scope->depth < control.bodies[0]->depth) needs.push_back(node);
+    };
+    const auto need_live = [&](const Nodes& values) {
+      for (std::size_t k = 0; k < values.size(); ++k)
+        if (control.slots[k]->uses) need(values[k]);
+    };
+    whole.kind == Kind::loop ? need_live(control.given) : need(control.given[0]);
+    for (Scope* body : control.bodies) {
+      for (Node* node : Schedule(graph_, *body).outside) need(node);
+      need_live(body->values);
+    }
+    std::sort(needs.begin(), needs.end(), is_earlier);
+    needs.erase(std::unique(needs.begin(), needs.end()), needs.end());
+    whole.args = graph_.list<Node*>(needs);
+  }
+
+  Graph& graph_;
+  Scope& scope_;
+  std::priority_queue<std::pair<std::uint64_t, Node*>> ready_;
+  std::vector<std::pair<Size, Nodes>> chains_;  // the ready operations of each length
+};
+
+}  // namespace engine::linker
