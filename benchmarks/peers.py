@@ -28,6 +28,7 @@ class Answer(NamedTuple):
     z: np.ndarray
     iterations: int
     seconds: float  # without set-up
+    set_up: float = 0.0  # seconds, where they are measured
 
 
 def _rotation(cones):
@@ -67,13 +68,14 @@ def solve_with_clarabel(data, time_limit):
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, time_limit
     P, A = sp.csc_matrix(sp.triu(P)), sp.csc_matrix(R @ A).sorted_indices()
-    solver = clarabel.DefaultSolver(P, c, A, R @ b, theirs, settings)
+    b, first = R @ b, time.perf_counter()
+    solver = clarabel.DefaultSolver(P, c, A, b, theirs, settings)
     start = time.perf_counter()
     result = solver.solve()
     seconds = time.perf_counter() - start
     status = _STATUSES.get(str(result.status), str(result.status))
     return Answer(
-        status, np.array(result.x), R @ result.s, R @ result.z, result.iterations, seconds
+        status, np.array(result.x), R @ result.s, R @ result.z, result.iterations, seconds, start - first
     )
 
 

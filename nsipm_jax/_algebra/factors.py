@@ -211,6 +211,11 @@ class Blocks:
         """The nodes of either sign that each block adds to a sparse matrix."""
         return self.rank * (self.form is Form.low_rank)
 
+    @property
+    def tells_cone(self) -> bool:
+        """Whether these fields are all that there is to know of it."""
+        return self.is_second_order or isinstance(self, MatrixBlocks)
+
     @functools.cached_property
     def size(self) -> int:
         return self.count * self.dim
@@ -251,6 +256,13 @@ class LongBlocks(Blocks):
     """Second-order cones, of which one trace serves every dimension."""
 
     dim: Length
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixBlocks(LongBlocks):
+    """Semidefinite cones, likewise."""
+
+    order: Length = 0
 
 
 Layout: TypeAlias = tuple[Blocks, ...]

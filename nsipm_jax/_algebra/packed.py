@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Integer, Shaped
 
 from .._runtime.composite import composite
-from .matrix import add_at
+from .matrix import DenseMatrix, add_at, diagonal, take
 from .types import Scalar
 
 Packed = Float[Array, " dim"]
@@ -64,7 +64,7 @@ class Packing:
         return np.where(self.places[0] == self.places[1], 1, np.sqrt(2))
 
     def pack(self, matrix: Full) -> Packed:
-        return matrix.ravel()[self._flat_cells] * self.weights.astype(matrix.dtype)
+        return take(matrix.ravel(), self._flat_cells) * self.weights.astype(matrix.dtype)
 
     @functools.cached_property
     def _flat_cells(self) -> Integer[np.ndarray, " dim"]:
@@ -82,23 +82,24 @@ class Packing:
 
     def unpack(self, vector: Packed) -> Full:
         source, sign = self._sources
-        matrix = (vector * (1 / self.weights).astype(vector.dtype))[source]
+        matrix = take(vector * (1 / self.weights).astype(vector.dtype), source)
         return matrix * sign.astype(vector.dtype) if self.is_complex else matrix
 
     def diagonal(self, values: Float[Array, " order"]) -> Packed:
         """The diagonal matrix."""
         i, j = self.places
-        return jnp.where(i == j, values[i], 0)
+        return jnp.where(i == j, take(values, i), 0)
 
     def diagonal_of(self, vector: Packed) -> Float[Array, " order"]:
-        return vector[np.flatnonzero(self.places[0] == self.places[1])]
+        k = jnp.arange(self.order)
+        return take(vector, k * (k + 3) // 2)
 
     def pairs(self, values: Shaped[Array, " order"]) -> tuple[Shaped[Array, " dim"], ...]:
         """The values of each entry's row and column."""
-        return values[self.places[0]], values[self.places[1]]
+        return tuple(take(values, places) for places in self.places)
 
     def repeated(self, values: Float[Array, " order"]) -> Float[Array, " size"]:
-        return jnp.repeat(values, self.width)
+        return jnp.repeat(values, 2) if self.is_complex else values
 
     def congruent(self, R: Full, vector: Packed) -> Packed:
         """R X R'."""
@@ -139,11 +140,48 @@ class Packing:
 
     def log_det(self, matrix: Full) -> Scalar:
         """NaN unless the matrix is positive definite."""
-        return 2 / self.width * jnp.sum(jnp.log(jnp.diag(cholesky(matrix))))
+        return 2 / self.width * jnp.sum(jnp.log(diagonal(DenseMatrix(cholesky(matrix)))))
 
     def has_diagonal(self, vector: Packed) -> Bool[Array, " dim"]:
         """Whether the diagonal is nonzero in both the row and the column of each entry."""
         return jnp.logical_and(*self.pairs(self.diagonal_of(vector) != 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class AnyPacking(Packing):
+    """Of real matrices whose order is a symbol. The linker works its tables out."""
+
+    dim: int = 0
+
+    @property
+    def places(self) -> Places:  # type: ignore[override]
+        return _places(self.dim)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " dim"]:  # type: ignore[override]
+        return jnp.where(jnp.equal(*self.places), 1, np.sqrt(2))  # type: ignore[return-value]
+
+    @property
+    def _flat_cells(self) -> Integer[np.ndarray, " dim"]:  # type: ignore[override]
+        return (places := self.places)[1] * self.order + places[0]
+
+    @property
+    def _sources(self) -> tuple[Integer[np.ndarray, "size size"], None]:  # type: ignore[override]
+        return _sources(self.order), None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _places(dim: int) -> tuple[Array, Array]:
+    place = jnp.arange(dim, dtype=float)
+    column = jnp.floor((jnp.sqrt(8 * place + 1) - 1) / 2)
+    return (place - column * (column + 1) / 2).astype(int), column.astype(int)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sources(order: int) -> Array:
+    k = jnp.arange(order, dtype=float)
+    before = k * (k + 1) / 2
+    return jnp.maximum(before + k[:, None], before[:, None] + k).astype(int)
 
 
 packing = functools.lru_cache(64)(Packing)
@@ -159,4 +197,4 @@ def cholesky(matrix: Full) -> Full:
 
 
 def lower_inverse(L: Full) -> Full:
-    return solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
+    return solve_triangular(L, jnp.eye(L.shape[0], dtype=L.dtype), lower=True)

@@ -8,13 +8,13 @@ import time
 import warnings
 
 import jax
-import numpy as np
 
 from .. import DahlAndersen, DenseSolver, DualBarrier, Limits, SkajaaYe, SparseSolver, Status, read
 from .._formats.atomic import write_text
-from .._methods.state import Goal, Options
+from .._model.statement import Numbers, Precision
 from .._program.compiled import program_for
 from .._runtime.store import switched_off
+from .._solve import NO_GUESS, settings
 from .arguments import EXIT_CODES
 from .progress import dots, spinner
 
@@ -53,19 +53,16 @@ def solve_file(args: argparse.Namespace) -> int:
     solver = (SparseSolver if args.linear_solver == "sparse" else DenseSolver)(
         args.memory_limit * 2**30
     )
-    steps = np.int32(min(args.max_steps, 2**31 - 1))
-    goal = Goal(np.float64(args.tol), steps, None, np.float64(args.time_limit))  # type: ignore[arg-type]
-    options = Options(method, not args.no_polish, talkative, 0)
+    polish = not args.no_polish
+    options, goal = settings(method, args.tol, args.max_steps, 0, args.time_limit, polish, talkative)
     start = time.perf_counter()
-    with dots("Compiling", talkative and not is_watched):
-        with spinner("Preparing", is_watched):
-            program = program_for(problem, solver, not args.no_presolve, False)
-        arguments = problem, problem._structure.cones.rows_on_device, goal, None
-        cache = switched_off() if args.no_cache else contextlib.nullcontext()
-        with spinner("Compiling", is_watched), cache:
-            solve = program.run.lower(options, *arguments).compile()
+    cache = switched_off() if args.no_cache else contextlib.nullcontext()
+    with dots("Preparing", talkative and not is_watched), spinner("Preparing", is_watched), cache:
+        program = program_for(problem, solver, not args.no_presolve, False)
+        search = program.search(options, Precision.of(problem))
+        solve = search.prepared(Numbers.of(problem), goal, NO_GUESS)
     compiled = time.perf_counter()
-    solution = jax.block_until_ready(solve(*arguments))
+    solution, _ = jax.block_until_ready(solve())
 
     status = Status(int(solution.status))
     result = {

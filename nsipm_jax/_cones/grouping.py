@@ -13,17 +13,18 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Int
 
-from .._algebra.factors import Blocks, Form, Layout, LongBlocks
+from .._algebra.factors import Blocks, Form, Layout, LongBlocks, MatrixBlocks
 from .._runtime.arrays import on_device
 from .base import Cone
 from .exponential import Exponential
 from .linear import Nonnegative, Zero
+from .psd import PSD
 from .second_order import RotatedSecondOrder, SecondOrder
 
 Key = TypeVar("Key", bound=Hashable)
 # Groups come in this order, so that one template serves any of them. Within a family they keep the
 # user's order, which is that of a problem's leaves.
-_FAMILIES = "Zero", "Nonnegative", "Exponential", "three", "four", "long", "other"
+_FAMILIES = "Zero", "Nonnegative", "Exponential", "three", "four", "long", "PSD", "other"
 
 
 class GroupKind(NamedTuple):
@@ -145,10 +146,12 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
 def _family(cone: Cone) -> str:
     if isinstance(cone, SecondOrder | RotatedSecondOrder):
         return "long" if cone._form is Form.low_rank else "four" if cone.dim == 4 else "three"
-    return type(cone).__name__ if type(cone) in (Zero, Nonnegative, Exponential) else "other"
+    return type(cone).__name__ if type(cone) in (Zero, Nonnegative, Exponential, PSD) else "other"
 
 
 def _blocks(cone: Cone, start: int, count: int, name: str) -> Blocks:
+    if type(cone) is PSD:
+        return MatrixBlocks(start, count, cone.dim, cone._form, name, order=cone.order)
     if not isinstance(cone, SecondOrder | RotatedSecondOrder):
         traits = {"workspace": cone._workspace, "factors": cone._factors}
         return Blocks(start, count, cone.dim, cone._form, name, cone._rank, **traits)  # type: ignore[arg-type]

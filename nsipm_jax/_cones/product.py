@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, Layout, by_block, has_blocks, has_form, join
+from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, Layout, MatrixBlocks, by_block, has_blocks, has_form, join
 from .._algebra.types import Flag, Floats, Mask, Number, Rows, Scalar, Truth
 from .._algebra.vectors import Vector
 from .._runtime.control import apart
-from .._runtime.symbolic import resized
+from .._runtime.symbolic import is_symbolic, resized
 from .base import Cone
+from .psd import PSD, AnyPSD
 from .second_order import Lorentz
 
 T = TypeVar("T")
@@ -32,11 +33,14 @@ class Product(eqx.Module):
 
     @staticmethod
     def of(cones: Iterable[Cone], layout: Layout) -> "Product":
-        """A second-order cone is as its blocks say. The others' leaves take their lengths."""
+        """A cone is as its blocks say, if they tell. Otherwise its leaves take their lengths."""
 
         def fitted(cone: Cone, blocks: Blocks) -> Cone:
             if blocks.is_second_order:
                 return Lorentz(blocks.dim, blocks.rotated)
+            if isinstance(blocks, MatrixBlocks):
+                order = blocks.order
+                return AnyPSD(order, blocks.dim) if is_symbolic(order) else PSD(order)
             return jax.tree.map(lambda v: resized(v, (blocks.count, *v.shape[1:])), cone)
 
         return Product(tuple(itertools.starmap(fitted, zip(cones, layout, strict=True))), layout)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._algebra.factors import Congruence, Factor, Form
-from .._algebra.packed import Full, Packed, Packing, cholesky, lower_inverse, packing
+from .._algebra.matrix import DenseMatrix, diagonal
+from .._algebra.packed import AnyPacking, Full, Packed, Packing, cholesky, lower_inverse, packing
 from .._algebra.types import Flag, Number, Scalar
 from .._algebra.vectors import Vector, epsilon, tiny
 from .base import checked_size
@@ -78,7 +79,7 @@ class _Semidefinite(Curved):
     def _correction(self, W: Factor, s: Vector, z: Vector, ds: Vector, dz: Vector) -> Vector:
         """Mehrotra's term, in the basis where `_scaling` is diagonal."""
         space = self._space
-        v = jnp.diag(space.unpack(W.mv(s)))
+        v = diagonal(DenseMatrix(space.unpack(W.mv(s))))
         product, sums = space.unpack(W.mv(ds)) @ space.unpack(W.dual().mv(dz)), v[:, None] + v
         return space.pack((product + product.T) / jnp.where(sums > 0, sums, jnp.inf))
 
@@ -144,6 +145,18 @@ class PSD(_Semidefinite):
     @property
     def _space(self) -> Packing:
         return packing(self.order)
+
+
+class AnyPSD(_Semidefinite):
+    """The same, with lengths that are symbols."""
+
+    entries: int = eqx.field(static=True)
+
+    _form = Form.congruence
+
+    @property
+    def _space(self) -> Packing:
+        return AnyPacking(self.order, dim=self.entries)
 
 
 class HermitianPSD(_Semidefinite):

@@ -6,19 +6,20 @@ and by products for the thick.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
 from .._algebra.factors import Blocks, Congruence, Eigenbasis, Factor, Form, LowRank
-from .._algebra.matrix import take, take_or_zero
-from .._algebra.packed import packing, triangle
+from .._algebra.matrix import DenseMatrix, diagonal, take, take_or_zero
+from .._algebra.packed import triangle
 from .._algebra.types import Indices, Mask
-from .._algebra.vectors import Vector
+from .._algebra.vectors import Vector, when
+from .._runtime.symbolic import Length, Switch, resized, sized
 from .assembly import Entries, Part, Values, index
 from .memory import BYTES_PER_ENTRY, require
 
@@ -26,30 +27,36 @@ Gram = Float[Array, "count width width"]
 _LEADS = {Form.congruence: 0, Form.near_congruence: 2}  # the forms that may have thin columns
 
 
-class _Thin(eqx.Module):
+class _Thin(NamedTuple):
     """Columns that touch few places of a block."""
 
-    source: Indices  # of each entry, into A's values
+    source: Integer[np.ndarray, " terms"]  # of each entry, into A's values
     places: Integer[np.ndarray, "count places"]
+    cells: Integer[np.ndarray, "2 count places"]  # the row and the column of each in the matrix
     # Each entry's place and column, counted through all blocks. Without them, a place is a column.
-    ends: tuple[Indices, Indices] | None
+    ends: Integer[np.ndarray, "2 terms"]
+    has_ends: Switch
     scales: Float[np.ndarray, " entries"]  # for each of A's: 1 off a diagonal, sqrt(1/2) on it
-    width: int = eqx.field(static=True)
-    lead: int = eqx.field(static=True)  # the block's rows before its matrix
+    width: Length
 
     def transposed_times(
         self, A: Values, rows: Float[Array, "count places k"]
     ) -> Float[Array, "count width k"]:
-        values, (count, _, k) = take_or_zero(A, self.source), rows.shape
-        if self.ends is None:
-            return values[..., None] * rows
-        terms = values[:, None] * take(rows.reshape(-1, k), self.ends[0])
-        sums = jnp.zeros((count * self.width, k), A.dtype).at[self.ends[1]].add(terms)
-        return sums.reshape(count, self.width, k)
+        values, (count, places, k) = take_or_zero(A, self.source), rows.shape
+        shape = count, self.width, k
+
+        def summed() -> Float[Array, "count width k"]:
+            terms = values[:, None] * take(rows.reshape(count * places, k), self.ends[0])
+            sums = jnp.zeros((count * self.width, k), A.dtype).at[self.ends[1]].add(terms)
+            return sums.reshape(shape)
+
+        def scaled() -> Float[Array, "count width k"]:
+            return resized(resized(values, (count, places, 1)) * rows, shape)
+
+        return when(self.has_ends, summed, scaled)
 
     def _of_congruence(self, R: Float[Array, "count order order"], A: Values) -> Gram:
-        G, rows = R.mT @ R, jax.vmap(take)
-        i, j = index(packing(G.shape[1]).places[:, np.maximum(self.places, self.lead) - self.lead])
+        G, rows, (i, j) = R.mT @ R, jax.vmap(take), self.cells
         G_i, G_j = rows(G, i).mT, rows(G, j).mT
         pairs = rows(G_i, i) * rows(G_j, j) + rows(G_j, i) * rows(G_i, j)
         A *= self.scales.astype(A.dtype)
@@ -77,27 +84,36 @@ def _changes(W: LowRank) -> Float[Array, "dim columns"]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Condensed(Part):
-    thin: _Thin | None
-    source: Indices  # of the thick columns' entries
-    cell: Indices  # of each, in an array of shape (count, dim, thick columns)
-    shape: tuple[int, int, int]
-    cols: Integer[np.ndarray, "count width"]  # the thin ones first; past the end for padding
-    lower: Indices  # the real cells below the diagonal of the result
+    thin: _Thin | None  # None if the form allows none
+    source: Integer[np.ndarray, " thick"]  # of the thick columns' entries
+    cell: Integer[np.ndarray, " thick"]  # of each, in an array of shape (count, dim, width)
+    width: Length  # of the thick columns
+    cols: Integer[np.ndarray, "count all"]  # the thin ones first; past the end for padding
+    lower: Integer[np.ndarray, " lower"]  # the real cells below the diagonal of the result
 
-    def gram(self, W: Factor, A: Values) -> Gram:
-        if self.shape[-1]:
-            columns = (
-                jnp.zeros(np.prod(self.shape), A.dtype).at[self.cell].set(take(A, self.source))
-            )
-            WA = jax.vmap(lambda W, M: jax.vmap(W.mv, 1, 1)(M))(W, columns.reshape(self.shape))
+    def terms(
+        self, blocks: Blocks, W: Factor, A: Values
+    ) -> tuple[Values, Float[Array, "count all"], Indices]:
+        """Those below the diagonal, and those on it with their columns."""
+        gram = self._gram(blocks, W, A)
+        own = sized(self, count=blocks.count, all=gram.shape[1])
+        on_diagonal = jax.vmap(lambda M: diagonal(DenseMatrix(M)))(gram)
+        return take(gram.ravel(), own.lower), on_diagonal, own.cols
+
+    def _gram(self, blocks: Blocks, W: Factor, A: Values) -> Gram:
+        own, shape = sized(self), (blocks.count, blocks.dim, self.width)
+        if self.width != 0:
+            columns = jnp.zeros(math.prod(shape), A.dtype).at[own.cell].set(take(A, own.source))
+            WA = jax.vmap(lambda W, M: jax.vmap(W.mv, 1, 1)(M))(W, columns.reshape(shape))
             thick: Gram = WA.mT @ WA
-        if self.thin is None:
-            return thick
-        thin = self.thin.gram(W, A)
-        if not self.shape[-1]:
+        if self.thin is None or self.thin.width == 0:
+            return thick if self.width != 0 else jnp.zeros((blocks.count, 0, 0))
+        columns = sized(self.thin, count=blocks.count, entries=A.size)
+        thin = columns.gram(W, A)
+        if self.width == 0:
             return thin
         back = jax.vmap(lambda W, M: jax.vmap(W.rmv, 1, 1)(M))(W, WA)
-        mixed = self.thin.transposed_times(A, jax.vmap(take)(back, self.thin.places))
+        mixed = columns.transposed_times(A, jax.vmap(take)(back, columns.places))
         return jnp.block([[thin, mixed], [mixed.mT, thick]])
 
 
@@ -145,15 +161,17 @@ def _split(blocks: Blocks, entries: Entries) -> tuple[Mask, float]:
 
 def _plan_thin(blocks: Blocks, entries: Entries, cols: _Numbering) -> _Thin:
     block, width, lead = entries.block, cols.table.shape[1], _LEADS[blocks.form]
-    scales = np.zeros(entries.total)
-    scales[entries.source] = triangle(blocks.dim - lead).weights[entries.place - lead] / np.sqrt(2)
-    if np.count_nonzero(cols.table < entries.n) == block.size:
+    scales, space = np.zeros(entries.total), triangle(blocks.dim - lead)
+    scales[entries.source] = space.weights[entries.place - lead] / np.sqrt(2)
+    source, ends = entries.source, np.zeros((2, 0), int)
+    if has_ends := bool(np.count_nonzero(cols.table < entries.n) != block.size):
+        slot, places = _Numbering.of(blocks.count, block, entries.place, 0)
+        ends = np.stack([block * places.shape[1] + slot, block * width + cols.slot])
+    else:
         source, places = np.full(cols.table.shape, entries.total), np.zeros_like(cols.table)
         source[block, cols.slot], places[block, cols.slot] = entries.source, entries.place
-        return _Thin(index(source), index(places), None, scales, width, lead)
-    slot, places = _Numbering.of(blocks.count, block, entries.place, 0)
-    ends = index(block * places.shape[1] + slot), index(block * width + cols.slot)
-    return _Thin(index(entries.source), index(places), ends, scales, width, lead)
+    cells = space.places[:, np.maximum(places, lead) - lead]
+    return _Thin(*map(index, (source.ravel(), places, cells, ends)), has_ends, scales, width)
 
 
 def plan_condensed(
@@ -170,10 +188,10 @@ def plan_condensed(
     is_lower = np.tri(cols.shape[1], k=-1, dtype=bool) & is_real[:, None] & is_real[..., None]
     part = Condensed(
         blocks.name,
-        _plan_thin(blocks, thin, thin_cols) if is_thin.any() else None,
+        _plan_thin(blocks, thin, thin_cols) if blocks.form in _LEADS else None,
         index(thick.source),
         index((thick.block * blocks.dim + thick.place) * width + thick_cols.slot),
-        (blocks.count, blocks.dim, width),
+        width,
         index(cols),
         index(np.flatnonzero(is_lower)),
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from .._algebra.factors import CONDENSED, BlockDiagonal, Form, Layout
+from .._algebra.factors import BlockDiagonal, Form, Layout
 from .._algebra.matrix import DenseMatrix, Pattern, add_at, diagonal, diagonal_cells, take
 from .._algebra.types import Truth
 from .._algebra.vectors import both, negation, when
@@ -16,7 +16,7 @@ from .._runtime.symbolic import is_positive, pieces
 from .memory import BYTES_PER_ENTRY, require
 from .multifrontal import rounding_margin
 from .newton import NewtonSystem, Pair
-from .solver import NewtonSolver
+from .solver import NewtonSolver, Plan
 
 LU = tuple[Float[Array, "n n"], Int[Array, " n"]]  # by columns, and the order of the rows
 
@@ -60,14 +60,10 @@ class DenseSolver(NewtonSolver):
         memory_limit: A problem that would need more bytes is refused.
     """
 
-    def analyse(self, P: Pattern | None, A: Pattern, layout: Layout) -> None:
+    def analyse(self, P: Pattern | None, A: Pattern, layout: Layout) -> Plan:
         m, n = A.shape
         require(3 * 8 * (m * n + (n + _equations(layout)[1]) ** 2), self.memory_limit)
-
-    def _affords_qr(self, system: NewtonSystem) -> bool:
-        m, n = system.A.shape
-        has_matrices = any(blocks.form in CONDENSED for blocks in system.W.layout)
-        return has_matrices and BYTES_PER_ENTRY * (m + n) * n < self.memory_limit
+        return Plan(bool(BYTES_PER_ENTRY * (m + n) * n < self.memory_limit))
 
     def factor(self, system: NewtonSystem) -> _Factors:
         sizes, (primal, dual) = _equations(system.W.layout), system.regularisation.shifts()

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from .._algebra.factors import Form, has_form
 from .._algebra.types import Flag, Rows
-from .._runtime.symbolic import random
+from .._algebra.vectors import epsilon
+from .._runtime.symbolic import pieces, random
 from .newton import NewtonSystem, Pair
 
 
@@ -30,11 +31,11 @@ class Orthogonal(NamedTuple):
 
         def factored() -> tuple[Array, Array]:
             WA = jax.vmap(system.W.mv, 1, 1)(system.A.to_dense()) * _weights(system)[:, None]
-            shifts = jnp.diag(jnp.sqrt(system.regularisation.shifts()[0]))
+            shifts = jnp.eye(n) * jnp.sqrt(system.regularisation.shifts()[0])
             Q, R = jnp.linalg.qr(jnp.vstack([WA, shifts]))
-            return Q[:m], R
+            return pieces(Q, [m])[0], R
 
-        is_needed = ~(_condition(system, usual) < 1e-3 / jnp.finfo(system.A.values.dtype).eps)
+        is_needed = system.plan().affords_qr & ~(_condition(system, usual) < 1e-3 / epsilon())
         nothing = jnp.zeros((m, n)), jnp.zeros((n, n))
         return Orthogonal(is_needed, *jax.lax.cond(is_needed, factored, lambda: nothing))
 

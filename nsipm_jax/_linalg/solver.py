@@ -1,6 +1,7 @@
 """What our lineax solvers share."""
 
 import abc
+import dataclasses
 import functools
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -9,8 +10,9 @@ import jax
 import lineax as lx
 from jaxtyping import Array, PyTree
 
-from .._algebra.factors import Layout
+from .._algebra.factors import CONDENSED, Layout
 from .._algebra.matrix import Pattern
+from .._runtime.symbolic import Switch
 from .memory import DEFAULT_MEMORY_LIMIT
 from .newton import NewtonSystem, Pair
 from .orthogonal import Orthogonal
@@ -38,6 +40,13 @@ def affordable_solves(solver: LinearSolver, plan: PyTree) -> int:
     return solver.affordable_solves(plan) if isinstance(solver, NewtonSolver) else 1
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """What a solver finds from a structure."""
+
+    affords_qr: Switch  # as a fallback, which needs all of WA as a dense matrix
+
+
 class _Factored(NamedTuple):
     system: NewtonSystem
     factors: PyTree
@@ -50,7 +59,7 @@ class NewtonSolver(SymmetricSolver):
     memory_limit: float = eqx.field(static=True, default=DEFAULT_MEMORY_LIMIT)
 
     @abc.abstractmethod
-    def analyse(self, P: Pattern | None, A: Pattern, layout: Layout) -> PyTree:
+    def analyse(self, P: Pattern | None, A: Pattern, layout: Layout) -> Plan:
         """Host work, done once for a structure. It becomes the system's `plan`."""
 
     @abc.abstractmethod
@@ -65,10 +74,6 @@ class NewtonSolver(SymmetricSolver):
         """Roughly how many solves cost as much as one factorisation, up to a few."""
         return 1
 
-    def _affords_qr(self, system: NewtonSystem) -> bool:
-        """Whether to fall back on `Orthogonal`, which needs all of WA as a dense matrix."""
-        return False
-
     def _needed(self, system: NewtonSystem) -> NewtonSystem:
         """As much of it as `substitute` reads."""
         return system
@@ -81,7 +86,8 @@ class NewtonSolver(SymmetricSolver):
         if not isinstance(operator, NewtonSystem):
             return self._general().init(operator, options)
         factors, orthogonal = self.factor(operator), None
-        if operator.P is None and self._affords_qr(operator):
+        has_matrices = any(blocks.form in CONDENSED for blocks in operator.W.layout)
+        if operator.P is None and has_matrices and operator.plan().affords_qr is not False:
             usual = functools.partial(self.substitute, operator, factors)
             orthogonal = Orthogonal.if_needed(operator, usual)
         # lineax traces an equation for each array of the state, at each solve.

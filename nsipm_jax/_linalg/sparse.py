@@ -1,7 +1,6 @@
 """The sparse solver of the Newton system."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,7 +21,7 @@ from .memory import BYTES_PER_ENTRY, DEFAULT_MEMORY_LIMIT
 from .multifrontal import rounding_margin
 from .newton import NewtonSystem, Pair
 from .patterned import PatternedSolver
-from .solver import LinearSolver, NewtonSolver
+from .solver import LinearSolver, NewtonSolver, Plan
 
 # An entry of a matrix block's (WA)'(WA) has so many more rounding errors than one product. The
 # overlaps of cliques are so weakly determined that those would make the matrix indefinite.
@@ -48,7 +47,7 @@ def triangle_of(pattern: Pattern) -> Triangle:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SparsePlan:
+class SparsePlan(Plan):
     ldl: LDL
     P: Triangle | None
     parts: tuple[Part, ...]
@@ -123,16 +122,12 @@ class SparseSolver(NewtonSolver):
         ends = np.concatenate(rows, dtype=np.int32), np.concatenate(cols, dtype=np.int32)
         del rows, cols, A_rows, A_cols  # before the ordering adds to the peak of memory
         ldl = LDL.of(*ends, has_pivot, all_signs, self.memory_limit)
-        return SparsePlan(ldl, triangle, tuple(parts), all_signs > 0, np.concatenate(unit))
+        thick = sum(b.size * p.width for b, p in zip(layout, parts, strict=True) if isinstance(p, Condensed))
+        affords_qr = sum(A.shape) * n < min(3 * thick + 1e6, self.memory_limit / BYTES_PER_ENTRY)
+        return SparsePlan(bool(affords_qr), ldl, triangle, tuple(parts), all_signs > 0, np.concatenate(unit))
 
     def affordable_solves(self, plan: SparsePlan) -> int:
         return plan.ldl.affordable_solves
-
-    def _affords_qr(self, system: NewtonSystem) -> bool:
-        thick = [math.prod(p.shape) for p in system.plan().parts if isinstance(p, Condensed)]
-        m, n = system.A.shape
-        most = min(3 * sum(thick) + 1e6, self.memory_limit / BYTES_PER_ENTRY)
-        return bool(thick) and (m + n) * n < most
 
     def _needed(self, system: NewtonSystem) -> NewtonSystem:
         if any(blocks.form in (*CONDENSED, Form.low_rank) for blocks in system.W.layout):
@@ -149,10 +144,10 @@ class SparseSolver(NewtonSolver):
             entries.append(lower)
         for part, W, blocks in zip(plan.parts, system.W.factors, layout, strict=True):
             if isinstance(part, Condensed):
-                gram = part.gram(W, A)
-                entries.append(take(gram.ravel(), part.lower))
-                own = jnp.diagonal(gram, 0, 1, 2) * (1 + _GRAM_MARGINS * rounding_margin(A.dtype))
-                curvature = curvature.at[part.cols].add(own, mode="drop")
+                lower, own, cols = part.terms(blocks, W, A)
+                entries.append(lower)
+                own *= 1 + _GRAM_MARGINS * rounding_margin(A.dtype)
+                curvature = curvature.at[cols].add(own, mode="drop")
             else:
                 entries += sized(part, dim=blocks.dim).entries(W, A)
 

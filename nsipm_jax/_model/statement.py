@@ -65,7 +65,7 @@ class Statement(NamedTuple):
     P: Pattern | None
     A: Pattern
     layout: Layout
-    kinds: dict[str, GroupKind]  # but for second-order cones, which the layout describes
+    kinds: dict[str, GroupKind]  # of those that the layout does not tell
     rows: Integer[np.ndarray, " m"]  # the user's for each of ours; past the end for padding
     negated: Switch
 
@@ -73,7 +73,7 @@ class Statement(NamedTuple):
     def of(structure: Structure) -> "Statement":
         layout, rows = structure.cones.layout, structure.cones.rows
         groups = zip(layout, structure.cones.groups, strict=True)
-        kinds = {blocks.name: kind for blocks, kind in groups if not blocks.is_second_order}
+        kinds = {blocks.name: kind for blocks, kind in groups if not blocks.tells_cone}
         rows = np.where(rows < 0, structure.A.shape[0], rows).astype(np.uint32)
         return Statement(structure.P, structure.A, layout, kinds, rows, structure.negated)
 
@@ -91,7 +91,7 @@ class Statement(NamedTuple):
             leaves = zip(parameters.get(blocks.name, ()), shapes, strict=True)
             return tree.unflatten([resized(v, (blocks.count, *shape)) for v, shape in leaves])
 
-        cones = Product.of([None if b.is_second_order else cone(b) for b in layout], layout)  # type: ignore[misc]
+        cones = Product.of([None if b.tells_cone else cone(b) for b in layout], layout)  # type: ignore[misc]
         P = self.P and self.P.matrix(P, (n, n))
         return Data(P, resized(c, (n,)), self.A.matrix(A), resized(b, (m,)), cones, offset)
 

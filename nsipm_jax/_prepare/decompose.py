@@ -26,6 +26,8 @@ from .completion import CliqueClass, Completion
 from .stage import Reshaping, Shape, indices, pattern
 from .support import may_fall_apart
 
+ORDERS = 3  # so many are left as they are
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Decomposition(Reshaping):
@@ -187,7 +189,7 @@ def _links(pieces: list[_Piece], starts: Indices) -> tuple[Integer[np.ndarray, "
 def find_decomposition(shape: Shape, splits: bool) -> Decomposition | None:
     kept = tuple(blocks.form is not Form.congruence for blocks in shape.layout)
     splits &= not shape.A.is_dense and not (shape.P and shape.P.is_dense)
-    if kept.count(False) < 2 and not (splits and any(map(may_fall_apart, shape.layout))):
+    if kept.count(False) <= ORDERS and not (splits and any(map(may_fall_apart, shape.layout))):
         return None
     (m, n), (rows, cols) = shape.A.shape, shape.A.coordinates()
     A = sp.csr_array((np.ones(rows.size), (rows, cols)), (m, n))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from jaxtyping import PyTree
 
-from .._algebra.factors import CONDENSED
 from .._algebra.types import Number
 from .._linalg.blocked import DenseBlock, find_dense_block
 from .._linalg.convexity import ConvexityTest, plan_convexity_test
@@ -38,12 +37,8 @@ class Analysis(NamedTuple):
     @property
     def has_twin(self) -> bool:
         """Whether its code can be traced with symbolic lengths."""
-        stages, layout = self.pipeline.stages.values(), self.pipeline.shape().layout
-        return (
-            type(self.solver) in _USUAL
-            and not any(isinstance(stage, Terms | Means | Decomposition) for stage in stages)
-            and not any(blocks.form in CONDENSED for blocks in layout)
-        )
+        rare = (isinstance(v, Terms | Means | Decomposition) for v in self.pipeline.stages.values())
+        return type(self.solver) in _USUAL and not any(rare)
 
     def model(self, rounding: Number, scales: Scales, data: Data) -> Embedding:
         A = self.block.split(data.A) if self.block else data.A

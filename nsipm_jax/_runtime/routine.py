@@ -59,6 +59,13 @@ class Routine:
         function, leaves, result = self.flattened(args)
         return jax.tree.unflatten(result, _bind(function, Batch(), leaves))
 
+    def prepared(self, *args: PyTree) -> Callable[[], PyTree]:
+        """The call with those arguments, which are not traced, with its set-up done."""
+        function, leaves, result = self.flattened(args)
+        run = direct.runner(function, Batch(), leaves)
+        run = run or _compiled(function, Batch()).lower(*leaves).compile()
+        return lambda: jax.tree.unflatten(result, run(*leaves))
+
     def tangent(self, args: tuple[PyTree, ...], changes: tuple[PyTree, ...]) -> PyTree:
         """The change in the result. Some of the `changes` may be symbolic zeros."""
         function, leaves, result = self.flattened(args)
@@ -138,13 +145,13 @@ def _lower(
 
 
 @functools.lru_cache(4 * STRUCTURES_KEPT)
-def _compiled(function: Function, batch: Batch) -> Callable[..., list[Array]]:
+def _compiled(function: Function, batch: Batch) -> jax.stages.Wrapped:
     return jax.jit(functools.partial(_run.bind, function=function, batch=batch))
 
 
 def _call(*args: Array, function: Function, batch: Batch) -> list[Array]:
-    if (results := direct.run(function, batch, args)) is not None:
-        return results
+    if run := direct.runner(function, batch, args):
+        return run(*args)
     with jax.disable_jit(False):
         return _compiled(function, batch)(*args)
 
