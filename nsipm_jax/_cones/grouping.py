@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -22,6 +22,7 @@ from .psd import PSD
 from .second_order import RotatedSecondOrder, SecondOrder
 
 Key = TypeVar("Key", bound=Hashable)
+_NONE = Zero(0)
 # Groups come in this order, so that one template serves any of them. Within a family they keep the
 # user's order, which is that of a problem's leaves.
 _FAMILIES = "Zero", "Nonnegative", "Exponential", "three", "four", "long", "PSD", "other"
@@ -105,14 +106,23 @@ def rows_of(cones: Sequence[Cone]) -> int:
 
 
 def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
-    """Group like cones. The work in Python is done once for each distinct object."""
-    position: dict[int, int] = {}
-    which = np.array([position.setdefault(id(c), len(position)) for c in cones], int)
-    distinct = [cones[i] for i in np.unique(which, return_index=True)[1]]
-    distinct.append(Zero(0))  # so that no array below is empty
-    units, copies = zip(*(cone._as_blocks() for cone in distinct), strict=True)
-    kinds, kind = _number([jax.tree.structure(cone) for cone in distinct[:-1]])
-    _, group = _number([unit._group() for unit in units])
+    """Group like cones. Only one of each kind is asked anything, since Equinox's methods are slow."""
+    numbers: dict[Hashable, int] = {}
+    known: dict[int, tuple[int, list[Array]]] = {}
+    models = []
+    for key, cone in {id(cone): cone for cone in cones}.items():
+        leaves, tree = jax.tree.flatten(cone)
+        # The hash of a tree leaves out its static fields.
+        number = numbers.setdefault((cone.dim, tree, *map(np.shape, leaves)), len(numbers))
+        known[key] = number, leaves
+        models += [cone] * (number == len(models))
+    listed = [known[id(cone)] for cone in cones]
+    which, kinds = np.array([kind for kind, _ in listed], int), tuple(key[1] for key in numbers)  # type: ignore[index]
+    # The last is there so that no array below is empty.
+    units, copies = zip(*(type(cone)._as_blocks(cone) for cone in (*models, _NONE)), strict=True)
+    distinct = {id(unit): unit for unit in units}
+    keys = {key: type(unit)._group(unit) for key, unit in distinct.items()}
+    group = _number([keys[id(unit)] for unit in units])
     counts, dims = np.array(copies)[which], np.array([u.dim for u in units])[which]
     starts = np.cumsum(counts * dims) - counts * dims
 
@@ -130,7 +140,7 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
         source = (starts[owner] + copy * dims[owner])[:, None] + entry
         source[entry >= dims[owner, None]] = -1
         index[own] = len(groups)
-        groups.append(_stack(unit, units, which[owner]))
+        groups.append(_stack(unit, (listed[k][1] for k in owner)))
         layout.append(blocks)
         rows.append((source.T if blocks.form is Form.short else source).ravel())
         start, seen[_family(unit)] = blocks.span.stop, seen[_family(unit)] + 1
@@ -139,7 +149,7 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
         groups, rows = [Zero(1)], [np.array([-1])]
         layout = [_blocks(Zero(1), 0, 1, "Zero0")]
     stacked = tuple(map(GroupKind.of, groups))
-    grouping = Grouping(kinds, kind[which], index, tuple(layout), np.concatenate(rows), stacked)
+    grouping = Grouping(kinds, which, index, tuple(layout), np.concatenate(rows), stacked)
     return grouping, tuple(groups)
 
 
@@ -159,18 +169,17 @@ def _blocks(cone: Cone, start: int, count: int, name: str) -> Blocks:
     return kind(start, count, dim, cone._form, name, cone._rank, True, int(cone._is_rotated))
 
 
-def _number(keys: Sequence[Key]) -> tuple[tuple[Key, ...], Int[np.ndarray, " n"]]:
+def _number(keys: Sequence[Key]) -> Int[np.ndarray, " n"]:
     numbers: dict[Key, int] = {}
-    indices = [numbers.setdefault(key, len(numbers)) for key in keys]
-    return tuple(numbers), np.array(indices, int)
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
 
 
-def _stack(model: Cone, units: Sequence[Cone], which: Int[np.ndarray, " k"]) -> Cone:
-    used, inverse = np.unique(which, return_inverse=True)
-    stacked = []
-    for leaves in zip(*(jax.tree.leaves(units[i]) for i in used), strict=True):
+def _stack(model: Cone, parameters: Iterable[list[Array]]) -> Cone:
+    if not (tree := jax.tree.structure(model)).num_leaves:
+        return model
+    stacked, blocks = [], list(parameters)
+    inverse, distinct = _number(list(map(id, blocks))), {id(each): each for each in blocks}
+    for leaves in zip(*distinct.values(), strict=True):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        stacked.append(
-            jnp.array(leaves)[inverse] if traced else on_device(np.array(leaves)[inverse])
-        )
-    return jax.tree.unflatten(jax.tree.structure(model), stacked)
+        stacked.append(jnp.array(leaves)[inverse] if traced else on_device(np.array(leaves)[inverse]))
+    return tree.unflatten(stacked)

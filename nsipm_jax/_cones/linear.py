@@ -1,5 +1,7 @@
 """The zero cone and the nonnegative orthant, each a product of scalar blocks."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -24,7 +26,12 @@ class _Linear(Cone):
         return self.n
 
     def _as_blocks(self) -> tuple[Cone, int]:
-        return type(self)(1), self.n
+        return _scalar(type(self)), self.n
+
+
+@functools.cache
+def _scalar(kind: type[_Linear]) -> _Linear:
+    return kind(1)
 
 
 class Nonnegative(_Linear, Symmetric):

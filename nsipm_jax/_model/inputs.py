@@ -45,20 +45,20 @@ def numbers(name: str, value: Given, infinities: tuple[float, ...] = ()) -> Floa
         raise ValueError(f"{name} is not an array of numbers: {error}") from None
     if not array.dtype.isnative:  # as MATLAB files can be
         array = array.astype(array.dtype.newbyteorder("="))
-    is_float = jnp.issubdtype(array.dtype, jnp.floating)
+    is_float = array.dtype.kind == "f" or jnp.issubdtype(array.dtype, jnp.floating)
     if not is_float and array.dtype.kind not in "biu":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     if isinstance(array, np.ndarray):
-        with np.errstate(over="ignore"):  # JAX has no long double
-            array = array.astype(float) if array.dtype == np.longdouble else array
-        bad = ~np.isfinite(array) & ~np.isin(array, infinities)
-        if bad.any():
+        if array.dtype == np.longdouble:  # JAX has none
+            with np.errstate(over="ignore"):
+                array = array.astype(float)
+        if (bad := ~np.isfinite(array)).any() and (bad := bad & ~np.isin(array, infinities)).any():
             where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
             found = "NaN" if np.isnan(array[bad][0]) else array[bad][0]
             raise ValueError(f"{name} holds {found}{where}")
         if (
             isinstance(value, np.ndarray)
-            and min(value.itemsize, 8) > jnp.result_type(float).itemsize
+            and min(value.itemsize, 8) > jax.dtypes.canonicalize_dtype(float).itemsize
             and is_float
         ):
             _warn_of_precision()
@@ -87,12 +87,20 @@ def to_coo(matrix: MatrixLike) -> sp.coo_array:
     return sp.coo_array(matrix.astype(matrix.dtype.newbyteorder("="), copy=False))
 
 
+def by_rows(value: MatrixLike) -> MatrixLike:
+    """A SciPy matrix in the form that is quickest to read, and anything else as it is."""
+    if not sp.issparse(value) or value.ndim != 2:
+        return value
+    return (value if value.dtype.isnative else to_coo(value)).tocsr()
+
+
 def _triplets(name: str, value: MatrixLike) -> tuple[Index, Index, Array | np.ndarray]:
     if len(value.shape) != 2:
         raise ValueError(f"{name} must be a matrix, not of shape {value.shape}")
     if sp.issparse(value):
-        value = to_coo(value)
-        return value.row.astype(np.int64), value.col.astype(np.int64), value.data
+        value = by_rows(value)
+        rows = np.repeat(np.arange(value.shape[0]), np.diff(value.indptr))
+        return rows, value.indices[: rows.size].astype(np.int64), value.data[: rows.size]
     if value.n_batch or value.n_dense:
         raise ValueError(f"{name} must have no batch or dense dimensions; use jax.vmap")
     value = value.to_bcoo() if hasattr(value, "to_bcoo") else value
@@ -122,8 +130,11 @@ def pattern_of(name: str, value: MatrixLike, symmetric: bool = False) -> Pattern
         return Pattern((m, n))
     if symmetric and m == n:
         rows, cols = np.append(rows, cols), np.append(cols, rows)
-    ones = sp.csr_array((np.ones(len(rows), bool), (rows, cols)), (m, n)).tocoo()
-    return Pattern((m, n), np.stack(ones.coords, 1, dtype=np.int32))
+    cells = rows * n + cols
+    if np.any(cells[1:] <= cells[:-1]):
+        cells.sort()
+        rows, cols = np.divmod(cells[np.diff(cells, prepend=-1) > 0], n)
+    return Pattern((m, n), np.stack([rows, cols], 1, dtype=np.int32))
 
 
 def values_on(name: str, value: MatrixLike, pattern: Pattern) -> Floats:
@@ -146,7 +157,7 @@ def values_on(name: str, value: MatrixLike, pattern: Pattern) -> Floats:
     rows, cols, data = _triplets(name, value)
     m, n = pattern.shape
     is_in_order = not is_traced((rows, data)) and all(
-        map(np.array_equal, (rows, cols), pattern.coordinates())
+        map(np.array_equal, (rows, cols), pattern.indices.T)  # type: ignore[union-attr]
     )
     if is_in_order and np.isfinite(data).all():
         return numbers(name, data)

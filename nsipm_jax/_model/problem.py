@@ -78,7 +78,7 @@ class Problem(eqx.Module):
     ) -> None:
         if sp.issparse(A) and A.ndim == 2:  # its pattern takes memory for each row, however empty
             inputs.vector("b", b, A.shape[0], f"A has {A.shape[0]} rows", (np.inf,))
-        A_pattern = inputs.pattern_of("A", A)
+        A_pattern = inputs.pattern_of("A", A := inputs.by_rows(A))
         if A_pattern.shape[1] == 0:
             raise ValueError("A has no columns, so the problem has no variables")
         P_pattern = None if P is None else inputs.pattern_of("P", P, symmetric=True)

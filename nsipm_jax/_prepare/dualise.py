@@ -4,7 +4,7 @@ A row that holds only one variable, d x_j + s = b, has z = -(c + G'y)_j / d, wit
 G the other rows and y their multipliers. So the dual has only y as its variables.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,7 @@ class Dualisation(Reshaping):
     cone_rows: Integer[np.ndarray, " cone_rows"]  # the row behind each of the dual's cones' rows
     place: Integer[np.ndarray, " m"]  # the other way; past the end for an equation
     column_row: Integer[np.ndarray, " n"]  # the dual's row for each variable
+    is_used: bool = field(default=True, kw_only=True)  # no trace serves with it and without
 
     def _divisors(self, data: Data) -> Cols:
         pivots = take(data.A.values, self.pivot)
