@@ -31,6 +31,8 @@ import nsipm_jax as ns  # noqa: E402
 from nsipm_jax._linalg import fronts  # noqa: E402
 from nsipm_jax._program import compiled  # noqa: E402
 from nsipm_jax._runtime import rewrite  # noqa: E402
+from nsipm_jax._runtime.engine.library import built  # noqa: E402
+from nsipm_jax._runtime.engine.ordering import order  # noqa: E402
 
 H100 = """
 platform_name: "CUDA" device_description_str: "H100" dnn_version_info { major: 9 minor: 12 }
@@ -92,11 +94,11 @@ def case(name, batch):
 def padding(problem):
     """The arithmetic of the padded fronts, over that of the CPU engine's factorisation."""
     plan = compiled.program_for(problem, None, True, False).analysis.plan
-    if plan is None:
+    if not hasattr(plan, "ldl"):
         return "dense"
-    found = plan.ldl.native.ordering
+    found = order(built(), *(graph := plan.ldl.graph).ends, graph._has_pivot)
     sparse = 2 * found.products + found.entries
-    return f"{plan.ldl.schedule.work / (sparse + fronts.arithmetic(found.top, 0)):.1f}"
+    return f"{graph.schedule.work / (sparse + fronts.arithmetic(found.top, 0)):.1f}"
 
 
 def for_an_h100(f, argument):

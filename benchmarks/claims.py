@@ -1,6 +1,6 @@
 """Judge statuses, solutions and derivatives against planted ones, beside Clarabel.
 
-    python benchmarks/claims.py [--structures 100] [--cases 100] [--first 0] [--no-peer] [--padded]
+    python benchmarks/claims.py [--structures 100] [--cases 100] [--first 0] [--no-peer]
 
 Every fifth structure is a CVXPY model of `proximal.py`, and the others are those of `planted.py`.
 A claim is wrong if a status is not the planted one, if an entry of x is off by more than 1e-5,
@@ -12,8 +12,6 @@ data is allowed 1e-3 and 1e-2. Along a free direction only what is unique is jud
 
 import argparse
 import collections
-import dataclasses
-import functools
 
 import jax
 import numpy as np
@@ -22,9 +20,6 @@ import proximal
 from optimality import arrays
 
 import nsipm_jax as ns
-from nsipm_jax._padding.frame import frame_of, places_in
-from nsipm_jax._padding.outline import Nodes
-from nsipm_jax._padding.padding import Padding
 
 CLAIMS = "optimal", "primal_infeasible", "dual_infeasible"
 VERDICTS = "right", "flagged", "rough", "unsolved", "wrong"
@@ -32,19 +27,10 @@ LINEAR, CURVED = 1e-9, 2e-3  # the errors that a `centred` derivative may have
 NOT_UNIQUE = {"degenerate points", "free directions"}  # x, z or the derivative
 
 
-def solve_padded(problem, is_dense=True, **options):
-    """In a frame with half as much again of everything."""
-    outline = (nodes := Nodes(problem)).outline(is_dense)
-    lengths = tuple(length + (length + 1) // 2 for length in outline.lengths)
-    frame = frame_of(dataclasses.replace(outline, lengths=lengths), problem)
-    padding = Padding(frame, [places_in(frame, nodes)])
-    return padding.around(lambda padded, _: ns.solve(padded, **options), problem, None)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def solve_with_slope(problem, dc, db, max_steps, solver=ns.solve):
+@jax.jit
+def solve_with_slope(problem, dc, db, max_steps):
     def solve(c, b):
-        solution = solver(problem.replace(c=c, b=b), max_steps=max_steps)
+        solution = ns.solve(problem.replace(c=c, b=b), max_steps=max_steps)
         return solution.x, solution
 
     _, dx, solution = jax.jvp(solve, (problem.c, problem.b), (dc, db), has_aux=True)
@@ -76,12 +62,12 @@ def verdict(form, case, status, x, dx=None, centred=True):
     return "right" if centred else "flagged"
 
 
-def judge(form, case, solver=ns.solve):
+def judge(form, case):
     """A function from `max_steps` to the verdict and the solution."""
     given = planted.problem_of(form, case), *(v[1].astype(form.dtype) for v in (case.c, case.b))
 
     def judged(max_steps=200):
-        solution, dx = jax.device_get(solve_with_slope(*given, max_steps, solver))
+        solution, dx = jax.device_get(solve_with_slope(*given, max_steps))
         status = ns.Status(solution.status).name
         return verdict(form, case, status, solution.x, dx, solution.centred), solution
 
@@ -90,10 +76,6 @@ def judge(form, case, solver=ns.solve):
 
 def ours(form, case):
     return judge(form, case)()[0]
-
-
-def padded(form, case):
-    return judge(form, case, solve_padded)()[0]
 
 
 def in_cvxpy(model, seed):
@@ -126,16 +108,14 @@ def main():
     parser.add_argument("--cases", type=int, default=100, help="of each structure")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first structure")
     parser.add_argument("--no-peer", action="store_true")
-    parser.add_argument("--padded", action="store_true", help="solve each in a larger frame")
     args = parser.parse_args()
-    own = padded if args.padded else ours
     jax.config.update("jax_enable_x64", True)
     counts = collections.defaultdict(collections.Counter)
 
     def note(side, result, kinds, k, seed):
         for kind in kinds:
             counts[kind][side, result] += 1
-        if side is own and result in ("wrong", "unsolved"):
+        if side is ours and result in ("wrong", "unsolved"):
             print(f"{result}: structure {k}, case {seed}, {', '.join(kinds[1:])}")
 
     for k in range(args.first, args.first + args.structures):
@@ -145,7 +125,7 @@ def main():
             model = proximal.model(k // 5)
             for seed in seeds:
                 note(
-                    own,
+                    ours,
                     in_cvxpy(model, seed),
                     ["all", "through CVXPY", "unique derivative"],
                     k,
@@ -160,9 +140,9 @@ def main():
             kinds += ["unique derivative"] * (
                 case.status == "optimal" and NOT_UNIQUE.isdisjoint(case.distortions)
             )
-            for side in (own,) if args.no_peer else (own, clarabel):
+            for side in (ours,) if args.no_peer else (ours, clarabel):
                 note(side, side(form, case), kinds, k, seed)
-    columns = [(own, v) for v in VERDICTS] + [(clarabel, v) for v in VERDICTS if v != "flagged"]
+    columns = [(ours, v) for v in VERDICTS] + [(clarabel, v) for v in VERDICTS if v != "flagged"]
     print("| | " + " | ".join(f"{side.__name__} {v}" for side, v in columns) + " |")
     print("|---" + "|--:" * len(columns) + "|")
     for kind, count in sorted(counts.items()):

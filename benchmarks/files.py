@@ -94,10 +94,9 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     os.environ["NSIPM_CACHE_SIZE"] = "0"  # set-up is timed from nothing
-    os.environ["NSIPM_PADDING"] = "0"  # as in a new process, no file shares an earlier one's frame
     names = "nsipm", *args.peers
     print(
-        "| file | set-up, s "
+        "| file | set-up, ms "
         + "".join(f"| {name} error | iterations | ms " for name in names)
         + "|"
     )
@@ -105,7 +104,7 @@ def main():
     for path in files(args.paths):
         result = measure(path, args)
         row = "".join(cells(result.get(name)) for name in names)
-        print(f"| {result['file']} | {result['compile']:.1f} {row}|", flush=True)
+        print(f"| {result['file']} | {1e3 * result['compile']:.1f} {row}|", flush=True)
         if args.save:
             with open(args.save, "a") as file:
                 print(json.dumps(result), file=file)

@@ -23,9 +23,10 @@ import jax.numpy as jnp
 import numpy as np
 import planted
 from problems import files, load, reference
+from tracing import afresh
 
 import nsipm_jax as ns
-from nsipm_jax._program import analysis
+from nsipm_jax._program import search
 
 MAX_STEPS, HUGE = 200, 1e100
 MOST_ENTRIES = 25_000  # of a file
@@ -77,9 +78,11 @@ def _iterate(iterate, task, *args):
         return iterate(task._replace(goal=task.goal._replace(max_steps=MAX_STEPS)), *args)
 
 
+@contextlib.contextmanager
 def switches():
     """Within this, a new trace has the safeguards that `steps_without` leaves on."""
-    return mock.patch.object(analysis, "iterate", functools.partial(_iterate, analysis.iterate))
+    with afresh(), mock.patch.object(search, "iterate", functools.partial(_iterate, search.iterate)):
+        yield
 
 
 def steps_without(name):

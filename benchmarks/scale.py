@@ -46,7 +46,7 @@ def grow(args):
             print(f"reading {timed(lambda: ns.read(Path(folder) / 'entropy.cbf'))[1]:.2f} s")
     print(f"analysis {timed(lambda: program_for(problem, None, True, False))[1]:.2f} s")
     first, answer = (solve_with_ours(problem, polish=False) for _ in range(2))
-    print(f"trace and translation {first.seconds - answer.seconds:.1f} s, peak memory {peak()}")
+    print(f"linking {first.seconds - answer.seconds:.2f} s, peak memory {peak()}")
     data, answers = arrays(problem), {"nsipm": answer}
     if args.clarabel:
         answers["clarabel"] = solve_with_clarabel(data, 600)

@@ -7,7 +7,6 @@ of the same problem saves. Clarabel's covers its constructor and its solve. The 
 """
 
 import argparse
-import logging
 import os
 import time
 from statistics import geometric_mean, median
@@ -16,22 +15,10 @@ import jax
 from optimality import arrays
 from peers import solve_with_clarabel
 from problems import files, load
+from tracing import Traces
 
 import nsipm_jax as ns
 from nsipm_jax._program import compiled
-
-
-class Traces(logging.Handler):
-    """Counts them."""
-
-    def __init__(self):
-        super().__init__()
-        self.count, log = 0, logging.getLogger("nsipm_jax.set_up")
-        log.setLevel(logging.INFO)
-        log.addHandler(self)
-
-    def emit(self, record):
-        self.count += record.getMessage().startswith("Tracing")
 
 
 def ours(data, polish):

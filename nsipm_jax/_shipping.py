@@ -18,12 +18,12 @@ from ._cones.second_order import RotatedSecondOrder, SecondOrder
 from ._model.problem import Problem
 from ._model.statement import Numbers, Precision
 from ._prepare.decompose import ORDERS
-from ._program.compiled import program_for
+from ._program.compiled import arguments, program_for
 from ._runtime import templates
 from ._runtime.cpu import in_float64
 from ._runtime.engine.library import threads
 from ._runtime.function import Function
-from ._solve import NO_GUESS, settings
+from ._solve import settings
 
 # A template serves any of its groups. Those of long second-order cones are for any dimensions.
 _CONES = Zero(1), Nonnegative(1), Exponential(), Power(0.5)
@@ -43,7 +43,7 @@ def _functions(A: str, P: str, matrices: str) -> Iterator[Function]:
     problem = Problem(np.ones(n), _FORMS[A]((m, n)), np.ones(m), cones, _FORMS[P]((n, n)))
     program, (options, goal) = program_for(problem, None, True, False), settings()
     numbers, precision = Numbers.of(problem), Precision.of(problem)
-    search, _, tree = program.search(options, precision).flattened((numbers, goal, NO_GUESS))
+    search, _, tree = program.search(options, precision).flattened(arguments(problem, goal))
     yield search
     if matrices:
         return

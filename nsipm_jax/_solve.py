@@ -27,7 +27,6 @@ from ._program.zeros import without_known_zeros
 from ._runtime import fork
 
 THOROUGH = object()  # a value of `polish` that asks for the option `is_thorough`
-NO_GUESS = Triple(*np.zeros((3, 0), np.float32))
 _MOST_RECORDED = 10**7  # steps, whose history takes nearly a gigabyte
 _PLAIN = frozenset([int, float, bool, type(None)])
 
@@ -99,7 +98,7 @@ def solve(  # type: ignore[misc]
     else:
         options, goal = settings(method, *given)
 
-    guess = NO_GUESS if warm_start is None else checked_guess(warm_start, problem)
+    guess = None if warm_start is None else checked_guess(warm_start, problem)
     problem = without_known_zeros(problem) if linear_solver is None else problem
     program = program_for(problem, linear_solver, bool(presolve), goal.smoothing is not None)
     solution = program.run(options, problem, goal, guess)

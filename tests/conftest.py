@@ -18,7 +18,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     FAST_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = FAST_FLAGS
 os.environ.setdefault("NSIPM_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "nsipm"))
-os.environ["NSIPM_CACHE_SIZE"] = "0"  # some tests alter the code, which no stored program can tell
+os.environ["NSIPM_CACHE_SIZE"] = "0"
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several processes may share a GPU
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -26,6 +26,7 @@ os.environ["PYTHONWARNINGS"] = "error:nsipm_jax runs on XLA"  # in the processes
 
 import jax  # noqa: E402
 from hypothesis import Phase, settings  # noqa: E402
+from tracing import afresh  # noqa: E402
 
 from nsipm_jax._runtime.engine import library  # noqa: E402
 
@@ -54,7 +55,8 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         library.FOLDER = Path(folder.name)
         shutil.copy(build, library.FOLDER / "engine-baseline.so")
-        shutil.copy(build.with_name("support.so"), library.FOLDER)
+        for name in "support.so", "linker.so":
+            shutil.copy(build.with_name(name), library.FOLDER)
 
 
 @pytest.fixture
@@ -64,6 +66,25 @@ def xla(monkeypatch):
     jax.clear_caches()
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def fresh():
+    """For a test that alters the code, and so needs templates of its own."""
+    with afresh():
+        yield
+
+
+@pytest.fixture
+def traces(caplog):
+    """Gives the number since it was last asked."""
+
+    def count():
+        found = sum(record.message.startswith("Tracing") for record in caplog.records)
+        caplog.clear()
+        return found
+
+    return count
 
 
 @pytest.fixture(scope="session")

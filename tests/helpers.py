@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from optimality import log_slope, packed, solution_error, spectral
 
 import nsipm_jax as ns
+from nsipm_jax._runtime.function import Traits
 from nsipm_jax._runtime.kernel import is_for_the_engine
 from nsipm_jax._runtime.routine import Routine
 
@@ -176,7 +177,7 @@ def on_engine(f):
         with is_for_the_engine(True):
             return jax.eval_shape(f, *types)
 
-    return Routine(f, result, settings=f).__call__
+    return Routine(f, result, Traits(f)).__call__
 
 
 def quasi_definite():

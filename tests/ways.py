@@ -147,7 +147,7 @@ def by_solve(form, models):
 
 
 def by_solve_all(form, models):
-    """Beside the same model with a further variable and row, so that both are padded."""
+    """Beside the same model with a further variable and row."""
 
     def solve(data):
         problem = _problem(form, data)

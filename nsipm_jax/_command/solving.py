@@ -11,10 +11,10 @@ import jax
 
 from .. import DahlAndersen, DenseSolver, DualBarrier, Limits, SkajaaYe, SparseSolver, Status, read
 from .._formats.atomic import write_text
-from .._model.statement import Numbers, Precision
-from .._program.compiled import program_for
+from .._model.statement import Precision
+from .._program.compiled import arguments, program_for
 from .._runtime.store import switched_off
-from .._solve import NO_GUESS, settings
+from .._solve import settings
 from .arguments import EXIT_CODES
 from .progress import dots, spinner
 
@@ -60,7 +60,7 @@ def solve_file(args: argparse.Namespace) -> int:
     with dots("Preparing", talkative and not is_watched), spinner("Preparing", is_watched), cache:
         program = program_for(problem, solver, not args.no_presolve, False)
         search = program.search(options, Precision.of(problem))
-        solve = search.prepared(Numbers.of(problem), goal, NO_GUESS)
+        solve = search.prepared(*arguments(problem, goal))
     compiled = time.perf_counter()
     solution, _ = jax.block_until_ready(solve())
 

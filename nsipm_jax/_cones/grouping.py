@@ -60,6 +60,11 @@ class Grouping:
             for v in values
         )
 
+    @functools.cached_property
+    def sources(self) -> Int[np.ndarray, " padded"]:
+        """`rows`, with an index past the end for padding."""
+        return np.where(self.rows < 0, np.sum(self.rows >= 0), self.rows).astype(np.uint32)
+
     def __repr__(self) -> str:
         return f"Grouping({self.layout})"
 

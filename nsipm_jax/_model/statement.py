@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Integer
+from jaxtyping import Array, Integer
 
 from .._algebra.factors import Blocks, Layout, placed
 from .._algebra.matrix import Pattern, take_or_zero
@@ -71,15 +71,15 @@ class Statement(NamedTuple):
 
     @staticmethod
     def of(structure: Structure) -> "Statement":
-        layout, rows = structure.cones.layout, structure.cones.rows
+        layout, rows = structure.cones.layout, structure.cones.sources
         groups = zip(layout, structure.cones.groups, strict=True)
         kinds = {blocks.name: kind for blocks, kind in groups if not blocks.tells_cone}
-        rows = np.where(rows < 0, structure.A.shape[0], rows).astype(np.uint32)
         return Statement(structure.P, structure.A, layout, kinds, rows, structure.negated)
 
     def by_cones(self, v: Floats) -> Floats:
         """From the user's order of the rows to ours."""
-        return take_or_zero(v, sized(self, m=placed(self.layout)[-1].span.stop).rows)
+        rows, m = self.rows, placed(self.layout)[-1].span.stop
+        return take_or_zero(v, resized(rows, (m,)) if isinstance(rows, Array) else sized(self, m=m).rows)
 
     def data(self, numbers: Numbers) -> Data:
         """In the working precision, with the rows of A and b in the user's order."""

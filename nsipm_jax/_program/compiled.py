@@ -7,10 +7,11 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PyTree
 
-from .._algebra.types import DType, Floats
+from .._algebra.types import DType, Floats, Index
 from .._linalg.solver import LinearSolver
 from .._methods.state import Goal, Options
 from .._methods.watch import blank_history
@@ -29,8 +30,15 @@ from .analysis import Analysis, analyse
 from .search import Answer, Found, Search, found_sizes
 from .verify import Values
 
+Arguments: TypeAlias = tuple[Numbers, Index, Goal, Triple]
 Results: TypeAlias = tuple[Solution, Found]
 Settings: TypeAlias = tuple[Options, Precision]
+_NO_GUESS = Triple(*np.zeros((3, 0), np.float32))
+
+
+def arguments(problem: Problem, goal: Goal, guess: Triple | None = None) -> Arguments:
+    """Those of a search."""
+    return Numbers.of(problem), problem._structure.cones.sources, goal, guess or _NO_GUESS
 
 
 class Program:
@@ -51,8 +59,8 @@ class Program:
             self._suitable = weakref.ref(A)
         return suits
 
-    def run(self, options: Options, problem: Problem, goal: Goal, guess: Triple) -> Solution:
-        settings, given = (options, Precision.of(problem)), (Numbers.of(problem), goal, guess)
+    def run(self, options: Options, problem: Problem, goal: Goal, guess: Triple | None) -> Solution:
+        settings, given = (options, Precision.of(problem)), arguments(problem, goal, guess)
         if not is_traced(given):
             return self.search(*settings)(*given)[0]
         return _differentiable(self, settings, *given)[0]
@@ -84,13 +92,13 @@ def _differentiable(program: Program, settings: Settings, *given: PyTree) -> Res
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 def _differentiate(
-    program: Program, settings: Settings, given: tuple[Numbers, Goal, Triple], changes: PyTree
+    program: Program, settings: Settings, given: Arguments, changes: PyTree
 ) -> tuple[Results, PyTree]:
-    (numbers, goal, _), (options, precision) = given, settings
+    (numbers, _, goal, _), (options, precision) = given, settings
     polished = options._replace(polish=True), precision
     results = solution, found = _differentiable(program, polished, *given)
     zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
-    moving = changes[0], changes[1].smoothing
+    moving = changes[0], changes[2].smoothing
     if all(type(change) is SymbolicZero for change in jax.tree.leaves(moving)):
         return results, (zero, no_change)
     at = numbers, goal.smoothing, found, solution.status
@@ -117,7 +125,7 @@ def _types_of_solution(numbers: Numbers, options: Options) -> PyTree[Type]:
 
 @functools.lru_cache(STRUCTURES_KEPT)
 def _program(structure: Structure, *settings: PyTree) -> Program:
-    set_up.info("Analysing a new structure, whose A has shape %s.", structure.A.shape)
+    set_up.info("Analysing a new structure, with A as %s and P as %s.", structure.A, structure.P)
     return Program(structure, *settings)
 
 

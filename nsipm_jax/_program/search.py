@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._algebra.types import Count, Flag, Floats, Number, Scalar
+from .._algebra.types import Count, Flag, Floats, Index, Number, Scalar
 from .._algebra.vectors import epsilon, max_norm, select, when
 from .._methods.loop import iterate
 from .._methods.state import RUNNING, Counts, Goal, Log, Options, Task
@@ -56,7 +56,7 @@ class Search(NamedTuple):
     precision: Precision
     options: Options
 
-    def __call__(self, numbers: Numbers, goal: Goal, guess: Triple) -> tuple[Solution, Found]:
+    def __call__(self, numbers: Numbers, rows: Index, goal: Goal, guess: Triple) -> tuple[Solution, Found]:
         """A guess without entries is none."""
         (analysis, precision, options), pipeline = self, self.analysis.pipeline
         arrangement, rounding = pipeline.arrangement, precision.rounding
@@ -104,7 +104,7 @@ class Search(NamedTuple):
                 lambda: prepared.data.fitted(Triple(*[jnp.zeros(0)] * 3)),
             )
             outcome = iterate(task := task_of(prepared), start, has_guess, status, last.log)
-            way_back = WayBack(given, precision, penalties, prepared, task)
+            way_back = WayBack(given, rows, precision, penalties, prepared, task)
             solution, is_withdrawn = way_back.solution(outcome)
             parts = outcome.point, scales, penalties, redundancy.kept, redundancy.excess
             pieces = jax.tree.leaves((parts, outcome.is_exact, unmasked.needless))

@@ -1,6 +1,7 @@
 """The last check of a status, on the user's own data and on the result as it is returned.
 
-It uses nothing that the analysis prepared.
+It uses nothing that the analysis prepared. The cones' rows are an argument of the program, and not
+a part of it, so that it would even catch a program that was made for another problem.
 """
 
 from typing import NamedTuple, cast

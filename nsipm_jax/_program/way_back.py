@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._algebra.matrix import scaled
-from .._algebra.types import Cols, Count, Flag, Scalar, Truth
+from .._algebra.types import Cols, Count, Flag, Index, Scalar, Truth
 from .._algebra.vectors import first_true, select, when
 from .._methods.certificates import core_of_ray
 from .._methods.outcome import Outcome
@@ -41,6 +41,7 @@ class Given(NamedTuple):
 
 class WayBack(NamedTuple):
     given: Given
+    rows: Index  # the user's, of the cones
     precision: Precision
     penalties: Cols
     prepared: Prepared
@@ -83,7 +84,7 @@ class WayBack(NamedTuple):
             x = with_signs_of(point.s, data, point.x)
             point = point._replace(x=select(is_polished & (claim == Status.optimal), x, point.x))
         values, status, errors = verified(
-            given.arrangement.statement,
+            given.arrangement.statement._replace(rows=self.rows),  # type: ignore[arg-type]
             given.stated,
             given.values(point, 1.0 - is_certificate(claim)),
             claim,

@@ -10,10 +10,9 @@ import sys
 import numpy as np
 import pytest
 from helpers import ROOT, python
+from tracing import afresh
 
 from nsipm_jax._command.main import run
-from nsipm_jax._program import compiled
-from nsipm_jax._runtime import lowering
 
 DICE = ROOT / "examples" / "dice.cbf"
 
@@ -64,19 +63,16 @@ def test_a_solve_prints_its_table_and_is_cached(env, tmp_path):
     assert answer["status"] == "optimal" and answer["objective"] == pytest.approx(-p @ np.log(p))
 
 
-def test_a_stored_program_is_used_unless_it_is_damaged(tmp_path, monkeypatch, capsys):
+def test_a_stored_template_is_used_unless_it_is_damaged(tmp_path, monkeypatch, capsys, traces):
     monkeypatch.setenv("NSIPM_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("NSIPM_CACHE_SIZE")
-    made, compile_jaxpr = [], lowering.compile_jaxpr
-    monkeypatch.setattr(lowering, "compile_jaxpr", lambda *a: made.append(1) or compile_jaxpr(*a))
     (tmp_path / "tiny.dat-s").write_text("1\n1\n-1\n2\n0 1 1 1 3\n1 1 1 1 1\n")
 
     def compiles():
-        compiled._program.cache_clear()
-        made.clear()
-        assert run(["solve", str(tmp_path / "tiny.dat-s"), "--json"]) == 0
+        with afresh(stores=True):
+            assert run(["solve", str(tmp_path / "tiny.dat-s"), "--json"]) == 0
         assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(6)
-        return bool(made)
+        return bool(traces())
 
     assert compiles() and not compiles()
     (file,) = (tmp_path / "cache").iterdir()

@@ -53,8 +53,8 @@ MATRICES = {
 def test_the_engines_factors_solve_the_system(name):
     make, reaches_its_path = MATRICES[name]
     lower, signs, diagonal = make()
-    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
-    assert reaches_its_path(ldl.native.ordering)
+    ldl = LDL.of(lower.row, lower.col, signs > 0, signs, 2**30)
+    assert reaches_its_path(order(library(), lower.row, lower.col, signs > 0))
 
     def solve(diagonal, rhs):
         return ldl.solve(ldl.factor([lower.data[:9], lower.data[9:]], diagonal, 1e-9 * signs), rhs)
@@ -81,7 +81,7 @@ def test_the_engine_factors_cliques_with_any_links_between_them(orders, degree, 
     links = sp.random_array((n, n), density=min(degree / n, 1) / 8, rng=seed)
     lower = sp.tril(sp.block_diag([np.ones((k, k)) for k in orders]) + links, -1).tocoo()
     lower.data, signs = random.uniform(-1, 1, lower.nnz), random.choice([1, -1], n)
-    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
+    ldl = LDL.of(lower.row, lower.col, signs > 0, signs, 2**30)
 
     def solve(diagonal, rhs):
         return ldl.solve(ldl.factor([lower.data], diagonal, 1e-9 * signs), rhs)
@@ -94,7 +94,7 @@ def test_the_engine_factors_cliques_with_any_links_between_them(orders, degree, 
 @pytest.mark.parametrize("name", ["mixed", "long columns", "narrow panel"])
 def test_the_fronts_solve_a_batch_of_systems(name):
     lower, signs, diagonal = MATRICES[name][0]()
-    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
+    ldl = LDL.of(lower.row, lower.col, signs > 0, signs, 2**30)
 
     def solve(diagonal, rhs):
         return ldl.solve(ldl.factor([lower.data[:9], lower.data[9:]], diagonal, 1e-9 * signs), rhs)
@@ -108,7 +108,7 @@ def test_the_fronts_solve_a_batch_of_systems(name):
 
 def test_the_engine_and_the_fronts_tell_whether_a_matrix_is_definite():
     lower, signs, _ = grid(20)
-    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
+    ldl = LDL.of(lower.row, lower.col, signs > 0, signs, 2**30)
     diagonals = 4 * np.cos(np.pi / 21) + np.outer([1e-6, -1e-6, -3], signs)
 
     def is_definite(diagonal):
@@ -150,9 +150,9 @@ def test_dissection_saves_arithmetic_on_a_mesh_and_leaves_few_batches():
 @pytest.mark.parametrize("pivot", [60.0, 1e-9])
 def test_the_engine_exchanges_rows_of_a_large_top_only_if_it_must(pivot):
     lower, signs, diagonal = arrow(700, 1)
-    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
-    assert ldl.native.ordering.top > 690
-    *earlier, node = ldl.native.ordering.node[:301]
+    ldl = LDL.of(lower.row, lower.col, signs > 0, signs, 2**30)
+    assert ldl.native.top > 690
+    *earlier, node = order(library(), lower.row, lower.col, signs > 0).node[:301]
     for one, other in (lower.row, lower.col), (lower.col, lower.row):
         lower.data[(one == node) & np.isin(other, earlier)] = 0
     diagonal[node] = signs[node] * pivot
@@ -201,7 +201,7 @@ def test_a_dense_block_multiplies_as_the_whole_matrix():
     )
     problem = ns.Problem(np.zeros(80), A, np.zeros(250), [ns.Zero(250)])
     pattern = problem._structure.A
-    blocked = find_dense_block(pattern).split(pattern.empty().with_values(problem._A))
+    blocked = find_dense_block(pattern).split(pattern.matrix(problem._A))
     x, y = random.normal(size=80), random.normal(size=250)
     assert blocked.block.shape == (200, 30)
     np.testing.assert_allclose(blocked.mv(x), A @ x, atol=1e-12)

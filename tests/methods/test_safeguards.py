@@ -1,7 +1,6 @@
 """Each safeguard does more good than harm, summed over problems that nobody picked."""
 
 import claims
-import jax
 import numpy as np
 import planted as planted_problems
 import pytest
@@ -10,7 +9,6 @@ from helpers import planted
 from problems import load
 
 import nsipm_jax as ns
-from nsipm_jax._program import compiled
 
 COMMON = "certificates by entries", "noise in A", "floor", "further tries"
 ON_EDGES = "caution", "least tau"
@@ -20,14 +18,7 @@ RARE = [name for name in safeguards.SAFEGUARDS if name not in (*COMMON, *ON_EDGE
 
 def assert_gains(results, problems, names):
     """In verdicts, or else in steps."""
-
-    def forget():
-        compiled._program.cache_clear()
-        jax.clear_caches()
-
-    forget()
     totals = safeguards.totals(results(problems, ["none", *names]))
-    forget()
     costs = {name: (count["harm"], count["steps"]) for name, count in totals.items()}
     assert not {name: costs[name] for name in names if costs[name] <= costs["none"]}
 

@@ -11,7 +11,6 @@ from workloads import control, toroidal_cut
 
 import nsipm_jax as ns
 from nsipm_jax._algebra.packed import packing
-from nsipm_jax._prepare.decompose import Decomposition
 from nsipm_jax._program.compiled import program_for
 
 ORDER = 110
@@ -20,7 +19,7 @@ DIAGONAL = np.flatnonzero(packed(np.eye(ORDER)))
 
 def stage_of(problem):
     stages = program_for(problem, None, True, False).analysis.pipeline.stages
-    return next((stage for stage in stages if isinstance(stage, Decomposition)), None)
+    return stages.get("Decomposition")
 
 
 def graph(seed):

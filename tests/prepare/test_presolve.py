@@ -11,7 +11,7 @@ from nsipm_jax._program import compiled
 
 def stages(problem):
     pipeline = compiled.program_for(problem, None, True, False).analysis.pipeline
-    return [type(stage).__name__ for stage in pipeline.stages]
+    return [name for name, stage in pipeline.stages.items() if stage.is_used]
 
 
 def with_tangent(problem):

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from claims import solve_padded
 from helpers import assert_status, exponential_barrier, planted, relative_error
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -50,11 +49,11 @@ pytestmark = pytest.mark.parametrize(
 
 
 @functools.cache
-def solve_with_tangent(mix, sparse, is_padded=False):
+def solve_with_tangent(mix, sparse):
     """One program serves every test of a mix."""
 
     def values(problem):
-        solution = solve_padded(problem, not sparse) if is_padded else ns.solve(problem)
+        solution = ns.solve(problem)
         return (solution.x, solution.s, solution.z, solution.objective), solution
 
     return jax.jit(lambda problem, change: jax.jvp(values, (problem,), (change,), has_aux=True))
@@ -85,26 +84,6 @@ def test_a_planted_optimum_is_found(mix, sparse, seed, off):
 def test_a_planted_certificate_is_found(mix, sparse, seed, status):
     problem, _ = planted(MIXES[mix], seed, status, sparse=sparse, quadratic=True)
     assert_status(checkable(problem), solve(mix, sparse, problem), status)
-
-
-@given(
-    seed=st.integers(0, 10**6),
-    status=st.sampled_from(["optimal", "primal_infeasible", "dual_infeasible"]),
-)
-def test_padding_changes_no_result(mix, sparse, seed, status):
-    problem, _ = planted(MIXES[mix], seed, status, sparse=sparse, quadratic=True)
-    random = np.random.default_rng(seed)
-    change = jax.tree.map(lambda leaf: random.normal(size=leaf.shape), problem)
-    vars(change)["_groups"] = jax.tree.map(
-        lambda v: v - v.mean(-1, keepdims=True) * (v.ndim > 1), change._groups
-    )
-    *plain, _ = solve_with_tangent(mix, sparse)(problem, change)
-    *padded, solution = solve_with_tangent(mix, sparse, True)(problem, change)
-    assert_status(checkable(problem), solution, status)
-    if status == "optimal":
-        assert solution.centred
-        for ours, theirs, bound in zip(padded, plain, (1e-5, 2e-3), strict=True):
-            assert max(map(relative_error, ours, theirs)) < bound
 
 
 @pytest.mark.parametrize("field", ["c", "b", "_A", "_P", "_groups"])

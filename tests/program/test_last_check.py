@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import nsipm_jax as ns
 from nsipm_jax._cones.grouping import Grouping
 from nsipm_jax._prepare.arrange import Arrangement
-from nsipm_jax._program import compiled, way_back
+from nsipm_jax._program import way_back
+from nsipm_jax._runtime.symbolic import sized
 
 CONES = [
     ns.Zero(3),
@@ -81,17 +82,6 @@ def projection(sizes):
     return ns.solve(ns.Problem(-y, -np.eye(10), np.zeros(10), cones, np.eye(10)), polish=False)
 
 
-@pytest.fixture
-def fresh_programs():
-    def forget():
-        compiled._program.cache_clear()
-        jax.clear_caches()
-
-    forget()
-    yield
-    forget()
-
-
 def test_cones_in_another_order_are_solved_in_that_order():
     for sizes in ((2, 3, 2), (2, 2, 3)):
         solution = projection(sizes)
@@ -100,18 +90,18 @@ def test_cones_in_another_order_are_solved_in_that_order():
             assert np.prod(block[:-1]) ** (1 / (len(block) - 1)) >= abs(block[-1]) - 1e-8
 
 
-def test_a_faulty_key_gives_no_false_claim(monkeypatch, fresh_programs):
+def test_a_faulty_key_gives_no_false_claim(monkeypatch, fresh):
     monkeypatch.setattr(Grouping, "identity", property(lambda grouping: grouping.layout))
     assert projection((2, 3, 2)).status == ns.Status.optimal
     assert projection((2, 2, 3)).status == ns.Status.stalled
 
 
-def test_nor_does_a_faulty_permutation(monkeypatch, fresh_programs):
+def test_nor_does_a_faulty_permutation(monkeypatch, fresh):
     leave = Arrangement.leave
     monkeypatch.setattr(
         Arrangement,
         "leave",
-        lambda self, *args: leave(self._replace(target=self.target[::-1]), *args),
+        lambda self, *args: leave(self._replace(target=sized(self, stated=self.statement.A.shape[0]).target[::-1]), *args),
     )
     problem = ns.Problem(-np.array([1.0, 2]), np.eye(2), [1, 3], [ns.Nonnegative(2)])
     assert ns.solve(problem, polish=False).status == ns.Status.stalled
@@ -134,7 +124,7 @@ def test_a_huge_bound_is_no_bound_but_an_answer_that_breaks_it_is_no_solution():
 
 
 def test_a_polished_point_that_fails_the_check_gives_way_to_the_one_before(
-    monkeypatch, fresh_programs
+    monkeypatch, fresh
 ):
     monkeypatch.setattr(way_back, "with_signs_of", lambda s, data, x: x + s.any())
     ball = ns.Problem([3.0, 4], -np.eye(3, 2, -1), [1.0, 0, 0], [ns.SecondOrder(3)])

@@ -11,8 +11,8 @@ import pytest
 from jax import lax
 
 import nsipm_jax as ns
-from nsipm_jax._program import compiled
-from nsipm_jax._runtime import lowering
+from nsipm_jax._program.analysis import Analysis
+from nsipm_jax._runtime import templates
 from nsipm_jax._runtime.engine import compile
 from nsipm_jax._runtime.engine.translate import RULES, translate
 from nsipm_jax.cvxpy._conic import Conic
@@ -21,7 +21,7 @@ SHUFFLES = 100
 
 
 @pytest.fixture
-def shuffled(monkeypatch):
+def shuffled(monkeypatch, fresh):
     """The engine runs XLA's form, and a problem's offset is the seed of its orders."""
     usual, sites, seed = RULES["scatter-add"], itertools.count(), []
 
@@ -51,10 +51,8 @@ def shuffled(monkeypatch):
 
     monkeypatch.setattr(compile, "translate", noting_the_seed)
     monkeypatch.setitem(RULES, "scatter-add", scatter_add)
-    monkeypatch.setattr(lowering, "is_for_the_engine", contextlib.nullcontext)
-    compiled._program.cache_clear()
-    yield
-    compiled._program.cache_clear()
+    monkeypatch.setattr(templates, "is_for_the_engine", contextlib.nullcontext)
+    monkeypatch.setattr(Analysis, "has_twin", False)
 
 
 def repeated_rows(random, x):

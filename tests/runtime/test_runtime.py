@@ -23,7 +23,6 @@ from helpers import (
 )
 
 import nsipm_jax as ns
-from nsipm_jax._runtime import lowering
 
 ENV = {"PYTHONPATH": os.pathsep.join(sys.path)}
 
@@ -178,13 +177,11 @@ def test_an_items_result_does_not_depend_on_its_neighbours():
     np.testing.assert_array_equal(solve(costs)[::-2], solve(costs.at[1::2].set(np.nan)[::-1])[::2])
 
 
-def test_threads_with_one_new_structure_prepare_it_once(monkeypatch):
-    made, compile_jaxpr = [], lowering.compile_jaxpr
-    monkeypatch.setattr(lowering, "compile_jaxpr", lambda *a: made.append(1) or compile_jaxpr(*a))
-    problems = [planted([ns.Nonnegative(17)], seed)[0] for seed in range(8)]
+def test_threads_share_one_trace(fresh, traces):
+    problems = [planted([ns.Nonnegative(17 + seed % 2)], seed)[0] for seed in range(8)]
     with ThreadPoolExecutor(8) as pool:
         solutions = list(pool.map(ns.solve, problems))
-    assert len(made) == 1
+    assert traces() == 1
     for problem, solution in zip(problems, solutions, strict=True):
         assert_status(problem, solution, "optimal")
 

@@ -1,4 +1,4 @@
-"""Programs on disk."""
+"""Templates on disk."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import pytest
 from helpers import exponential_barrier
+from tracing import afresh
 
 import nsipm_jax as ns
-from nsipm_jax._program import compiled
-from nsipm_jax._runtime import store, traces
-from nsipm_jax._runtime.engine.library import library
+from nsipm_jax._runtime import store
+from nsipm_jax._runtime.engine.template import Template
 from nsipm_jax._runtime.fingerprint import Foreign, fingerprint
+from nsipm_jax._runtime.traces import forget_library_traces
 
 
 @pytest.fixture
@@ -23,23 +24,22 @@ def folder(tmp_path, monkeypatch):
 
 
 def stored(description, make):
-    return store.stored(description, make, np.asarray)
+    return store.stored(description, lambda: make().tobytes(), lambda v: np.frombuffer(v, np.uint32))
 
 
 def words(k, count=100_000):
     return np.full(count, k, np.uint32)
 
 
-def test_a_solve_and_its_gradient_are_read_back(folder, caplog, monkeypatch):
+def test_a_solve_and_its_gradient_are_read_back(folder, traces, monkeypatch):
     monkeypatch.delenv("NSIPM_CACHE_SIZE")
     problem = ns.Problem([1.0], -np.ones((1, 1)), [-2.0], [ns.Nonnegative(1)])
 
     def traced():
-        compiled._program.cache_clear()
-        caplog.clear()
-        slope = jax.grad(lambda b: ns.solve(problem.replace(b=b)).objective)(problem.b)
+        with afresh(stores=True):
+            slope = jax.grad(lambda b: ns.solve(problem.replace(b=b)).objective)(problem.b)
         assert slope[0] == pytest.approx(-1)
-        return sum(record.message.startswith("Tracing") for record in caplog.records)
+        return traces()
 
     assert traced() == 2 == len(list(folder.iterdir())) and traced() == 0
 
@@ -82,18 +82,19 @@ def test_the_least_recently_used_go_when_the_folder_is_full(folder, monkeypatch)
     assert stored(0, lambda: words(9))[0] == 9
 
 
-def test_a_stored_program_that_the_engine_refuses_is_made_again(folder, caplog, monkeypatch):
+def test_a_stored_template_that_the_engine_refuses_is_made_again(folder, traces, monkeypatch):
     monkeypatch.delenv("NSIPM_CACHE_SIZE")
     problem = ns.Problem([3.0], -np.ones((1, 1)), [-2.0], [ns.Zero(1)])
-    ns.solve(problem)
+    with afresh(stores=True):
+        ns.solve(problem)
     (file,) = folder.iterdir()
-    program = np.fromfile(file, np.uint32)[8:]
-    program[library().format.header["version"]] += 1
-    store._write(file, program)
-    compiled._program.cache_clear()
-    caplog.clear()
-    assert ns.solve(problem).objective == pytest.approx(6) and "Tracing" in caplog.text
-    assert np.fromfile(file, np.uint32)[8] == library().format.version
+    sound = file.read_bytes()
+    template = Template.from_bytes(sound[32:])
+    template.names.kinds[0] = "unheard_of"
+    store._write(file, template.to_bytes())
+    with afresh(stores=True):
+        assert ns.solve(problem).objective == pytest.approx(6)
+    assert traces() == 2 and len(file.read_bytes()) == len(sound)
 
 
 def test_writers_at_once_each_get_the_right_program(folder):
@@ -113,6 +114,6 @@ def test_the_traces_of_libraries_are_forgotten_and_the_users_kept():
     for n in range(1, 40):
         jax.make_jaxpr(own)(np.ones(n))
     before = trace_to_jaxpr.cache_info().currsize
-    traces.forget_library_traces()
+    forget_library_traces()
     assert trace_to_jaxpr.cache_info().currsize <= before - 39
     assert own(np.ones(1)) == 2 and len(calls) == 39

@@ -19,7 +19,6 @@ from jax.scipy.sparse.linalg import cg
 
 from nsipm_jax._runtime.engine.compile import compile_jaxpr
 from nsipm_jax._runtime.engine.graph import Unsupported
-from nsipm_jax._runtime.engine.library import library
 from nsipm_jax._runtime.engine.translate import RULES
 
 ITEMS = 11
@@ -451,7 +450,7 @@ def test_a_parameter_that_is_unknown_or_missing_leaves_the_work_to_xla(added, dr
     params.update({"unset": None} | added)
     params.pop(dropped, None)
     with pytest.raises(Unsupported, match=f"the parameter `{dropped or 'novelty'}`"):
-        compile_jaxpr(library(), jaxpr, [False], False)
+        compile_jaxpr(jaxpr, ["x"], ["y"])
 
 
 def test_the_cases_cover_every_rule():
@@ -468,5 +467,6 @@ def test_the_cases_cover_every_rule():
     # The project's own primitives have tests of their own.
     missed = {name for name, rule in RULES.items() if rule.translation not in rules}
     missed = {name for name in missed if "nsipm" not in name}
+    missed -= {"dim_as_value"}  # which test_linker.py covers
     missed -= set() if HAS_HIGH_LEVEL else {"call_hi_primitive"}
     assert not {name for name in missed if name not in RECENT or hasattr(primitives, f"{name}_p")}

@@ -17,6 +17,7 @@ from nsipm_jax._runtime.engine.library import TARGET, library
 from nsipm_jax._runtime.kernel import is_for_the_engine
 
 ORDER = 12
+END = 3  # the word of the header that says where the code ends
 SHARED = np.random.default_rng(0).normal(size=(ORDER, ORDER))
 
 
@@ -36,14 +37,14 @@ def factorisations(M, v):
 
 def sparse(M, v):
     lower, signs, diagonal = quasi_definite()
-    ldl = LDL(lower.row, lower.col, signs > 0, signs, 2**30)
+    ldl = LDL.of(lower.row, lower.col, signs > 0, signs, 2**30)
     factors = ldl.factor([M[0, 0] * lower.data], diagonal, 1e-9 * signs)
     return ldl.solve(factors, jnp.resize(v, len(signs)))[:ORDER]
 
 
 def mutations(words, count):
     """Most are in the code or near the start of the tables, where each word is an address."""
-    random, end = np.random.default_rng(0), words[library().format.header["end"]]
+    random, end = np.random.default_rng(0), words[END]
     for _ in range(count):
         changed = words.astype(np.int64)
         place = random.integers(random.choice([end, len(words)]))
@@ -58,7 +59,8 @@ def mutations(words, count):
 def test_a_mutated_program_is_refused_or_runs_harmlessly(f, batch):
     with is_for_the_engine(True):
         jaxpr = jax.make_jaxpr(f)(SHARED, SHARED[0])
-        words = compile_jaxpr(library(), jaxpr, [bool(batch)] * 2, True)
+        template = compile_jaxpr(jaxpr, "Mv", "y").read_by(library())
+    words = template.linked(library(), {}, "Mv", "y", [bool(batch)] * 2, True)
     M = np.random.default_rng(1).normal(size=(*batch, ORDER, ORDER))
     call = jax.jit(jax.ffi.ffi_call(TARGET, jax.ShapeDtypeStruct((*batch, ORDER), float)))
 

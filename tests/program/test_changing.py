@@ -12,26 +12,8 @@ import torch
 from helpers import assert_status
 
 import nsipm_jax as ns
-from nsipm_jax._program import compiled
 from nsipm_jax.cvxpy import NSIPM, Layer
 from nsipm_jax.torch import CvxpyLayer
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _no_programs():
-    compiled._program.cache_clear()
-
-
-@pytest.fixture
-def traces(caplog):
-    """Gives the number since it was last asked."""
-
-    def count():
-        found = sum(record.message.startswith("Tracing") for record in caplog.records)
-        caplog.clear()
-        return found
-
-    return count
 
 
 def box(y, top=1.0):
@@ -45,10 +27,7 @@ def point(n):
     return np.resize([-1.0, 0.25, 2, 0.5], n)
 
 
-def test_a_problem_that_fits_is_not_traced_and_has_its_own_results(traces):
-    for n in (8, 9):
-        jax.grad(lambda y: ns.solve(box(y)).x.sum())(point(n))
-    traces()
+def test_a_new_structure_is_not_traced_and_has_its_own_results(traces):
     for n in (7, 10, 12):
         y = point(n)
         solution = ns.solve(box(y))
@@ -61,7 +40,7 @@ def test_a_problem_that_fits_is_not_traced_and_has_its_own_results(traces):
     assert traces() == 0
 
 
-def test_padded_solves_leave_nothing_behind():
+def test_solves_leave_nothing_behind():
     def alive(sizes):
         for n in sizes:
             ns.solve(box(point(n)))
@@ -75,8 +54,6 @@ def test_solve_all_gives_each_its_own_solution_and_derivative(traces):
     def loss(ys):
         return sum(solution.x.sum() for solution in ns.solve_all(map(box, ys)))
 
-    jax.grad(loss)([point(n) for n in (8, 9, 10)])
-    traces()
     ys = [point(n) for n in (11, 7, 9, 7)]
     for gradient in jax.grad(loss), jax.jit(jax.grad(loss)):
         for y, slope in zip(ys, gradient(ys), strict=True):
@@ -112,7 +89,7 @@ def softmax(n, q):
     return cp.Problem(cp.Maximize(q @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1]), x
 
 
-def test_cvxpy_and_both_layers_share_frames(traces):
+def test_cvxpy_and_both_layers_need_no_trace(traces):
     def layers(n):
         problem, x = softmax(n, q := cp.Parameter(n))
         logits = np.linspace(0, 1, n)
@@ -129,8 +106,6 @@ def test_cvxpy_and_both_layers_share_frames(traces):
             value = plain.solve(solver=NSIPM())
             assert value == pytest.approx(float(jax.nn.logsumexp(jnp.asarray(logits[1:]))))
 
-    for n in (5, 6, 7):
+    for n in (5, 8):
         layers(n)
-    traces()
-    layers(8)
     assert traces() == 0
