@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.numpy.linalg import eigvalsh
 from jax.scipy import linalg, special
 from jaxtyping import Array, Inexact
 
@@ -61,19 +62,15 @@ def _huber(x: Value, M: Value) -> Value:
     return jnp.where(abs(x) <= M, x**2, 2 * M * abs(x) - M**2)
 
 
-def _spectrum(X: Value) -> Value:
-    return jnp.linalg.eigvalsh(X)
-
-
 def _quantum_rel_entr(X: Value, Y: Value) -> Value:
     values, Q = jnp.linalg.eigh(Y)
     cross = jnp.real(jnp.diag(_adjoint(Q) @ X @ Q)) @ jnp.log(values)
-    return -special.entr(jnp.maximum(_spectrum(X), 0)).sum() - cross
+    return -special.entr(jnp.maximum(eigvalsh(X), 0)).sum() - cross
 
 
 def _gen_lambda_max(A: Value, B: Value) -> Value:
     solve = functools.partial(linalg.solve_triangular, jnp.linalg.cholesky(B), lower=True)
-    return _spectrum(solve(_adjoint(solve(A))))[-1]
+    return eigvalsh(solve(_adjoint(solve(A))))[-1]
 
 
 def _factor(S: Value) -> Value:
@@ -82,7 +79,7 @@ def _factor(S: Value) -> Value:
     least, eps = jnp.finfo(diagonal.dtype).tiny ** 0.5, jnp.finfo(diagonal.dtype).eps
     scales = jnp.sqrt(jnp.maximum(diagonal, eps**_SHIFT * diagonal.max() + least))
     unit = S / jnp.outer(scales, scales)
-    lack = jnp.maximum(-_spectrum(jax.lax.stop_gradient(unit))[0], 0)
+    lack = jnp.maximum(-eigvalsh(jax.lax.stop_gradient(unit))[0], 0)
     shift = jnp.where(lack <= _MOST_SHIFT, 2 * lack + eps**_SHIFT, jnp.nan)
     return _adjoint(jnp.linalg.cholesky(unit + shift * jnp.eye(len(S)))) * scales
 
@@ -120,7 +117,7 @@ ATOMS: dict[str, tuple[Any, ...]] = {name: (getattr(jnp, name),) for name in _SA
     "AddExpression": (_folded(jnp.add),),
     "And": (_folded(jnp.minimum),),
     "ceil": (_rounded(jnp.ceil),),
-    "condition_number": (lambda X: _spectrum(X)[-1] / _spectrum(X)[0],),
+    "condition_number": (lambda X: eigvalsh(X)[-1] / eigvalsh(X)[0],),
     "conv": (lambda a, b: jnp.convolve(a.ravel(), b.ravel()),),
     "convolve": (lambda a, b: jnp.convolve(a.ravel(), b.ravel()),),
     "cummax": (lambda x, axis: jax.lax.cummax(x, axis % x.ndim), "axis"),
@@ -139,8 +136,8 @@ ATOMS: dict[str, tuple[Any, ...]] = {name: (getattr(jnp, name),) for name in _SA
     "HuberAtom": (_huber, "M"),
     "HuberPerspectiveAtom": (lambda x, t, M: t * _huber(x / t, M), "M"),
     "kl_div": (special.kl_div,),
-    "lambda_max": (lambda X: _spectrum(X)[..., -1],),
-    "lambda_sum_largest": (lambda X, k: _sum_largest(_spectrum(X), k, -1), "k"),
+    "lambda_max": (lambda X: eigvalsh(X)[..., -1],),
+    "lambda_sum_largest": (lambda X, k: _sum_largest(eigvalsh(X), k, -1), "k"),
     "length": (lambda x: 1.0 * jnp.max((abs(x) > 1e-4) * jnp.arange(1, x.size + 1)),),
     "log_det": (lambda X: 2 * jnp.log(jnp.real(jnp.diag(jnp.linalg.cholesky(X)))).sum(),),
     "log_sum_exp": (special.logsumexp, "axis"),
@@ -173,7 +170,7 @@ ATOMS: dict[str, tuple[Any, ...]] = {name: (getattr(jnp, name),) for name in _SA
     "sum_largest": (_sum_largest, "k", "axis"),
     "tr_inv": (lambda X: jnp.real(jnp.trace(jnp.linalg.inv(X))),),
     "Trace": (jnp.linalg.trace,),
-    "von_neumann_entr": (lambda X: special.entr(jnp.maximum(_spectrum(X), 0)).sum(),),
+    "von_neumann_entr": (lambda X: special.entr(jnp.maximum(eigvalsh(X), 0)).sum(),),
     "Wrap": (lambda x: x,),
     "xexp": (lambda x: x * jnp.exp(x),),
     "Xor": (_folded(lambda a, b: (a + b) % 2),),

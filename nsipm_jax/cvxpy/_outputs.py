@@ -1,8 +1,10 @@
 """A layer's outputs: which parts of the solution they need, and their values."""
 
 import copy
+import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import jax
@@ -20,9 +22,11 @@ from .._model import delivery
 from .._model.fields import with_fields
 from .._options import Options
 from .._prepare.stage import indices
-from ._formulas import Slots
+from ._formulas import Slots, dense
 from ._lifting import Lifting
 from ._wiring import Canonical, Output
+
+Duals: TypeAlias = dict[int, Any]  # CVXPY's values, by the ids of the constraints
 
 
 def as_expression(output: object) -> cp.Expression:
@@ -63,6 +67,12 @@ class Results:
                 formulas.define(variable, self._of_variable(variable))
         return formulas.slot(output)
 
+    @functools.cached_property
+    def _probes(self) -> list[Duals]:
+        """Each entry of a dual value is a multiple of one of z's, and these two tell which."""
+        m = self._canonical.program.constr_size
+        return [_duals_at(z, self._canonical) for z in (np.ones(m), np.arange(m, dtype=float))]
+
     def _added(self, part: Output) -> int:
         self.parts.append(part)
         return -len(self.parts)
@@ -70,7 +80,7 @@ class Results:
     def _of_variable(self, variable: cp.Variable) -> int:
         formulas, (program, chain, _) = self._lifting.formulas, self._canonical
         if variable.id in self._owners:
-            duals = _dual_of(variable, self._owners[variable.id], self._canonical)
+            duals = _dual_of(variable, self._owners[variable.id], self._probes)
             slots = list(map(self._added, duals))
             if len(slots) == 1:
                 return slots[0]
@@ -92,34 +102,34 @@ def _primal_of(
     # Send the numbers 1, 2, ... back as if they were a solution, and see where they land.
     marks = 1.0 + np.arange(inner.size).reshape(inner.shape, order="F")
     if inner.shape != variable.shape:
-        marks = recover_value_for_leaf(variable, marks, project=False)
-        marks = marks.toarray() if hasattr(marks, "toarray") else marks
+        marks = dense(recover_value_for_leaf(variable, marks, project=False))
     entries = program.var_id_to_col[key] + np.maximum(marks - 1, 0)
     return Output("x", indices(entries), np.asarray(marks > 0), gp)
 
 
-def _dual_of(
-    variable: cp.Variable, constraint: cp.Constraint, canonical: Canonical
-) -> list[Output]:
-    """Its real part, and any imaginary one. Each entry of either is a multiple of one of z's, and
-    two probes find which."""
+def _duals_at(z: Float[np.ndarray, " m"], canonical: Canonical) -> Duals:
     program, chain, inverse = canonical
-    x, m = {program.x.id: np.zeros(program.x.size)}, program.constr_size
+    x = {program.x.id: np.zeros(program.x.size)}
+    solution = CvxpySolution(cp.OPTIMAL, 0.0, x, chain.solver.duals(z, inverse[-1]), {})
+    for reduction, data in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
+        solution = reduction.invert(solution, data)
+    return dict(solution.dual_vars)
 
-    def probe(z: Float[np.ndarray, " m"]) -> Shaped[np.ndarray, "..."]:
-        solution = CvxpySolution(cp.OPTIMAL, 0.0, x, chain.solver.duals(z, inverse[-1]), {})
-        for reduction, data in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
-            solution = reduction.invert(solution, data)
+
+def _dual_of(variable: cp.Variable, constraint: cp.Constraint, probes: list[Duals]) -> list[Output]:
+    """Its real part, and any imaginary one."""
+    place = [v.id for v in constraint.dual_variables].index(variable.id)
+
+    def value_in(duals: Duals) -> Shaped[np.ndarray, "..."]:
         blank = copy.copy(constraint)
         blank.dual_variables = [cp.Variable(v.shape) for v in constraint.dual_variables]
-        if constraint.id in solution.dual_vars:
-            blank.save_dual_value(solution.dual_vars[constraint.id])
-        place = [v.id for v in constraint.dual_variables].index(variable.id)
+        if constraint.id in duals:
+            blank.save_dual_value(duals[constraint.id])
         if (value := blank.dual_variables[place].value) is None:
             raise ValueError(f"CVXPY gives no dual value for {constraint}")
         return np.reshape(value, variable.shape)
 
-    weights, marks = probe(np.ones(m)), probe(np.arange(m, dtype=float))
+    weights, marks = map(value_in, probes)
     parts = [
         (part(weights), part(marks)) for part in (np.real, np.imag)[: 1 + np.iscomplexobj(weights)]
     ]
