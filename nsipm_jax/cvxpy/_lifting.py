@@ -42,16 +42,16 @@ class Lifting:
         self._further: list[cp.Constraint] = []
         parts = [problem.objective, *problem.constraints]
         leaves = *problem.parameters(), *problem.variables()
-        if not _is_dpp(problem, gp) or any(leaf.is_complex() for leaf in leaves):
+        if _not_dpp(problem, gp) is not None or any(leaf.is_complex() for leaf in leaves):
             parts = parts if gp else [with_signs(part, self._signed) for part in parts]
             for part in parts:
                 self._require_rules(part)
             parts = [self._part(part, is_cost=k == 0) for k, part in enumerate(parts)]
         # A new problem in any case, so that the user's keeps its own cache.
         self.problem = cp.Problem(parts[0], [*parts[1:], *self._further])
-        if not _is_dpp(self.problem, gp):
+        if (culprit := _not_dpp(self.problem, gp)) is not None:
             raise Refusal(
-                f"a layer cannot take the parameters in {self._culprit()}. Write that part with "
+                f"a layer cannot take the parameters in {culprit}. Write that part with "
                 "new variables, or compute what it needs of them outside the layer."
             )
 
@@ -66,13 +66,6 @@ class Lifting:
                 f"parameters, because of: {_innermost(part, follows)}. Rewrite that, or declare "
                 "the signs that it needs, as in Parameter(nonneg=True)."
             )
-
-    def _culprit(self) -> object:
-        def is_dpp(part: Any) -> bool:
-            return bool(part.is_dpp("dgp" if self._gp else "dcp"))
-
-        parts = *self.problem.constraints, self.problem.objective
-        return _innermost(next((part for part in parts if not is_dpp(part)), parts[-1]), is_dpp)
 
     def _part(self, part: Any, is_cost: bool = False) -> Any:
         return part.copy([self._lifted(arg, is_cost) for arg in part.args])
@@ -212,8 +205,17 @@ class Lifting:
         return new
 
 
-def _is_dpp(problem: cp.Problem, gp: bool) -> bool:
-    return bool(problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp"))
+def _not_dpp(problem: cp.Problem, gp: bool) -> object | None:
+    """The least part that breaks the rules for parameters, if any does."""
+
+    def is_dpp(part: Any) -> bool:
+        return bool(part.is_dpp("dgp" if gp else "dcp"))
+
+    for part in *problem.constraints, *problem.variables():
+        if not is_dpp(part):
+            return _innermost(part, is_dpp)
+    with scopes.quad_form_dpp_scope():  # a quadratic cost may have a parameter as its matrix
+        return None if is_dpp(problem.objective) else _innermost(problem.objective, is_dpp)
 
 
 def _innermost(part: Any, holds: Any) -> object:

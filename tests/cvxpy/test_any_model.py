@@ -287,3 +287,10 @@ def test_what_cannot_be_a_layer_is_named():
     ):
         with pytest.raises(ValueError, match=f"(?i){message}"):
             Layer(cp.Problem(cp.Minimize(term + a * x)), [a], [x])
+
+
+def test_a_quadratic_cost_is_not_blamed_for_its_neighbour():
+    x, a, P = cp.Variable(2), cp.Parameter(pos=True), cp.Parameter((2, 2), PSD=True)
+    term = cp.perspective(a * a * cp.square(x[0]), cp.Variable(nonneg=True))
+    with pytest.raises(ValueError, match=r"(?i)parameters in perspective"):
+        Layer(cp.Problem(cp.Minimize(cp.quad_form(x, P) + term + a * x[1])), [a, P], [x])
