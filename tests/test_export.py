@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import torch
 from helpers import python
 
@@ -58,3 +59,28 @@ def test_torch_export_keeps_the_gradient(tmp_path):
     )
     truth = 2 * np.r_[TRUTH, TRUTH > 0].ravel()
     np.testing.assert_allclose(printed(code, tmp_path), truth, atol=1e-6)
+
+
+class Floored(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        x, y, floor = cp.Variable(3), cp.Parameter(3), cp.Parameter()
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [x >= floor])
+        self.layer = nsipm_jax.torch.CvxpyLayer(problem, [y, floor], [x])
+
+    def forward(self, y, floor):
+        (x,) = self.layer(y, floor)
+        return x.reshape(x.shape[0] * x.shape[1], 3)  # the graph keeps these lengths
+
+
+def test_torch_export_tells_two_symbolic_axes_apart():
+    rows, columns = torch.export.Dim("rows"), torch.export.Dim("columns")
+    network, shapes = Floored(), ({0: rows, 1: columns}, {0: columns})
+    example = torch.ones(3, 4, 3), torch.ones(4)
+    exported = torch.export.export(network, example, dynamic_shapes=shapes).module()
+    y, floor = torch.tensor(np.stack([Y, -Y])), torch.linspace(-1, 1, 5)
+    truth = torch.maximum(y, floor[:, None]).reshape(10, 3)
+    np.testing.assert_allclose(exported(y, floor), truth, atol=1e-6)
+
+    with pytest.raises(Exception, match="must always be equal"):
+        torch.export.export(network, (torch.ones(4, 4, 3), torch.ones(4)), dynamic_shapes=shapes)

@@ -18,7 +18,7 @@ from .._runtime.cpu import in_float64
 from ._bridge import Context, Function, Tensors, dtype_in_jax
 
 _PICKLE = "pickle:"
-_STAND_IN = 100_003  # for the symbolic length of a batch
+_STAND_IN = 100_000  # is added to the example's length, to mark it as symbolic
 
 
 class _Named(dict[str, Any]):
@@ -48,8 +48,19 @@ def in_graph(function: Function, settings: PyTree, tensors: Sequence[torch.Tenso
 
 def plain_shape(tensor: torch.Tensor) -> tuple[int, ...]:
     """An exported graph keeps its batch symbolic. The compiler makes a graph for each length."""
-    is_exporting = torch.compiler.is_exporting()
-    return tuple(_STAND_IN if is_exporting and type(k) is not int else int(k) for k in tensor.shape)
+    if not torch.compiler.is_exporting():
+        return tuple(map(int, tensor.shape))
+    return tuple(k if type(k) is int else _STAND_IN + (k.node.hint or 0) for k in tensor.shape)
+
+
+def _lengths(tensors: Sequence[torch.Tensor]) -> dict[int, Any]:
+    """By their plain values. While PyTorch traces, it has a symbol for each axis of each input,
+    even for those of one `Dim`. So only the example tells which are the same."""
+    lengths: dict[int, Any] = {}
+    for tensor in tensors:
+        for k, own in zip(plain_shape(tensor), tensor.shape, strict=True):
+            torch._check(lengths.setdefault(k, own) == own)
+    return lengths
 
 
 @torch.library.custom_op("nsipm_jax::run", mutates_args=())  # type: ignore[untyped-decorator]
@@ -62,7 +73,7 @@ def _run(name: str, tensors: list[torch.Tensor]) -> list[torch.Tensor]:
 def _results_without_numbers(name: str, tensors: list[torch.Tensor]) -> list[torch.Tensor]:
     function, settings = named[name]
     types = tuple(jax.ShapeDtypeStruct(plain_shape(t), dtype_in_jax(t.dtype)) for t in tensors)
-    lengths = {k: own for t in tensors for k, own in zip(plain_shape(t), t.shape, strict=True)}
+    lengths = _lengths(tensors)
     with in_float64():
         results, _ = jax.eval_shape(function.f, settings, types)
     return [
