@@ -1,4 +1,5 @@
-"""Compiles the CPU engine when the package is built, once for each set of vector instructions.
+"""Compiles the CPU engine when the package is built, once for each set of vector instructions, and
+traces the templates of common problems.
 
 The system's compiler is used if there is one, and otherwise Zig's, from the package `ziglang`. If
 NSIPM_TARGET names one of `TARGETS`, Zig's builds the wheel of that platform.
@@ -28,6 +29,7 @@ from packaging.tags import platform_tags
 ROOT = Path(__file__).parent
 PACKAGED = Path("nsipm_jax", "_runtime", "engine", "native")
 NATIVE = ROOT / PACKAGED
+SHIPPED = Path("nsipm_jax", "_runtime", "shipped")
 FLAGS = "-std=c++17 -O3 -fno-tree-vectorize -shared -fPIC -pthread -fvisibility=hidden"
 FLAGS += " -Wall -Wextra -Wno-psabi"
 # Products are fused only where a program says so, which keeps rounding the same throughout.
@@ -104,6 +106,12 @@ def compile_engine(folder, extra_flags=(), builds=None, target=None):
         return list(pool.map(lambda job: build(*job), jobs))
 
 
+def trace_templates():
+    """The files, made unless they are current. They are the same for every platform."""
+    subprocess.run([sys.executable, "-m", "nsipm_jax._shipping"], cwd=ROOT, check=True)
+    return sorted((ROOT / SHIPPED).iterdir())
+
+
 def own_tag():
     """That of a wheel for this machine alone."""
     tags = list(platform_tags())
@@ -118,7 +126,7 @@ class EngineHook(BuildHookInterface):
         target = os.environ.get("NSIPM_TARGET")
         try:
             folder = ROOT / "build" / target if target else NATIVE
-            libraries = compile_engine(folder, target=target)
+            libraries, templates = compile_engine(folder, target=target), trace_templates()
         except (OSError, subprocess.CalledProcessError) as error:
             if target or os.environ.get("NSIPM_REQUIRE_ENGINE") == "1":
                 raise
@@ -126,6 +134,7 @@ class EngineHook(BuildHookInterface):
             return
         if version != "editable":
             packaged = {str(path): (PACKAGED / path.name).as_posix() for path in libraries}
+            packaged |= {str(path): (SHIPPED / path.name).as_posix() for path in templates}
             build_data["force_include"].update(packaged)
         # The libraries use nothing of Python's, so one wheel serves all its versions.
         build_data["pure_python"], build_data["tag"] = False, f"py3-none-{target or own_tag()}"
@@ -137,3 +146,4 @@ if __name__ == "__main__":
         compile_engine(sys.argv[1], ["-O0", "-g1", "-march=native", *checks], ["baseline"])
     else:
         compile_engine(NATIVE)
+        trace_templates()

@@ -17,7 +17,7 @@ from nsipm_jax._runtime.engine.library import TARGET, library
 from nsipm_jax._runtime.kernel import is_for_the_engine
 
 ORDER = 12
-END = 3  # the word of the header that says where the code ends
+END = 5  # the word of the header that says where the code ends
 SHARED = np.random.default_rng(0).normal(size=(ORDER, ORDER))
 
 
