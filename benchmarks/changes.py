@@ -7,7 +7,6 @@ Each measurement runs in a process of its own, from an empty cache.
 
 import argparse
 import gc
-import logging
 import os
 import subprocess
 import sys
@@ -18,20 +17,13 @@ import warnings
 import cvxpy as cp
 import jax
 import numpy as np
-import scipy.sparse as sp
-from streams import STREAMS, matching_problem
+from streams import STREAMS, matching, matching_problem
+from tracing import Traces
 
 import nsipm_jax as ns
 from nsipm_jax.cvxpy import NSIPM, Layer
 
 SOLVES = 200
-
-
-class Traces(logging.Handler):
-    count = 0
-
-    def emit(self, record):
-        self.count += record.getMessage().startswith("Tracing")
 
 
 def seconds(f, *args, **options):
@@ -41,9 +33,7 @@ def seconds(f, *args, **options):
 
 
 def stream(name):
-    log, traces, times = logging.getLogger("nsipm_jax.set_up"), Traces(), []
-    log.setLevel(logging.INFO)
-    log.addHandler(traces)
+    traces, times = Traces(), []
     for seed in range(SOLVES):
         ours, theirs = (STREAMS[name](np.random.default_rng(seed)) for _ in range(2))
         times.append(
@@ -78,38 +68,35 @@ def again():
 
 
 def gradient():
-    x, q = cp.Variable(20), cp.Parameter(20)
+    """The first of the README's layer, under `jit`. JAX has compiled something before."""
+    x, q = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Maximize(q @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1])
-    layer, logits = Layer(problem, [q], [x]), np.random.default_rng(0).normal(size=(64, 20))
-    print(seconds(jax.jit(jax.grad(lambda q: layer(q)[0][:, 0].sum())), logits))
+    layer, logits = Layer(problem, [q], [x]), np.arange(3.0)
+    seconds(jax.jit(jax.grad(lambda q: (q**3).sum())), logits)
+    ours = seconds(jax.jit(jax.grad(lambda q: layer(q)[0][0])), logits)
+    peer = seconds(jax.jit(jax.grad(lambda q: jax.nn.softmax(q)[0])), logits)
+    print(f"gradient: {ours * 1e3:.0f} ms, {ours / peer:.1f} times that of softmax")
 
 
 def graphs():
-    random = np.random.default_rng(0)
+    """Each side has solved 64 others before."""
 
-    def solve(problems):
-        solutions = ns.solve_all(problems)
-        assert all(int(solution.status) == ns.Status.optimal for solution in solutions)
+    def ours(problems):
+        assert all(int(each.status) == ns.Status.optimal for each in ns.solve_all(problems))
 
-    first, second = (
-        seconds(solve, [matching_problem(random) for _ in range(64)]) for _ in range(2)
-    )
-    print(f"graphs: {first:.2f} s and then {second:.3f} s, a ratio of {second / first:.2f}")
+    def theirs(problems):
+        for problem in problems:
+            problem.solve(solver="CLARABEL")
 
-
-def set_up():
-    """Small structures, each with other kinds of cones."""
-    others = [], [ns.Exponential()] * 5, [ns.SecondOrder(6)], [ns.Power(0.3)] * 4, [ns.PSD(3)]
-    random, times = np.random.default_rng(0), []
-    for cones in ([ns.Zero(2), ns.Nonnegative(10), *more] for more in others):
-        m = sum(cone.dim for cone in cones)
-        A = sp.random_array((m, m // 2), density=0.3, rng=random) + sp.eye_array(m, m // 2)
-        problem = ns.Problem(random.normal(size=m // 2), A, random.normal(size=m), cones)
-        times.append(seconds(ns.solve, problem))
-    print(f"set_up: {np.median(times):.2f} s in the median")
+    for seed in range(2):
+        own, peer = (
+            seconds(solve, [make(np.random.default_rng([seed, k])) for k in range(64)])
+            for solve, make in ((ours, matching_problem), (theirs, matching))
+        )
+    print(f"graphs: {own * 1e3:.0f} ms, {own / peer:.2f} times the time of CVXPY and Clarabel")
 
 
-def memory(count=2000):
+def memory(count=10_000):
     def resident():
         gc.collect()
         with open("/proc/self/statm") as pages:
@@ -123,13 +110,8 @@ def memory(count=2000):
     print(f"memory in MiB, after each fifth of {count} structures: {sizes}")
 
 
-def memory_unpadded():
-    os.environ["NSIPM_PADDING"] = "0"
-    memory(250)
-
-
 MEASURES = {name: lambda name=name: stream(name) for name in STREAMS}
-MEASURES |= {f.__name__: f for f in (again, gradient, graphs, set_up, memory, memory_unpadded)}
+MEASURES |= {f.__name__: f for f in (again, gradient, graphs, memory)}
 
 
 def main():
@@ -146,11 +128,7 @@ def main():
         with tempfile.TemporaryDirectory() as cache:
             command = [sys.executable, __file__, "--here", name]
             env = os.environ | {"NSIPM_CACHE_DIR": cache, "NSIPM_CACHE_SIZE": ""}
-            if name != "gradient":
-                subprocess.run(command, env=env, check=True)
-                continue
-            first, later = (float(subprocess.check_output(command, env=env)) for _ in range(2))
-            print(f"gradient: {first:.2f} s and then {later:.2f} s, a ratio of {later / first:.2f}")
+            subprocess.run(command, env=env, check=True)
 
 
 if __name__ == "__main__":

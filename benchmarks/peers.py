@@ -75,7 +75,13 @@ def solve_with_clarabel(data, time_limit):
     seconds = time.perf_counter() - start
     status = _STATUSES.get(str(result.status), str(result.status))
     return Answer(
-        status, np.array(result.x), R @ result.s, R @ result.z, result.iterations, seconds, start - first
+        status,
+        np.array(result.x),
+        R @ result.s,
+        R @ result.z,
+        result.iterations,
+        seconds,
+        start - first,
     )
 
 

@@ -81,7 +81,10 @@ def _iterate(iterate, task, *args):
 @contextlib.contextmanager
 def switches():
     """Within this, a new trace has the safeguards that `steps_without` leaves on."""
-    with afresh(), mock.patch.object(search, "iterate", functools.partial(_iterate, search.iterate)):
+    with (
+        afresh(),
+        mock.patch.object(search, "iterate", functools.partial(_iterate, search.iterate)),
+    ):
         yield
 
 

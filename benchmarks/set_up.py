@@ -43,7 +43,11 @@ def main():
     jax.config.update("jax_enable_x64", True)
     os.environ["NSIPM_CACHE_SIZE"] = "0"
     traces, set_ups, ratios = Traces(), [], []
-    print("| file | entries | traces | set-up, ms | in all, ms | Clarabel, ms |\n|---" + "|--:" * 5 + "|")
+    print(
+        "| file | entries | traces | set-up, ms | in all, ms | Clarabel, ms |\n|---"
+        + "|--:" * 5
+        + "|"
+    )
     for path in files(args.paths):
         data, before = arrays(load(path)), traces.count
         if not args.least_entries <= (entries := data.A.nnz + data.P.nnz) < args.most_entries:
@@ -54,7 +58,9 @@ def main():
         ratios += [whole / theirs] * bool(peer)
         times = " | ".join(f"{1e3 * each:.1f}" for each in (set_up, whole, theirs))
         print(f"| {path.parent.name}/{path.name} | {entries} | {traces.count - before} | {times} |")
-    print(f"{len(set_ups)} files, {traces.count} traces, a median set-up of {1e3 * median(set_ups):.1f} ms.")
+    print(
+        f"{len(set_ups)} files, {traces.count} traces, a median set-up of {1e3 * median(set_ups):.1f} ms."
+    )
     print(f"From arrays to answer: {geometric_mean(ratios):.2f} times Clarabel's time.")
 
 

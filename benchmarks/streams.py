@@ -73,7 +73,7 @@ def trend(random):
 
 
 def control(random):
-    """Predictive control over 15 to 25 steps, written as a loop."""
+    """Predictive control, written as a loop. Its horizon of 15 to 25 steps keeps changing."""
     steps, fixed = random.integers(15, 26), np.random.default_rng(0)
     A, B = np.eye(4) + 0.1 * fixed.normal(size=(4, 4)), fixed.normal(size=(4, 2))
     x, u = cp.Variable((4, steps + 1)), cp.Variable((2, steps))

@@ -32,7 +32,11 @@ _MATRICES = tuple(PSD(20 + k) for k in range(ORDERS))
 _FORMS = {"dense": np.ones, "sparse": lambda shape: sp.eye_array(*shape), "none": lambda _: None}
 # The forms of A and P, and what becomes of matrix cones. The first that serves a problem is taken.
 _EXAMPLES = [(A, P, "") for A, P in itertools.product(("sparse", "dense"), _FORMS)]
-_EXAMPLES += [("sparse", "none", "primal"), ("sparse", "sparse", "primal"), ("sparse", "none", "dual")]
+_EXAMPLES += [
+    ("sparse", "none", "primal"),
+    ("sparse", "sparse", "primal"),
+    ("sparse", "none", "dual"),
+]
 
 
 def _functions(A: str, P: str, matrices: str) -> Iterator[Function]:
@@ -65,7 +69,9 @@ def main() -> None:
         return
     shutil.rmtree(templates.FOLDER, ignore_errors=True)
     templates.FOLDER.mkdir()
-    with ProcessPoolExecutor(min(threads(), len(_EXAMPLES)), multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(
+        min(threads(), len(_EXAMPLES)), multiprocessing.get_context("spawn")
+    ) as pool:
         found = pool.map(_shipped, _EXAMPLES)
         templates.write_index({name: needs for each in found for name, needs in each.items()})
 

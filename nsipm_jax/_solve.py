@@ -144,12 +144,16 @@ def settings(
     smoothed = is_traced(smoothing) or np.any(smoothing != 0)
     goal = Goal(
         _setting("tol", tol, positive=True),
-        max_steps.astype(np.int32) if is_traced(max_steps) else cast(Count, np.int32(min(max_steps, 2**31 - 1))),
+        max_steps.astype(np.int32)
+        if is_traced(max_steps)
+        else cast(Count, np.int32(min(max_steps, 2**31 - 1))),
         _setting("smoothing", smoothing) if smoothed else None,
         _setting("time_limit", np.inf if time_limit is None else time_limit),
     )
     rows = max_steps + MOST_POLISHING_STEPS + 1 if history else 0
-    return Options(method or DahlAndersen(), rows, polish, verbose, time_limit is not None, is_thorough), goal
+    return Options(
+        method or DahlAndersen(), rows, polish, verbose, time_limit is not None, is_thorough
+    ), goal
 
 
 @functools.lru_cache(256, typed=True)

@@ -54,7 +54,9 @@ def solve_file(args: argparse.Namespace) -> int:
         args.memory_limit * 2**30
     )
     polish = not args.no_polish
-    options, goal = settings(method, args.tol, args.max_steps, 0, args.time_limit, polish, talkative)
+    options, goal = settings(
+        method, args.tol, args.max_steps, 0, args.time_limit, polish, talkative
+    )
     start = time.perf_counter()
     cache = switched_off() if args.no_cache else contextlib.nullcontext()
     with dots("Preparing", talkative and not is_watched), spinner("Preparing", is_watched), cache:

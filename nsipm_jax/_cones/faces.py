@@ -144,7 +144,9 @@ class Faces(Sides):
         self._own = jax.lax.stop_gradient(cones.central_mu(*self.inner))
         self.W = cones.barrier_scaling(*self.inner, self.levels(smoothing))
         self._faces: tuple[Face | None, ...] | None = None
-        self.may_bend = has_blocks(cones.subset([isinstance(k, Curved) for k in cones.groups]).layout)
+        self.may_bend = has_blocks(
+            cones.subset([isinstance(k, Curved) for k in cones.groups]).layout
+        )
         if self.may_bend is False:
             return
 

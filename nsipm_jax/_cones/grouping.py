@@ -136,9 +136,9 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
     groups: list[Cone] = []
     layout, rows, start = [], [np.zeros(0, int)], 0
     index, seen = np.zeros(len(which), int), collections.Counter[str]()
-    for unit, own in sorted(largest, key=lambda pair: _FAMILIES.index(_family(pair[0]))):
+    for unit, own in sorted(largest, key=lambda pair: _FAMILIES.index(family(pair[0]))):
         owner = np.repeat(own, counts[own])
-        name = f"{_family(unit)}{seen[_family(unit)]}"
+        name = f"{family(unit)}{seen[family(unit)]}"
         blocks = _blocks(unit, start, owner.size, name)
         copy = np.arange(owner.size) - np.searchsorted(owner, owner)
         entry = np.arange(blocks.dim)
@@ -148,7 +148,7 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
         groups.append(_stack(unit, (listed[k][1] for k in owner)))
         layout.append(blocks)
         rows.append((source.T if blocks.form is Form.short else source).ravel())
-        start, seen[_family(unit)] = blocks.span.stop, seen[_family(unit)] + 1
+        start, seen[family(unit)] = blocks.span.stop, seen[family(unit)] + 1
     if not groups:
         # A problem with no rows gets one row of padding.
         groups, rows = [Zero(1)], [np.array([-1])]
@@ -158,7 +158,7 @@ def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
     return grouping, tuple(groups)
 
 
-def _family(cone: Cone) -> str:
+def family(cone: Cone) -> str:
     if isinstance(cone, SecondOrder | RotatedSecondOrder):
         return "long" if cone._form is Form.low_rank else "four" if cone.dim == 4 else "three"
     return type(cone).__name__ if type(cone) in (Zero, Nonnegative, Exponential, PSD) else "other"
@@ -186,5 +186,7 @@ def _stack(model: Cone, parameters: Iterable[list[Array]]) -> Cone:
     inverse, distinct = _number(list(map(id, blocks))), {id(each): each for each in blocks}
     for leaves in zip(*distinct.values(), strict=True):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        stacked.append(jnp.array(leaves)[inverse] if traced else on_device(np.array(leaves)[inverse]))
+        stacked.append(
+            jnp.array(leaves)[inverse] if traced else on_device(np.array(leaves)[inverse])
+        )
     return tree.unflatten(stacked)

@@ -10,7 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._algebra.factors import BlockDiagonal, Blocks, Factor, Form, Layout, MatrixBlocks, by_block, has_blocks, has_form, join
+from .._algebra.factors import (
+    BlockDiagonal,
+    Blocks,
+    Factor,
+    Form,
+    Layout,
+    MatrixBlocks,
+    by_block,
+    has_blocks,
+    has_form,
+    join,
+)
 from .._algebra.types import Flag, Floats, Mask, Number, Rows, Scalar, Truth
 from .._algebra.vectors import Vector
 from .._runtime.control import apart

@@ -87,7 +87,9 @@ class _Lorentz(Curved):
     def _on_face(self, v: Vector, is_dual: Flag) -> Vector:
         first, second = self._head(v)
         is_left = (first != 0) & select(self._is_rotated, second != 0, True)
-        return self._with_head(first, select(self._is_rotated, second, second * is_left), v * is_left)
+        return self._with_head(
+            first, select(self._is_rotated, second, second * is_left), v * is_left
+        )
 
     def _shadow(self, s: Vector, z: Vector) -> Vector:
         return -self._gradient(z)
@@ -165,7 +167,9 @@ class _Lorentz(Curved):
         first, second = self._head(factors)
         mean = jnp.sqrt(first * second)
         second, rest = select(self._is_rotated, (second, mean), (first, first))
-        return self._with_head(first, second, Short([rest] * self.n) if isinstance(factors, Short) else rest)
+        return self._with_head(
+            first, second, Short([rest] * self.n) if isinstance(factors, Short) else rest
+        )
 
 
 class SecondOrder(_Lorentz):

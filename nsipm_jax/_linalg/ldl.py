@@ -54,7 +54,9 @@ class LDL(NamedTuple):
             _ = (graph := _Graph(ends, has_pivot, memory_limit)).schedule
             return NO_LDL._replace(graph=graph)
         native = Native.of(library, ends, has_pivot, signs, memory_limit)
-        first, second = native.table[native.table.size - 2 * len(rows) :].view(np.int32).reshape(2, -1)
+        first, second = (
+            native.table[native.table.size - 2 * len(rows) :].view(np.int32).reshape(2, -1)
+        )
         return LDL(native, _Graph((first, second), has_pivot, memory_limit))
 
     @staticmethod

@@ -58,7 +58,9 @@ class Native(NamedTuple):
         require(_BYTES_PER_ENTRY * (entries + top**2), memory_limit)
         n = len(node)
         parts = (n, len(widths), len(ends[0])), node, [0], np.cumsum(widths), signs > 0, *ends
-        plan = PlanHandle(library, table := np.concatenate(parts, dtype=np.uint32, casting="unsafe"))
+        plan = PlanHandle(
+            library, table := np.concatenate(parts, dtype=np.uint32, casting="unsafe")
+        )
         sources = np.arange(n, dtype=np.uint32)
         sources[node[n - top :]] = n + np.arange(top)
         factor = _PRODUCT * products + _DENSE_PRODUCT * top**3 / 6

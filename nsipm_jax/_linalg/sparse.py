@@ -62,7 +62,9 @@ def _nodes(blocks: Blocks) -> int:
 def _at_nodes(layout: Layout, primal: Cols, dual: Rows) -> Floats:
     """A value for each variable and each row, in the order of the nodes."""
     has_shift = Form.equality, Form.diagonal
-    return join([primal, *(b.part(dual) if b.form in has_shift else jnp.zeros(_nodes(b)) for b in layout)])
+    return join(
+        [primal, *(b.part(dual) if b.form in has_shift else jnp.zeros(_nodes(b)) for b in layout)]
+    )
 
 
 class SparseSolver(NewtonSolver):
@@ -122,9 +124,13 @@ class SparseSolver(NewtonSolver):
         ends = np.concatenate(rows, dtype=np.int32), np.concatenate(cols, dtype=np.int32)
         del rows, cols, A_rows, A_cols  # before the ordering adds to the peak of memory
         ldl = LDL.of(*ends, has_pivot, all_signs, self.memory_limit)
-        thick = sum(b.size * p.width for b, p in zip(layout, parts, strict=True) if isinstance(p, Condensed))
+        thick = sum(
+            b.size * p.width for b, p in zip(layout, parts, strict=True) if isinstance(p, Condensed)
+        )
         affords_qr = sum(A.shape) * n < min(3 * thick + 1e6, self.memory_limit / BYTES_PER_ENTRY)
-        return SparsePlan(bool(affords_qr), ldl, triangle, tuple(parts), all_signs > 0, np.concatenate(unit))
+        return SparsePlan(
+            bool(affords_qr), ldl, triangle, tuple(parts), all_signs > 0, np.concatenate(unit)
+        )
 
     def affordable_solves(self, plan: SparsePlan) -> int:
         return plan.ldl.affordable_solves

@@ -108,7 +108,9 @@ class DahlAndersen(Method):
         def proximity() -> Scalar:
             return jnp.sqrt(max_norm(cones.by_block((goals * v_tilde - v) ** 2) / own))
 
-        usual = jnp.where(model.is_warm, _WARM_CORRECTORS, jnp.asarray(affordable_solves(*model[1:3])))
+        usual = jnp.where(
+            model.is_warm, _WARM_CORRECTORS, jnp.asarray(affordable_solves(*model[1:3]))
+        )
         correctors = jnp.asarray(self.corrector * (self.max_correctors or usual))
         fraction = _FRACTION * jnp.ones(())
         nowhere = jax.tree.map(jnp.zeros_like, w)

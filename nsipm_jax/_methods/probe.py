@@ -71,7 +71,12 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
     changes = [
         _Change(*_random_change(tangent, relaxation, point, *sizes), zero, share),
         _Change(relaxation.cost, room, zero, _UNSOLVED * PROMISE),
-        _Change(r.dual * is_curved, -r.primal * is_curved, limit.centrality(tangent) * is_curved, epsilon()),
+        _Change(
+            r.dual * is_curved,
+            -r.primal * is_curved,
+            limit.centrality(tangent) * is_curved,
+            epsilon(),
+        ),
     ]
     usual, inwards, (affine, *_) = _responses(tangent, changes)
     way = jax.tree.map(lambda a, b: a - relaxation.share * b, affine, inwards.d)
@@ -92,7 +97,9 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
         is_sound=is_solved & ~is_on_edge & (is_clear | faces.is_central.any()),
         is_one_sided=is_solved & is_on_edge,
         needed=relaxation.within(cols, faces.cones.norms(1.0 * rows) > 0),
-        bias=jnp.where(is_clear, drift + bias, jnp.inf),  # a barrier's push may be what hides the side
+        bias=jnp.where(
+            is_clear, drift + bias, jnp.inf
+        ),  # a barrier's push may be what hides the side
         drift=drift,
         limit=limit.reached(tangent, point, way),
     )
@@ -106,7 +113,9 @@ def _sizes_of_change(tangent: Tangent) -> Pair:
     """As large as the terms. A barrier must bear a change of a typical size in the small ones."""
     cols, rows = tangent.cols, tangent.rows
     raised = jnp.maximum(cols, _typical(cols)), jnp.maximum(rows, _typical(rows))
-    return select(both(tangent.model.cones.is_curved, tangent.faces.is_central.any()), raised, (cols, rows))
+    return select(
+        both(tangent.model.cones.is_curved, tangent.faces.is_central.any()), raised, (cols, rows)
+    )
 
 
 def _random_change(

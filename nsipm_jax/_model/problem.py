@@ -34,6 +34,10 @@ class Structure:
     negated: bool
     rounding: float = 0.0  # of what A and b were made from, if that was of a coarser type
 
+    def __str__(self) -> str:
+        entries = f"{self.A.size} entries in A" + (f", {self.P.size} in P" if self.P else "")
+        return f"{self.A.shape[1]} variables, {self.A.shape[0]} rows, {entries}"
+
     def __hash__(self) -> int:
         # Every solve asks for it, and this much tells most structures apart.
         return hash((self.A.shape, self.cones.rows.size))
@@ -179,9 +183,7 @@ class Problem(eqx.Module):
         return f"Problem({self._summary()})"
 
     def _summary(self) -> str:
-        A, P, cones = self._structure.A, self._structure.P, self._counted()
-        entries = f"{A.size} entries in A" + (f", {P.size} in P" if P else "")
-        return f"{A.shape[1]} variables, {A.shape[0]} rows, {entries}; cones: {cones}"
+        return f"{self._structure}; cones: {self._counted()}"
 
     def _counted(self, without: type[Cone] | None = None) -> str:
         counts: collections.Counter[str] = collections.Counter()

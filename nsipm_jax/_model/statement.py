@@ -79,7 +79,9 @@ class Statement(NamedTuple):
     def by_cones(self, v: Floats) -> Floats:
         """From the user's order of the rows to ours."""
         rows, m = self.rows, placed(self.layout)[-1].span.stop
-        return take_or_zero(v, resized(rows, (m,)) if isinstance(rows, Array) else sized(self, m=m).rows)
+        return take_or_zero(
+            v, resized(rows, (m,)) if isinstance(rows, Array) else sized(self, m=m).rows
+        )
 
     def data(self, numbers: Numbers) -> Data:
         """In the working precision, with the rows of A and b in the user's order."""

@@ -126,7 +126,9 @@ class Inequalities(NamedTuple):
     def _marks(self, A: Matrix, seed: int) -> Rows:
         """Each row's direction times a probe, as a sum of integers, which no order can change."""
         shares = A.values / A.spread(A.largest(jnp.abs(A.values), 0), 0)
-        weights = (3 + random(A.shape[1], seed)) / (2 * epsilon() * jnp.asarray(self.longest, float))
+        weights = (3 + random(A.shape[1], seed)) / (
+            2 * epsilon() * jnp.asarray(self.longest, float)
+        )
         return A.with_values(jnp.round(shares * A.spread(weights, 1))).mv(jnp.ones_like(weights))
 
 

@@ -72,4 +72,6 @@ def find_rotation(shape: Shape) -> Rotation | None:
         sources = np.full((2, cells.size), rows.size, np.uint32)
         np.put_along_axis(sources, place.reshape(2, -1), np.arange(rows.size), 1)
         A = pattern((m, n), *np.divmod(cells, n))
-    return Rotation(indices(partner), signs, sources, after=shape._replace(A=A, layout=tuple(layout)))
+    return Rotation(
+        indices(partner), signs, sources, after=shape._replace(A=A, layout=tuple(layout))
+    )

@@ -125,7 +125,7 @@ def _types_of_solution(numbers: Numbers, options: Options) -> PyTree[Type]:
 
 @functools.lru_cache(STRUCTURES_KEPT)
 def _program(structure: Structure, *settings: PyTree) -> Program:
-    set_up.info("Analysing a new structure, with A as %s and P as %s.", structure.A, structure.P)
+    set_up.info("Analysing a new structure: %s.", structure)
     return Program(structure, *settings)
 
 

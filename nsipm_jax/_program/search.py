@@ -56,7 +56,9 @@ class Search(NamedTuple):
     precision: Precision
     options: Options
 
-    def __call__(self, numbers: Numbers, rows: Index, goal: Goal, guess: Triple) -> tuple[Solution, Found]:
+    def __call__(
+        self, numbers: Numbers, rows: Index, goal: Goal, guess: Triple
+    ) -> tuple[Solution, Found]:
         """A guess without entries is none."""
         (analysis, precision, options), pipeline = self, self.analysis.pipeline
         arrangement, rounding = pipeline.arrangement, precision.rounding

@@ -98,7 +98,7 @@ def program_for(function: Function, batch: Batch, items: int, platform: str | No
         _check_side(function, items / engine.threads)
     batched = tuple(map(any, zip(*batch.levels, strict=True))) or (False,) * len(function.inputs)
 
-    def linked() -> Handle | str:
+    def linked() -> "Handle | str":
         try:
             template, known = template_for(engine, function)
             known = known | {ANNOUNCES: function.is_verbose}

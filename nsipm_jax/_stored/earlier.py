@@ -20,6 +20,7 @@ from jaxtyping import Array
 from .._algebra import factors, matrix
 from .._cones import grouping, product
 from .._cones.barrier import BarrierCone
+from .._cones.base import Cone
 from .._cones.exponential import Exponential
 from .._layer import ConicLayer
 from .._linalg.sparse import SparseSolver
@@ -53,7 +54,7 @@ def _migrates(cls: type) -> Callable[[Callable[[State], State]], None]:
 
 @_migrates(problem.Problem)
 def _problem(old: State) -> State:
-    """A copy goes through today's form, which lays the cones out afresh."""
+    """The cones are laid out afresh, and a copy takes it through today's form."""
     _warn_if_rounded(old)
     was, axes = old["_structure"], np.ndim(old["offset"]) + 1
     cones = grouping.Grouping(
@@ -64,9 +65,18 @@ def _problem(old: State) -> State:
         rows=was.cones.rows,
         groups=tuple(grouping.GroupKind.of(group, axes) for group in old["_groups"]),
     )
+    distinct, which = cones.blanks()
+    cones, blanks = grouping.group_cones([distinct[k] for k in which.tolist()])
+    structure = problem.Structure(was.A, was.P, cones, was.negated)
     stale = object.__new__(problem.Problem)
-    vars(stale).update(old, _structure=problem.Structure(was.A, was.P, cones, was.negated))
+    vars(stale).update(old, _structure=structure, _groups=_regrouped(blanks, old["_groups"]))
     return vars(copy.copy(stale))
+
+
+def _regrouped(today: tuple[Cone, ...], old: tuple[Cone, ...]) -> tuple[Cone, ...]:
+    """Only the other cones can have parameters, and they have kept their order."""
+    others = (cone for cone in old if grouping.family(cone) == "other")
+    return tuple(next(others) if grouping.family(cone) == "other" else cone for cone in today)
 
 
 @_migrates(solution.Report)
@@ -89,7 +99,10 @@ def _sparse_solver(old: State) -> State:
 def _conic_layer(old: State) -> State:
     options = dict(old["_options"])
     options.setdefault("nan_if_unsolved", False)
-    return old | {"_options": tuple(options.items())}
+    weights = dict(old["weights"])
+    if "cones" in weights:
+        weights["cones"] = _regrouped(old["_fixed"].value._groups, weights["cones"])
+    return old | {"_options": tuple(options.items()), "weights": weights}
 
 
 def migrate_layers(cls: type[Any], input: type, output: type) -> None:

@@ -200,9 +200,7 @@ class Layer:
         self._warned |= ignored
         return options
 
-    def _settings(
-        self, given: Options, batch: Shape, is_eager: bool
-    ) -> tuple[Static, Options]:
+    def _settings(self, given: Options, batch: Shape, is_eager: bool) -> tuple[Static, Options]:
         """A call's options: those that make a program of their own, and the others."""
         given = (given.pop("solver_args", None) or {}) | given
         options = self._options | self._ours(given)

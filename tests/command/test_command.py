@@ -39,13 +39,13 @@ def test_a_terminal_shows_each_stage_and_then_the_iterations(env):
         while b"Iterations:" not in shown:
             shown += os.read(screen, 4096)
     os.close(screen)
-    stages = rb"\rReading dice.cbf [\d.]+ s .*\rPreparing .*\rCompiling .*dual objective.*optimal"
+    stages = rb"\rReading dice.cbf [\d.]+ s .*\rPreparing .*dual objective.*optimal"
     assert re.search(stages, shown, re.DOTALL)
 
 
-def test_a_solve_prints_its_table_and_is_cached(env, tmp_path):
+def test_a_solve_prints_its_table_and_needs_no_trace(env, tmp_path):
     result = nsipm(env, DICE, "--output", tmp_path / "out.json")
-    assert result.returncode == 0 and re.fullmatch(r"Compiling\.* [\d.]+ s\n", result.stderr)
+    assert result.returncode == 0 and re.fullmatch(r"Preparing\.* [\d.]+ s\n", result.stderr)
     for text in (
         "maximise; 12 variables",
         "Running on the CPU engine",
@@ -57,8 +57,7 @@ def test_a_solve_prints_its_table_and_is_cached(env, tmp_path):
     p = np.array(json.loads((tmp_path / "out.json").read_text())["x"][:6])
     assert p @ np.arange(1, 7) == pytest.approx(4.5) and np.ptp(np.diff(np.log(p))) < 1e-6
 
-    cached = sorted(os.listdir(env["NSIPM_CACHE_DIR"]))
-    assert sum(name.endswith(".program") for name in cached) == 1
+    assert not os.listdir(env["NSIPM_CACHE_DIR"])
     answer = json.loads(nsipm(env, DICE, "--json").stdout)
     assert answer["status"] == "optimal" and answer["objective"] == pytest.approx(-p @ np.log(p))
 
@@ -122,7 +121,7 @@ def test_ctrl_c_ends_it_while_it_compiles(tmp_path):
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, stdout=subprocess.PIPE, preexec_fn=hear_signals, env=on_xla
     ) as process:
-        assert process.stderr.read(11) == b"Compiling.."
+        assert process.stderr.read(11) == b"Preparing.."
         process.send_signal(signal.SIGINT)
         output, errors = process.communicate(timeout=120)
     assert process.returncode == 130 and b"Traceback" not in errors

@@ -101,7 +101,9 @@ def test_nor_does_a_faulty_permutation(monkeypatch, fresh):
     monkeypatch.setattr(
         Arrangement,
         "leave",
-        lambda self, *args: leave(self._replace(target=sized(self, stated=self.statement.A.shape[0]).target[::-1]), *args),
+        lambda self, *args: leave(
+            self._replace(target=sized(self, stated=self.statement.A.shape[0]).target[::-1]), *args
+        ),
     )
     problem = ns.Problem(-np.array([1.0, 2]), np.eye(2), [1, 3], [ns.Nonnegative(2)])
     assert ns.solve(problem, polish=False).status == ns.Status.stalled
@@ -123,9 +125,7 @@ def test_a_huge_bound_is_no_bound_but_an_answer_that_breaks_it_is_no_solution():
     np.testing.assert_allclose(solution.s[2], 8e23)
 
 
-def test_a_polished_point_that_fails_the_check_gives_way_to_the_one_before(
-    monkeypatch, fresh
-):
+def test_a_polished_point_that_fails_the_check_gives_way_to_the_one_before(monkeypatch, fresh):
     monkeypatch.setattr(way_back, "with_signs_of", lambda s, data, x: x + s.any())
     ball = ns.Problem([3.0, 4], -np.eye(3, 2, -1), [1.0, 0, 0], [ns.SecondOrder(3)])
     solution = ns.solve(ball)

@@ -148,7 +148,9 @@ def test_blocks_reach_lapack_one_at_a_time(xla):
 def test_only_a_few_programs_are_kept_and_the_rest_are_freed():
     problem = ns.Problem(np.ones(30), -sp.eye_array(30), np.ones(30), [ns.Nonnegative(30)])
     jax.grad(lambda c: ns.solve(problem.replace(c=c)).objective)(problem.c)
-    plan = weakref.ref(compiled.program_for(problem, None, True, False).analysis.plan.ldl.native.plan)
+    plan = weakref.ref(
+        compiled.program_for(problem, None, True, False).analysis.plan.ldl.native.plan
+    )
     for n in range(1, 17):
         assert plan() is not None
         other = ns.Problem(np.ones(n), np.ones((1, n)), [1], [ns.Zero(1)])

@@ -4,7 +4,6 @@ import logging
 
 import jax
 import numpy as np
-import pytest
 from helpers import assert_status, exponential_barrier, planted
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -46,12 +45,14 @@ def test_common_problems_and_their_derivatives_need_no_trace(problem):
     before = TRACES.count
     solution, slope = answer(problem)
     assert_status(problem, solution, "optimal")
-    _, change = jax.jvp(lambda b: ns.solve(problem.replace(b=b)).objective, [problem.b], [problem.b])
+    _, change = jax.jvp(
+        lambda b: ns.solve(problem.replace(b=b)).objective, [problem.b], [problem.b]
+    )
     batch = jax.vmap(lambda c: ns.solve(problem.replace(c=c)))(np.stack([problem.c] * 3))
     assert TRACES.count == before and (batch.status == ns.Status.optimal).all()
     if solution.centred:
         np.testing.assert_allclose(slope, solution.x, rtol=2e-3, atol=2e-3)
-        assert change == pytest.approx(-solution.z @ problem.b, rel=2e-3, abs=2e-3)
+        np.testing.assert_allclose(change, -solution.z @ problem.b, rtol=2e-3, atol=2e-3)
 
 
 @given(st.lists(st.integers(1, 7), min_size=1, max_size=3), st.booleans())

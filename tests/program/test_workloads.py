@@ -65,7 +65,7 @@ def test_the_known_zeros_of_a_dense_array_are_left_out(caplog):
     A, cones = -np.eye(80), [ns.Nonnegative(80)]
     problem = ns.Problem(np.ones(80), A, np.ones(80), cones, 2 * np.eye(80))
     np.testing.assert_allclose(ns.solve(problem).x, -0.5, atol=1e-7)
-    assert caplog.text.count("80 entries, dense=False") == 2
+    assert "80 entries in A, 80 in P" in caplog.text
     A[0, 1] = -5
     moved = problem.replace(A=A)
     assert_status(moved, ns.solve(moved), "optimal")

@@ -24,7 +24,9 @@ def folder(tmp_path, monkeypatch):
 
 
 def stored(description, make):
-    return store.stored(description, lambda: make().tobytes(), lambda v: np.frombuffer(v, np.uint32))
+    return store.stored(
+        description, lambda: make().tobytes(), lambda v: np.frombuffer(v, np.uint32)
+    )
 
 
 def words(k, count=100_000):

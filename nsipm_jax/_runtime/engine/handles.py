@@ -14,7 +14,9 @@ from .library import Library
 
 Words = UInt32[np.ndarray, " words"]
 # XLA's numbers for the types that the engine reads and writes.
-TYPES = {np.dtype(name): code for name, code in dict(bool=1, i4=4, i8=5, u4=8, f4=11, f8=12).items()}
+TYPES = {
+    np.dtype(name): code for name, code in dict(bool=1, i4=4, i8=5, u4=8, f4=11, f8=12).items()
+}
 _MOST_BYTES_IN_XLA = 2**20  # it makes several copies of them
 
 

@@ -59,7 +59,9 @@ class View:
         if len(axes) > 1 or not is_exactly(axes[0][1], 1):
             return View(graph, node, shape, (offset, strides))
         is_whole = is_exactly(offset, 0) and (axes[0][0],) == (node.size,)
-        return View(graph, node if is_whole else graph.strided(node, offset, axes, axes[0][0]), shape)
+        return View(
+            graph, node if is_whole else graph.strided(node, offset, axes, axes[0][0]), shape
+        )
 
     def operand(self) -> Node:
         """The entries in order, or the one number that they all are."""

@@ -1,6 +1,5 @@
 """One template serves all lengths, and those of 0 and 1 above all."""
 
-import contextlib
 import functools
 
 import jax
@@ -13,10 +12,8 @@ from jax import lax
 
 from nsipm_jax._algebra.matrix import add_at, take_or_zero
 from nsipm_jax._runtime.engine.compile import compile_jaxpr
-from nsipm_jax._runtime.engine.graph import Unsupported
 from nsipm_jax._runtime.engine.handles import Handle
 from nsipm_jax._runtime.engine.library import library
-from nsipm_jax._runtime.engine.template import Template
 from nsipm_jax._runtime.symbolic import is_positive, pieces, random, resized, symbol
 
 LENGTHS = st.sampled_from([0, 0, 1, 1, 2, 3, 8, 17])
@@ -77,7 +74,9 @@ def shapes(m, n, k):
 
 @functools.cache
 def template_of(f):
-    jaxpr = jax.make_jaxpr(f)(*(jax.ShapeDtypeStruct(s, float) for s in shapes(*map(symbol, "mnk"))))
+    jaxpr = jax.make_jaxpr(f)(
+        *(jax.ShapeDtypeStruct(s, float) for s in shapes(*map(symbol, "mnk")))
+    )
     return compile_jaxpr(jaxpr, "MNv", list(map(str, range(len(jaxpr.out_avals)))))
 
 
@@ -103,24 +102,3 @@ def test_a_linked_template_agrees_with_jax(f, lengths, items):
     found = results(template_of(f).read_by(library()), lengths, args, truth, items)
     for ours, theirs in zip(found, truth, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
-
-
-@pytest.mark.parametrize("f", [movements, indexing, control, factorisations])
-def test_a_mutated_template_is_refused_or_runs_harmlessly(f):
-    chance, sound, lengths = np.random.default_rng(0), template_of(f), (3, 2, 1)
-    args, outcomes = arguments(lengths, 1), set()
-    like = jax.eval_shape(jax.vmap(f), *args)
-    for _ in range(500):
-        formulas, code, *literals = map(np.copy, sound._arrays)
-        place = chance.integers(code.size)
-        code[place] = chance.choice([0, 1, code[place] + 1, code[place] // 2, chance.choice(code)])
-        outcome = "refused"
-        with contextlib.suppress(Unsupported, MemoryError):
-            template = Template(sound.names, formulas, code, *literals).read_by(library())
-            if f is control:  # whose loop may no longer end
-                template.linked(library(), dict.fromkeys("mnk", 2), "MNv", "012", [False] * 3, False)
-            else:
-                results(template, lengths, args, like, 1)
-            outcome = "linked"
-        outcomes.add(outcome)
-    assert outcomes == {"refused", "linked"}

@@ -133,7 +133,9 @@ def _cond(site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr])
 
 @rule("platform_index")
 def _platform(site: Site, *, platforms: Sequence[Sequence[str] | None]) -> View:
-    return View.full(site.graph, next(k for k, p in enumerate(platforms) if p is None or "cpu" in p))
+    return View.full(
+        site.graph, next(k for k, p in enumerate(platforms) if p is None or "cpu" in p)
+    )
 
 
 _PLACEMENT = "in_shardings out_shardings in_layouts out_layouts ctx_mesh donated_invars"
