@@ -53,6 +53,13 @@ class Pattern:
             return np.indices(self.shape).reshape(2, -1)
         return self.indices.T.astype(np.int64)
 
+    @functools.cached_property
+    def mirror(self) -> Int[np.ndarray, " entries"]:
+        """The image of each entry of a symmetric pattern, which goes by rows."""
+        if self.indices is None:
+            return np.arange(self.size, dtype=np.uint32).reshape(self.shape).T.ravel()
+        return np.argsort(self.indices[:, 1], kind="stable").astype(np.uint32)
+
     def row_keys(self) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, " m"]]:
         """A hash of each row's columns, and their number."""
         m, n = self.shape

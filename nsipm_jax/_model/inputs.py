@@ -39,6 +39,8 @@ def _warn_of_precision() -> None:
 
 def numbers(name: str, value: Given, infinities: tuple[float, ...] = ()) -> Floats:
     """`value` as an array of floats. It is checked for NaN unless it is traced."""
+    if isinstance(value, jax.core.Tracer) and value.dtype.kind == "f" and not value.weak_type:
+        return value
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -184,9 +186,11 @@ def values_on(name: str, value: MatrixLike, pattern: Pattern) -> Floats:
 def check_symmetric(name: str, values: Floats, pattern: Pattern) -> None:
     if is_traced(values) or pattern.size == 0:
         return
-    rows, cols = pattern.coordinates()
-    entries, eps = np.asarray(values, float).ravel(), float(jnp.finfo(values.dtype).eps)
-    mirrored, largest = entries[np.lexsort((rows, cols))], np.abs(entries).max()
+    entries = np.asarray(values, float).ravel()
+    if np.array_equal(entries, mirrored := entries[pattern.mirror]):
+        return
+    (rows, cols), largest = pattern.coordinates(), np.abs(entries).max()
+    eps = float(jnp.finfo(values.dtype).eps)
     root = np.sqrt(np.bincount(rows, np.abs(entries) * (rows == cols)))
     # Rounding seldom leaves a zero on one side, so a large entry elsewhere does not excuse that.
     size = np.where(mirrored == 0, root[rows] * root[cols], largest)

@@ -94,45 +94,10 @@ class Problem(eqx.Module):
         if (rows := rows_of(cones)) != m:
             raise ValueError(f"cones take {rows} rows, but A has {m}{_sizes(cones)}")
         grouping, self._groups = group_cones(cones)
-        self._structure = Structure(A_pattern, P_pattern, grouping, bool(negated))
-        self.c, self.b = self._checked("c", c), self._checked("b", b)
-        self._A, self.offset = self._checked("A", A), self._checked("offset", offset)
-        self._P = None if P is None else self._checked("P", P)
-
-    def _checked(self, name: str, value: Given) -> PyTree:
-        structure = self._structure
-        m, n = structure.A.shape
-        if name == "c":
-            return inputs.vector("c", value, n, f"A has {n} columns", inputs.INFINITIES)
-        if name == "b":
-            b = inputs.vector("b", value, m, f"A has {m} rows", (np.inf,))
-            if not inputs.is_traced(value) and np.isinf(value).any():
-                bounds = [
-                    blocks.span for blocks in structure.cones.layout if blocks.form is Form.diagonal
-                ]
-                allowed = [row for span in bounds for row in structure.cones.rows[span]]
-                for row in np.setdiff1d(np.flatnonzero(np.isinf(value)), allowed):
-                    raise ValueError(
-                        f"b holds inf at index {row}, in a row that is not Nonnegative"
-                    )
-            return b
-        if name == "A":
-            return inputs.values_on("A", value, structure.A)
-        if name == "P":
-            if structure.P is None:
-                raise ValueError("P cannot be replaced: the problem was built without one")
-            values = inputs.values_on("P", value, structure.P)
-            inputs.check_symmetric("P", values, structure.P)
-            return values
-        if name == "cones":
-            cones = _as_list(value)
-            grouping, groups = group_cones(cones) if rows_of(cones) == m else (None, ())
-            if grouping != structure.cones:
-                raise ValueError("cones may change only in parameters, such as exponents")
-            return groups
-        if np.ndim(value) != 0:
-            raise ValueError(f"offset must be a scalar, not of shape {np.shape(value)}")
-        return inputs.numbers("offset", value)
+        self._structure = structure = Structure(A_pattern, P_pattern, grouping, bool(negated))
+        self.c, self.b = _checked(structure, "c", c), _checked(structure, "b", b)
+        self._A, self.offset = _checked(structure, "A", A), _checked(structure, "offset", offset)
+        self._P = None if P is None else _checked(structure, "P", P)
 
     def replace(
         self,
@@ -150,7 +115,9 @@ class Problem(eqx.Module):
         pattern, or by a vector of values in the order of `problem.A.data` (by rows).
         """
         given = {"c": c, "b": b, "offset": offset, "A": A, "P": P, "cones": cones}
-        new = {FIELDS[name]: self._checked(name, v) for name, v in given.items() if v is not None}
+        new = {
+            FIELDS[k]: _checked(self._structure, k, v) for k, v in given.items() if v is not None
+        }
         return with_fields(self, **new)
 
     @property
@@ -191,6 +158,39 @@ class Problem(eqx.Module):
             if type(cone) is not without:
                 counts[type(cone).__name__] += blocks.count
         return ", ".join(f"{count} {name}" for name, count in counts.items())
+
+
+def _checked(structure: Structure, name: str, value: Given) -> PyTree:
+    m, n = structure.A.shape
+    if name == "c":
+        return inputs.vector("c", value, n, f"A has {n} columns", inputs.INFINITIES)
+    if name == "b":
+        b = inputs.vector("b", value, m, f"A has {m} rows", (np.inf,))
+        if not inputs.is_traced(value) and np.isinf(value).any():
+            bounds = [
+                blocks.span for blocks in structure.cones.layout if blocks.form is Form.diagonal
+            ]
+            allowed = [row for span in bounds for row in structure.cones.rows[span]]
+            for row in np.setdiff1d(np.flatnonzero(np.isinf(value)), allowed):
+                raise ValueError(f"b holds inf at index {row}, in a row that is not Nonnegative")
+        return b
+    if name == "A":
+        return inputs.values_on("A", value, structure.A)
+    if name == "P":
+        if structure.P is None:
+            raise ValueError("P cannot be replaced: the problem was built without one")
+        values = inputs.values_on("P", value, structure.P)
+        inputs.check_symmetric("P", values, structure.P)
+        return values
+    if name == "cones":
+        cones = _as_list(value)
+        grouping, groups = group_cones(cones) if rows_of(cones) == m else (None, ())
+        if grouping != structure.cones:
+            raise ValueError("cones may change only in parameters, such as exponents")
+        return groups
+    if np.ndim(value) != 0:
+        raise ValueError(f"offset must be a scalar, not of shape {np.shape(value)}")
+    return inputs.numbers("offset", value)
 
 
 def _as_list(cones: Iterable[Cone]) -> list[Cone]:

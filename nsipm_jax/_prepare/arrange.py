@@ -95,7 +95,7 @@ def arrange(statement: Statement, support: Support) -> Arrangement:
     A = Pattern((len(rows), n))
     if (entries := statement.A.indices) is not None:
         A = pattern(A.shape, target[entries[:, 0]], entries[:, 1])
-    transpose = None if P is None or P.is_dense else indices(np.lexsort(P.coordinates()))
+    transpose = None if P is None or P.is_dense else P.mirror
     b, c = support.masks(m, n)
     shape = Shape(P, A, statement.layout, np.append(b, False)[rows], c)
     return Arrangement(statement, target, transpose, shape)

@@ -60,13 +60,15 @@ class Program:
         return suits
 
     def run(self, options: Options, problem: Problem, goal: Goal, guess: Triple | None) -> Solution:
-        settings, given = (options, Precision.of(problem)), arguments(problem, goal, guess)
-        if not is_traced(given):
-            return self.search(*settings)(*given)[0]
-        return _differentiable(self, settings, *given)[0]
+        return self._results((options, Precision.of(problem)), arguments(problem, goal, guess))[0]
+
+    def _results(self, settings: Settings, given: Arguments) -> Results:
+        if is_traced(given):
+            return _differentiable(self, settings, *given)
+        return self.search(*settings)(*given)
 
     def search(self, options: Options, precision: Precision) -> Routine:
-        if (key := (options, precision)) not in self._routines:
+        if (routine := self._routines.get(key := (options, precision))) is None:
             shape = precision.carrier.pieces, sum(found_sizes(self.analysis.pipeline))
 
             def types(numbers: Numbers, *_: PyTree) -> tuple[PyTree[Type], Type]:
@@ -74,8 +76,8 @@ class Program:
 
             traits = Traits(self._description and (self._description, key), bool(options.verbose))
             search = Search(self.analysis, precision, options)
-            self._routines.setdefault(key, Routine(search, types, traits))
-        return self._routines[key]
+            routine = self._routines.setdefault(key, Routine(search, types, traits))
+        return routine
 
     def answer(self, precision: Precision) -> Routine:
         if precision not in self._routines:
@@ -96,7 +98,7 @@ def _differentiate(
 ) -> tuple[Results, PyTree]:
     (numbers, _, goal, _), (options, precision) = given, settings
     polished = options._replace(polish=True), precision
-    results = solution, found = _differentiable(program, polished, *given)
+    results = solution, found = program._results(polished, given)
     zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
     moving = changes[0], changes[2].smoothing
     if all(type(change) is SymbolicZero for change in jax.tree.leaves(moving)):

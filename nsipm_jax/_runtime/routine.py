@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Effect, Primitive
+from jax.extend.core import Effect, Primitive, get_opaque_trace_state, take_current_trace
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
@@ -24,6 +24,8 @@ from .function import Function, Source, Traits, Type, names_of
 STRUCTURES_KEPT = environment.integer("NSIPM_STRUCTURES", 16)
 _run = Primitive("nsipm_run")
 _run.multiple_results = True
+with take_current_trace():
+    _NO_TRACE = get_opaque_trace_state()
 
 
 class Routine:
@@ -43,17 +45,17 @@ class Routine:
     def flattened(self, args: PyTree) -> tuple[Function, list[Array], PyTreeDef]:
         """Also the tree of its result."""
         leaves, tree = jax.tree.flatten(args)
-        kinds = tuple((kind.shape, kind.dtype) for kind in map(_type_of, leaves))
+        typed = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
+        kinds = tuple([(leaf.shape, leaf.dtype) for leaf in typed])
         key = tree, kinds, jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        if key not in self._functions:
-            types = [Type(*kind) for kind in kinds]
+        if (found := self._functions.get(key)) is None:
+            types = [Type(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in kinds]
             results, result = jax.tree.flatten(self._result(*tree.unflatten(types)))
             inputs = dict(zip(names_of(tree, "argument"), types, strict=True))
             outputs = dict(zip(names_of(result, "result"), results, strict=True))
             source = Source(self._f, self._traits, tree, inputs, outputs, key[2])
-            self._functions.setdefault(key, (Function(source), result))
-        function, result = self._functions[key]
-        return function, leaves, result
+            found = self._functions.setdefault(key, (Function(source), result))
+        return found[0], leaves, found[1]
 
     def __call__(self, *args: PyTree) -> PyTree:
         function, leaves, result = self.flattened(args)
@@ -73,11 +75,10 @@ class Routine:
         return jax.tree.unflatten(result, _tangents(function, Batch(), leaves, moving))
 
 
-def _type_of(leaf: Array | Type) -> ShapedArray | Type:
-    return leaf if type(leaf) is Type else jax.typeof(leaf)
-
-
 def _bind(function: Function, batch: Batch, args: Sequence[Array]) -> list[Array]:
+    is_plain = get_opaque_trace_state() == _NO_TRACE
+    if is_plain and not any(isinstance(arg, jax.core.Tracer) for arg in args):
+        return _call(*args, function=function, batch=batch)  # `bind` is slower than a tiny solve
     return _run.bind(*sharding.varying_alike(args), function=function, batch=batch)
 
 

@@ -1,5 +1,6 @@
 """The data that CVXPY hands a solver, as a `Problem`."""
 
+import functools
 from typing import Any, TypeAlias
 
 import cvxpy.settings as keys
@@ -33,7 +34,7 @@ class Conic:
             self.problem = Problem([0], A, data[keys.B], cones_of(program))
             return
         self._bounded = [_bounded(data[key], getattr(program, n, None)) for _, key, n in _BOUNDS]
-        A, P = data[keys.A], (data[keys.P] + data[keys.P].T) / 2 if keys.P in data else None
+        A, P = data[keys.A], _symmetric_part(data[keys.P]) if keys.P in data else None
         if program.parameters and isinstance(program, ParamConeProg):
             tensors = tensors_of(program)
             A, P = _on_pattern(tensors.A, A), None if P is None else _on_pattern(tensors.P, P)
@@ -48,8 +49,14 @@ class Conic:
         # With NumPy's arrays as in `again`, so that JAX sees the same call.
         self.problem = jax.tree.map(np.asarray, Problem(data[keys.C], A, self._b(data), cones, P))
         self._signs = signs
-        structure = self.problem._structure
-        self._A, self._P = _Slots(structure.A), _Slots(structure.P) if structure.P else None
+
+    @functools.cached_property
+    def _A(self) -> "_Slots":
+        return _Slots(self.problem._structure.A)
+
+    @functools.cached_property
+    def _P(self) -> "_Slots | None":
+        return _Slots(P) if (P := self.problem._structure.P) else None
 
     def _b(self, data: Record) -> Values:
         pairs = zip(_BOUNDS, self._bounded, strict=True)
@@ -113,6 +120,13 @@ def shared_by_repeated_equations(z: Values, data: Record) -> Values:
     if len(first) == count or ((rows := A.tocsr()[:count]) != rows[first[group]]).nnz:
         return z
     return np.append((np.bincount(group, z[:count]) / np.bincount(group))[group], z[count:])
+
+
+def _symmetric_part(P: sp.sparray) -> sp.sparray:
+    by_rows, by_columns = P.tocsr(), P.tocsc()
+    names = "indptr", "indices", "data"
+    is_symmetric = all(np.array_equal(getattr(by_rows, k), getattr(by_columns, k)) for k in names)
+    return by_rows if is_symmetric and by_rows.data.all() else (P + P.T) / 2
 
 
 def _on_pattern(pattern: sp.coo_array, matrix: sp.sparray) -> sp.coo_array:

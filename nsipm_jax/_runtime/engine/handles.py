@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import struct
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -49,7 +50,7 @@ class Handle:
         """Without XLA, on contiguous arrays."""
         buffers = [n for v in (*args, *results) for n in (v.ctypes.data, TYPES[v.dtype], v.size)]
         counts = map(ctypes.c_int64, (len(args), len(results), items))
-        attempt(self._call, self._key, (ctypes.c_int64 * len(buffers))(*buffers), *counts)
+        attempt(self._call, self._key, struct.pack(f"{len(buffers)}q", *buffers), *counts)
 
 
 class PlanHandle:

@@ -14,7 +14,7 @@ inline double value(std::uint64_t x) { return static_cast<double>(std::int64_t(x
 // The name, the number of operands, and the value.
 #define OPERATIONS(X)                                                      \
   X(copy, 1, a)                                                            \
-  X(neg, 1, -a)                                                            \
+  X(neg, 1, a ^ Vec(-0.))                                                  \
   X(abs, 1, xsimd::abs(a))                                                 \
   X(sign, 1, select(a > 0., Vec(1), select(a < 0., Vec(-1), a)))           \
   X(floor, 1, xsimd::floor(a))                                             \

@@ -53,9 +53,12 @@ class Instance : Indexing {
     return require(k >= 0 && k < all.size(), "an input is missing"), all.first[k];
   }
 
-  Size size_of(Word k) const { return std::max<Size>(lengths_[template_.step(k).size], 0); }
+  Size size_of(Word k) const { return std::max<Size>(lengths_[template_.size_of(k)], 0); }
   Size number(const Step& step, Size k) const { return lengths_[at(step.parameters(), k)]; }
   Value made(Word k) const { return {nodes_[k], size_of(k)}; }
+
+  // What has no entries always is.
+  bool is_made(Word k) { return nodes_[k] || (!size_of(k) && (nodes_[k] = graph_.nothing)); }
 
   // A body's arguments are its effects, and then its values.
   Span<Word> effects_of(Word body) const {
@@ -79,8 +82,7 @@ class Instance : Indexing {
     const std::size_t floor = pending_.size();
     for (pending_.push_back(wanted); pending_.size() > floor;) {
       const Word k = pending_.back();
-      if (!nodes_[k] && !size_of(k)) nodes_[k] = graph_.nothing;
-      if (nodes_[k]) {
+      if (is_made(k)) {
         pending_.pop_back();
       } else if (const Word missing = first_missing(template_.step(k)); missing != kNone) {
         pending_.push_back(missing);
@@ -88,7 +90,7 @@ class Instance : Indexing {
         enter(k);
         Node* const node = value_of(build(k)).node;
         require(node->size == 1 || node->size == size_of(k) || !node->size, "two lengths disagree");
-        nodes_[k] = node;
+        nodes_[k] = node, pending_.pop_back();
       }
     }
     return made(wanted);
@@ -112,7 +114,7 @@ class Instance : Indexing {
     return kNone;
   }
 
-  Word first_missing(const Step& step) const {
+  Word first_missing(const Step& step) {
     if (const Word arg = deciding(step); arg != kNone) return nodes_[arg] ? kNone : arg;
     switch (Kind(step.kind)) {
       case Kind::loop:
@@ -128,7 +130,7 @@ class Instance : Indexing {
         // The earliest, since what a structure decides comes early.
         Word missing = kNone;
         for (Word arg : step.args())
-          if (!nodes_[arg]) missing = std::min(missing, arg);
+          if (!is_made(arg)) missing = std::min(missing, arg);
         return missing;
     }
   }

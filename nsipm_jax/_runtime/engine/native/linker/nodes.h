@@ -90,7 +90,7 @@ struct Node {
   Node* alias = nullptr;
 
   // What the later passes note.
-  Node* widened = nullptr;
+  Node *widened = nullptr, *needed_by = nullptr;
   Address home{};
   std::int64_t time = 0, last_read = 0;
   std::int32_t waiting = 0, shared = 0, exports = -1, reg = -1, reads = 0;

@@ -7,7 +7,13 @@
 
 namespace engine::linker {
 
-inline bool is_earlier(const Node* a, const Node* b) { return a->rank < b->rank; }
+// The earliest first. The keys are copied, since the nodes lie far apart.
+inline void sort_by_rank(Nodes& nodes) {
+  std::vector<std::pair<std::uint64_t, Node*>> keyed(nodes.size());
+  for (std::size_t k = 0; k < nodes.size(); ++k) keyed[k] = {nodes[k]->rank, nodes[k]};
+  std::sort(keyed.begin(), keyed.end(), [](auto a, auto b) { return a.first < b.first; });
+  for (std::size_t k = 0; k < nodes.size(); ++k) nodes[k] = keyed[k].second;
+}
 
 // Counts each node's uses, and lists each scope's live nodes. A value is widened, to eight of each
 // number, where a batch's lanes or a vector meet it.
@@ -82,7 +88,7 @@ class Schedule {
 
   Schedule(Graph& graph, Scope& scope) : graph_(graph), scope_(scope) {
     Nodes& live = scope.live;
-    std::sort(live.rbegin(), live.rend(), is_earlier);
+    sort_by_rank(live), std::reverse(live.begin(), live.end());
     for (Node* node : live)
       if (node->uses) fuse(*node);
     live.erase(std::remove_if(live.begin(), live.end(), [](Node* n) { return !n->uses; }),
@@ -164,7 +170,8 @@ class Schedule {
     const Control& control = *whole.control;
     Nodes needs(whole.args.begin(), whole.args.end());
     const auto need = [&](Node* node) {
-      if (node->scope->depth < control.bodies[0]->depth) needs.push_back(node);
+      if (node->scope->depth < control.bodies[0]->depth && node->needed_by != &whole)
+        node->needed_by = &whole, needs.push_back(node);
     };
     const auto need_live = [&](const Nodes& values) {
       for (std::size_t k = 0; k < values.size(); ++k)
@@ -175,7 +182,7 @@ class Schedule {
       for (Node* node : Schedule(graph_, *body).outside) need(node);
       need_live(body->values);
     }
-    std::sort(needs.begin(), needs.end(), is_earlier);
+    sort_by_rank(needs);
     needs.erase(std::unique(needs.begin(), needs.end()), needs.end());
     whole.args = graph_.list<Node*>(needs);
   }

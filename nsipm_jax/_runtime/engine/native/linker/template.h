@@ -47,6 +47,7 @@ class Template {
       for (Word length : last.parameters())
         require(length < formulas_.size(), "a length is unknown");
       require(last.size < formulas_.size(), "a length is unknown");
+      sizes_.push_back(last.size);
     }
     require(steps(), "its template is empty");
   }
@@ -54,6 +55,7 @@ class Template {
   Size regions = 0;
   Size steps() const { return starts_.size(); }
   const Step& step(Word k) const { return reinterpret_cast<const Step&>(code_[starts_[k]]); }
+  Word size_of(Word k) const { return sizes_[k]; }  // which spares a look at the step
 
   std::vector<Size> lengths(Span<std::int64_t> symbols) const {
     std::vector<Size> all;
@@ -89,7 +91,7 @@ class Template {
   }
 
   std::vector<Formula> formulas_;
-  Words code_, starts_;
+  Words code_, starts_, sizes_;
 };
 
 }  // namespace engine::linker
