@@ -69,7 +69,8 @@ def run(solver, results, arguments, chosen=""):
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-c", os.devnull, "-W", "ignore"]
     command += ["-p", "cvxpy_tests", "-p", "no:cacheprovider", f"--rootdir={folder}", folder]
     settings = {"TESTED_SOLVER": solver, "RESULTS": str(results), "CHOSEN_TESTS": str(chosen)}
-    settings["PYTHONPATH"] = str(Path(__file__).resolve().parent)
+    here = Path(__file__).resolve().parent
+    settings |= {"PYTHONPATH": f"{here}{os.pathsep}{here.parent}", "NSIPM_CACHE_SIZE": "0"}
     results.write_text("")
     with results.with_suffix(".log").open("w") as log:
         subprocess.run(

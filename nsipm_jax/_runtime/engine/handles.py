@@ -21,8 +21,13 @@ TYPES = {
 _MOST_BYTES_IN_XLA = 2**20  # it makes several copies of them
 
 
+def address(array: np.ndarray) -> int:
+    """The first field in NumPy's C interface. `array.ctypes.data` takes five times as long."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
+
+
 def pointer(array: np.ndarray) -> ctypes.c_void_p:
-    return ctypes.c_void_p(array.ctypes.data)
+    return ctypes.c_void_p(address(array))
 
 
 def attempt(function: Any, *args: object) -> None:
@@ -48,7 +53,7 @@ class Handle:
 
     def run(self, args: Sequence[np.ndarray], results: Sequence[np.ndarray], items: int) -> None:
         """Without XLA, on contiguous arrays."""
-        buffers = [n for v in (*args, *results) for n in (v.ctypes.data, TYPES[v.dtype], v.size)]
+        buffers = [n for v in (*args, *results) for n in (address(v), TYPES[v.dtype], v.size)]
         counts = map(ctypes.c_int64, (len(args), len(results), items))
         attempt(self._call, self._key, struct.pack(f"{len(buffers)}q", *buffers), *counts)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int64, UInt32
 
-from .handles import Words, attempt, pointer
+from .handles import Words, address, attempt, pointer
 from .library import Library
 
 
@@ -78,7 +78,7 @@ class Template:
         places = [
             number
             for v in tables
-            for number in ((0, 0, 0) if v is None else (v.ctypes.data, v.itemsize == 8, v.size))
+            for number in ((0, 0, 0) if v is None else (address(v), v.itemsize == 8, v.size))
         ]
         parts = symbols, places, _buffers(self.names.arguments, arguments)
         parts += _buffers(self.names.results, results), list(batched)  # type: ignore[assignment]
@@ -92,9 +92,9 @@ class Template:
 
 
 class _Memory:
-    def __init__(self, address: int, size: int) -> None:
+    def __init__(self, start: int, size: int) -> None:
         kind = np.dtype(np.uint32).str
-        self.__array_interface__ = {"data": (address, False), "shape": (size,), "typestr": kind}
+        self.__array_interface__ = {"data": (start, False), "shape": (size,), "typestr": kind}
 
 
 def _size(count: int) -> ctypes.c_ssize_t:
