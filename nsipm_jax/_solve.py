@@ -23,7 +23,7 @@ from ._model.inputs import Given, is_traced
 from ._model.problem import Problem, StandardProblem
 from ._model.solution import Report, Solution, StandardSolution
 from ._program.compiled import program_for
-from ._program.zeros import without_known_zeros
+from ._program.forms import in_best_form
 from ._runtime import fork
 
 THOROUGH = object()  # a value of `polish` that asks for the option `is_thorough`
@@ -61,9 +61,8 @@ def solve(  # type: ignore[misc]
         method: `DahlAndersen()` by default; or `SkajaaYe()` or `DualBarrier()`.
         tol: The bound on the relative errors. Where the solve is in float32 it is at least 1e-4.
         max_steps: The most iterations.
-        linear_solver: `DenseSolver()`, `SparseSolver()` or any lineax solver. By
-            default the dense one if A is dense and not known to be mostly
-            zero, else the sparse one.
+        linear_solver: `DenseSolver()`, `SparseSolver()` or any lineax solver. By default the
+            dense one if the matrices are filled, and otherwise the sparse one.
         polish: Finish at the solution itself, as far as the cones allow, and find `centred`.
             If False, that happens only under differentiation.
         smoothing: If positive, return the central point with z = -smoothing F'(s),
@@ -99,7 +98,7 @@ def solve(  # type: ignore[misc]
         options, goal = settings(method, *given)
 
     guess = None if warm_start is None else checked_guess(warm_start, problem)
-    problem = without_known_zeros(problem) if linear_solver is None else problem
+    problem = in_best_form(problem) if linear_solver is None else problem
     program = program_for(problem, linear_solver, bool(presolve), goal.smoothing is not None)
     solution = program.run(options, problem, goal, guess)
     solution, _ = delivered(solution, throw=throw, nan_if_unsolved=nan_if_unsolved)

@@ -1,6 +1,7 @@
 """A quadratic program as people state one, and its way to a conic problem and back."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from ._model.inputs import Given, MatrixLike
 from ._model.problem import Problem, to_scipy
 from ._model.solution import Report, Solution
 from ._prepare.arrange import INFINITE_BOUND
-from ._program.zeros import nonzeros_of
+from ._program.forms import nonzeros_of
 from ._runtime.arrays import namespace, on_device
 from ._runtime.routine import STRUCTURES_KEPT
 from ._solve import solve
@@ -32,9 +33,10 @@ class QPSolution(Report):
 
     Attributes:
         y: The multipliers of Ax = b.
-        z, z_lb, z_ub: Those of Gx <= h, lb <= x and x <= ub. None is negative.
+        z: Those of Gx <= h, less any of h_lb <= Gx.
+        z_lb, z_ub: Those of lb <= x and x <= ub.
         s: The slack h + excess - Gx.
-        excess: By how much Gx exceeds h, if `elastic` was given. The objective includes its cost.
+        excess: By how much Gx breaks its bounds, if `elastic` was given. The objective includes its cost.
     """
 
     y: Float[Array, "*batch equations"]
@@ -53,6 +55,7 @@ class _Rows(NamedTuple):
 
     A: int
     G: int
+    h_lb: int
     excess: int
     lb: int
     ub: int
@@ -66,12 +69,13 @@ def solve_qp(
     A: MatrixLike = None,
     b: Given = None,
     *,
+    h_lb: Given = None,
     lb: Given = None,
     ub: Given = None,
     elastic: Given = None,
     **options: Any,
 ) -> QPSolution:
-    """Minimise x'Px/2 + q'x subject to Gx <= h, Ax = b and lb <= x <= ub.
+    """Minimise x'Px/2 + q'x subject to h_lb <= Gx <= h, Ax = b and lb <= x <= ub.
 
     It is differentiable in every array, and works under every transformation.
 
@@ -81,8 +85,9 @@ def solve_qp(
         q: The linear cost.
         G, h: The inequalities. An entry of h may be infinite.
         A, b: The equations.
+        h_lb: A lower bound for all rows of G or one for each. It may be infinite, or equal to h.
         lb, ub: A bound for all variables or one for each. They may be infinite.
-        elastic: Lets Gx exceed h at this cost for each unit; one for all rows or one for each.
+        elastic: Lets Gx break its bounds at this cost a unit; one for all rows or one for each.
             The equations and the bounds stay hard, and so does a row whose cost is infinite.
         **options: As for `solve`. `warm_start` is an earlier `QPSolution`, or a guess of x.
     """
@@ -94,20 +99,21 @@ def solve_qp(
     A_pattern, A, b = _constraints("A", A, "b", b, n, ())
     G_pattern, G, h = _constraints("G", G, "h", h, n, (np.inf,))
     lb, ub = _for_each("lb", lb, n, -np.inf), _for_each("ub", ub, n, np.inf)
+    h_lb = _for_each("h_lb", h_lb, h.size, -np.inf)
     elastic = _for_each("elastic", elastic, h.size, np.inf)
     if not inputs.is_traced(elastic) and np.any(np.asarray(elastic) <= 0):
         raise ValueError("elastic must be positive; for hard inequalities leave it out")
-    rows = _Rows(b.size, h.size, elastic.size, lb.size, ub.size)
+    rows = _Rows(b.size, h.size, h_lb.size, elastic.size, lb.size, ub.size)
     P_pattern, P = _cost(P, n, is_widened=rows.excess > 0)
     checked = zip((P, q, G, h, A, b), given, strict=True)
     dtype = min((v.dtype for v, was in checked if was is not None), key=_width)
 
     template, order = _conic(P_pattern, A_pattern, G_pattern, rows, dtype)
-    entries = _joined(A, G, np.array([1, -1], dtype), order=order)
+    entries = _joined(A, G, _negative(G) if rows.h_lb else _NOTHING, np.array([1, -1], dtype), order=order)
     problem = with_fields(
         template,
         c=_joined(q, elastic),
-        b=_joined(b, h, np.zeros(rows.excess, dtype), _negative(lb), ub),
+        b=_joined(b, h, _negative(h_lb), np.zeros(rows.excess, dtype), _negative(lb), ub),
         _A=entries,
         _P=P,
     )
@@ -167,13 +173,19 @@ def _for_each(name: str, value: Given, size: int, infinity: float) -> Floats:
 def _conic(
     P: Pattern | None, A: Pattern, G: Pattern, rows: _Rows, dtype: DType
 ) -> tuple[Problem, Indices]:
-    """The problem in x and the excess, and where each entry of its matrix lies in (A, G, 1, -1)."""
+    """The problem in x and the excess, and where each entry of its matrix lies in (A, G, -G, 1, -1).
+
+    -G is there only for lower bounds.
+    """
     n, width = A.shape[1], A.shape[1] + rows.excess
-    one, minus_one = A.size + G.size + 1, A.size + G.size + 2
+    given = A.size + G.size * (1 + (rows.h_lb > 0))
+    one, minus_one = given + 1, given + 2
+    sides = (to_scipy(1 + first + np.arange(G.size), G) for first in (A.size, A.size + G.size))
+    excess = minus_one * _eye(rows.G, rows.excess)
     places = sp.block_array(
         [
             [to_scipy(1 + np.arange(A.size), A), None],
-            [to_scipy(1 + A.size + np.arange(G.size), G), minus_one * _eye(rows.G, rows.excess)],
+            *([side, excess] for side in itertools.islice(sides, 1 + (rows.h_lb > 0))),
             [None, minus_one * _eye(rows.excess, rows.excess)],
             [minus_one * _eye(rows.lb, n), None],
             [one * _eye(rows.ub, n), None],
@@ -181,7 +193,7 @@ def _conic(
         format="csr",
     ).sorted_indices()
     order, ones = places.data.astype(int) - 1, places.astype(bool)
-    if places.nnz == A.size + G.size == sum(rows) * n and A.is_dense and G.is_dense:
+    if places.nnz == given == sum(rows) * n and A.is_dense and G.is_dense:
         order, ones = order.reshape(places.shape), ones.toarray()
     cost = None
     if P is not None:
@@ -209,7 +221,8 @@ def _in_parts(solution: Solution, n: int, rows: _Rows) -> QPSolution:
     xp = namespace(solution.x, solution.s, solution.z)
     x, s, z = map(xp.asarray, (solution.x, solution.s, solution.z))
     s, z = (_Rows._make(xp.split(v, np.cumsum(rows[:-1]))) for v in (s, z))
-    parts = {"x": x[:n], "excess": x[n:], "s": s.G, "y": z.A, "z": z.G, "z_lb": z.lb, "z_ub": z.ub}
+    parts = {"x": x[:n], "excess": x[n:], "s": s.G, "y": z.A, "z_lb": z.lb, "z_ub": z.ub}
+    parts["z"] = z.G - z.h_lb if rows.h_lb else z.G
     fields = {name: getattr(solution, name) for name in Report.__dataclass_fields__}
     fields |= jax.tree.map(on_device, parts) if xp is np else parts
     conic = Triple(solution.x, solution.s, solution.z)

@@ -118,3 +118,21 @@ def test_known_zeros_of_a_dense_matrix_stay_out_of_the_problem(caplog):
 def test_errors_name_the_argument(change, message):
     with pytest.raises(ValueError, match=message):
         ns.solve_qp(**QP | change)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_two_sided_rows(form):
+    """The last two have no lower bound, and equal ones."""
+    y, low, high = np.array([3.0, -3, 0.5, -3, 3]), [-1, -1, -1, -np.inf, 0.5], [1, 1, 1, 1, 0.5]
+
+    def solve(y, low, high, **options):
+        return ns.solve_qp(np.eye(5), -y, form(np.eye(5)), high, h_lb=low, **options)
+
+    found, x = solve(y, low, high), np.clip(y, low, high)
+    np.testing.assert_allclose([found.x, found.z, found.s], [x, y - x, high - x], atol=1e-9)
+    assert solve(y, low, high, warm_start=found).iterations == 0
+    changes = np.ones(5), np.array([2.0, 2, 2, 0, 3]), np.full(5, 3.0)
+    _, slope = jax.jvp(lambda *v: solve(*v).x, (y, np.array(low), np.array(high)), changes)
+    np.testing.assert_allclose(slope, [3, 2, 1, 1, 3], atol=1e-8)
+    np.testing.assert_allclose(solve(y, low, high, elastic=0.5).excess, [1.5, 1.5, 0, 0, 2], atol=1e-9)
+    assert solve(y, 2, high).status == ns.Status.primal_infeasible

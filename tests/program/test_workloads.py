@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from helpers import assert_status, softmax_problem
 from optimality import solution_error
 from workloads import WORKLOADS
 
 import nsipm_jax as ns
 from nsipm_jax._model import inputs
-from nsipm_jax._program.zeros import without_known_zeros
+from nsipm_jax._program.forms import in_best_form
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
@@ -70,4 +71,17 @@ def test_the_known_zeros_of_a_dense_array_are_left_out(caplog):
     moved = problem.replace(A=A)
     assert_status(moved, ns.solve(moved), "optimal")
     for small in (problem.replace(A=np.ones_like(A)), softmax_problem(3)):
-        assert without_known_zeros(small) is small
+        assert in_best_form(small) is small
+
+
+@pytest.mark.parametrize("zeros", [0, 9])
+def test_filled_matrices_give_the_same_bits_in_any_container(zeros):
+    dense = WORKLOADS["quadratic"]().problem
+    A, c = np.array(dense.A), np.cos(np.arange(30))
+    A[0, :zeros] = 0
+    dense = dense.replace(c=c, A=A)
+    sparse = ns.Problem(c, sp.csr_array(A), dense.b, dense.cones, sp.csr_array(dense.P))
+    np.testing.assert_array_equal(ns.solve(sparse).x, ns.solve(dense).x)
+    ours, theirs = (jax.grad(lambda p: ns.solve(p).x.sum())(each) for each in (sparse, dense))
+    np.testing.assert_array_equal(ours._A, theirs._A[A != 0])
+    np.testing.assert_array_equal(ours._P, theirs._P.ravel())
