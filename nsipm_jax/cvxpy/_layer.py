@@ -25,6 +25,7 @@ from .._runtime import fork
 from ._atoms import signed
 from ._formulas import Slots
 from ._lifting import Lifting
+from ._natural import SmallNaturalCones
 from ._outputs import Results, as_expression, delivered
 from ._solver import NSIPM, Shape, guess_from
 from ._tensors import cones_of, tensors_of
@@ -34,6 +35,8 @@ T = TypeVar("T")
 
 
 class _Canonical(NSIPM):
+    # A layer is traced once for many solves, and these have no variables that could be ambiguous.
+    SUPPORTED_CONSTRAINTS = (*NSIPM.SUPPORTED_CONSTRAINTS, cp.PowConeND, SmallNaturalCones)
     BOUNDED_VARIABLES = False  # bounds become rows, so that they may hold parameters
     REQUIRES_PARAM_TENSORS = True
 

@@ -29,6 +29,9 @@ from .._cones.base import Cone
 Rows = list[cp.Expression | float]
 Rule = Callable[..., tuple[cp.Expression, list[Constraint]]]
 _OF_SYMMETRIC = cp.log_det, cp.von_neumann_entr, cp.quantum_rel_entr
+# Rows and columns, added. Up to these, CVXPY's own semidefinite form is solved long before a natural
+# cone is traced.
+_MOST_LIFTED = {cp.log_det: 24, cp.sigma_max: 24, cp.normNuc: 24, cp.von_neumann_entr: 12}
 _ASYMMETRY = 1e-6  # of the entries, which no rounding of constants reaches
 _EPIGRAPH = "nsipm_epigraph"  # names the variable that goes with each id, so that a lost id is seen
 # The rule of an atom such as a support function may put a problem of its own into cones, and then
@@ -37,7 +40,11 @@ _depth = contextvars.ContextVar("depth", default=0)
 
 
 class NaturalCones:
-    """Among a solver's supported constraints, it asks for them."""
+    """Among a solver's supported constraints, it asks for them where they repay their trace."""
+
+
+class SmallNaturalCones:
+    """And this for all others."""
 
 
 class _Id(int):
@@ -64,10 +71,10 @@ _FORMS: dict[type, Callable[..., tuple[Cone, Rows]]] = {
 }
 
 
-def _is_for_us(keywords: dict[str, object]) -> bool:
+def _is_for_us(keywords: dict[str, object], wish: type = NaturalCones) -> bool:
     """If CVXPY no longer tells, its usual rule serves."""
     context = keywords.get("solver_context")
-    return NaturalCones in (getattr(context, "solver_supported_constraints", None) or ())
+    return wish in (getattr(context, "solver_supported_constraints", None) or ())
 
 
 def _canonical(
@@ -75,10 +82,15 @@ def _canonical(
 ) -> tuple[cp.Expression, list[Constraint]]:
     if not _is_for_us(keywords) or _depth.get() != 1 or any(X.ndim != 2 for X in args):
         return usual(atom, args, *more, **keywords)
-    t, name = cp.Variable(name=_EPIGRAPH), _Id(get_id())
-    name.cone, rows = _FORMS[type(atom)](*args)
+    is_small = sum(args[0].shape) <= _MOST_LIFTED.get(type(atom), 0)
+    if is_small and not _is_for_us(keywords, SmallNaturalCones):
+        t, constraints = usual(atom, args, *more, **keywords)
+    else:
+        t, name = cp.Variable(name=_EPIGRAPH), _Id(get_id())
+        name.cone, rows = _FORMS[type(atom)](*args)
+        constraints = [NonNeg(cp.hstack([t, *rows]), name)]
     symmetries = map(_symmetry, args) if isinstance(atom, _OF_SYMMETRIC) else ()
-    return t, [NonNeg(cp.hstack([t, *rows]), name), *itertools.chain(*symmetries)]
+    return t, [*constraints, *itertools.chain(*symmetries)]
 
 
 def _symmetry(X: cp.Expression) -> Iterator[Constraint]:

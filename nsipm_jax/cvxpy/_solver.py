@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import cvxpy.settings as keys
 import jax
 import numpy as np
-from cvxpy.constraints import SOC, ExpCone, PowCone3D, PowConeND, SvecPSD
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
 from cvxpy.error import SolverError
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution, failure_solution
@@ -55,7 +55,6 @@ class NSIPM(ConicSolver):  # type: ignore[misc]
         SOC,
         ExpCone,
         PowCone3D,
-        PowConeND,
         SvecPSD,
         NaturalCones,
     )

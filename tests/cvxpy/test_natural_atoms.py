@@ -11,7 +11,10 @@ from optimality import spectral
 from nsipm_jax.cvxpy import NSIPM, Layer
 
 
-def test_every_atom_takes_its_own_cone_and_only_for_us():
+@pytest.mark.parametrize("lifts", [False, True])
+def test_every_atom_takes_its_own_cone_unless_it_is_small_and_only_for_us(lifts, monkeypatch):
+    if not lifts:
+        monkeypatch.setattr("nsipm_jax.cvxpy._natural._MOST_LIFTED", {})
     random = np.random.default_rng(0)
     M, N = definite(random, 3), random.normal(size=(2, 3))
     (X, Y, Z), (U, V) = (
@@ -39,8 +42,16 @@ def test_every_atom_takes_its_own_cone_and_only_for_us():
         np.testing.assert_allclose(ours.value, exact, atol=1e-6)
     assert budget.dual_value == pytest.approx(np.trace(M), 1e-6)
     assert bound.dual_value == pytest.approx(2 * np.maximum(values - 0.5, 0).sum(), 1e-6)
-    assert not problem.get_problem_data(NSIPM())[0]["dims"].psd
+    assert bool(problem.get_problem_data(NSIPM())[0]["dims"].psd) == lifts
     assert len(problem.get_problem_data(cp.SCS)[0]["dims"].psd) >= 5
+
+
+def test_small_matrices_and_means_need_no_trace(traces):
+    X, x = cp.Variable((4, 4), symmetric=True), cp.Variable(4)
+    gain = cp.log_det(X) + cp.geo_mean(x, [1, 2, 3, 4], approx=False)
+    cp.Problem(cp.Maximize(gain), [cp.trace(X) <= 8, cp.sum(x) <= 10]).solve(solver=NSIPM())
+    np.testing.assert_allclose([np.diag(X.value), x.value], [[2] * 4, [1, 2, 3, 4]], atol=1e-6)
+    assert traces() == 0
 
 
 def test_complex_matrices():
