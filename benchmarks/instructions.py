@@ -59,7 +59,8 @@ def instructions(words):
 def chain_length(steps):
     at = count = 0
     while steps[at]:
-        at, count = at + 2 + (ARITIES[(steps[at] - 2) // VARIANTS] if steps[at] > 1 else 1), count + 1
+        arity = ARITIES[(steps[at] - 2) // VARIANTS] if steps[at] > 1 else 1
+        at, count = at + 2 + arity, count + 1
     return count
 
 
@@ -146,9 +147,10 @@ def main():
     hertz = float(re.search(r"cpu MHz\s*: (\S+)", processor)[1]) * 1e6
     jax.config.update("jax_enable_x64", True)
     os.environ["NSIPM_THREADS"] = "1"
-    lowering.Handle, native.order, library.FOLDER = noting_program, noting_order, ROOT / "build/timers"
+    lowering.Handle, native.order = noting_program, noting_order
+    library.FOLDER = ROOT / "build" / "timers"
     compile_engine(library.FOLDER, ["-DNSIPM_PROFILE", "-march=native"], ["baseline"])
-    print("| Workload | Steps | Instructions | Busy lanes | Operations | Limit, us | With timers, us | Shares |")
+    print("| Work | Steps | Instructions | Busy | Operations | Limit, us | Timed, us | Shares |")
     print("|---" + "|--:" * 6 + "|---|")
     for name in args.workloads:
         measure(name, hertz, 8 if "avx512f" in processor else 4, args.top)

@@ -2,8 +2,8 @@
 
     python benchmarks/set_up.py FOLDER_OR_FILE ... [--most-entries 10000] [--polish]
 
-Our time covers `Problem`, the analysis, the linking and the solve. Its set-up is what a second solve
-of the same problem saves. Clarabel's covers its constructor and its solve. The cache is off.
+Our time covers `Problem`, the analysis, the linking and the solve. Its set-up is what a second
+solve of the same problem saves. Clarabel's covers its constructor and its solve. The cache is off.
 """
 
 import argparse
@@ -59,7 +59,7 @@ def main():
         times = " | ".join(f"{1e3 * each:.1f}" for each in (set_up, whole, theirs))
         print(f"| {path.parent.name}/{path.name} | {entries} | {traces.count - before} | {times} |")
     print(
-        f"{len(set_ups)} files, {traces.count} traces, a median set-up of {1e3 * median(set_ups):.1f} ms."
+        f"{len(set_ups)} files, {traces.count} traces; median set-up {1e3 * median(set_ups):.1f} ms"
     )
     print(f"From arrays to answer: {geometric_mean(ratios):.2f} times Clarabel's time.")
 

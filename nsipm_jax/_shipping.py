@@ -5,6 +5,7 @@ import multiprocessing
 import shutil
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,7 +30,11 @@ from ._solve import settings
 _CONES = Zero(1), Nonnegative(1), Exponential(), Power(0.5)
 _CONES += tuple(kind(n) for kind in (SecondOrder, RotatedSecondOrder) for n in (3, 4, 5, 17))  # type: ignore[assignment]
 _MATRICES = tuple(PSD(20 + k) for k in range(ORDERS))
-_FORMS = {"dense": np.ones, "sparse": lambda shape: sp.eye_array(*shape), "none": lambda _: None}
+_FORMS: dict[str, Any] = {
+    "dense": np.ones,
+    "sparse": lambda shape: sp.eye_array(*shape),
+    "none": lambda _: None,
+}
 # The forms of A and P, and what becomes of matrix cones. The first that serves a problem is taken.
 _EXAMPLES = [(A, P, "") for A, P in itertools.product(("sparse", "dense"), _FORMS)]
 _EXAMPLES += [

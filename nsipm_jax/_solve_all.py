@@ -79,5 +79,7 @@ def _in_batches(pairs: list[Pair], options: dict[str, Any]) -> list[Solution]:
         batch = jax.tree.map(lambda *v: jnp.stack(v), *(pairs[k] for k in numbers))
         leaves, tree = jax.tree.flatten(jax.vmap(one)(batch))
         items = zip(*map(jnp.unstack, leaves), strict=True)
-        solutions |= dict(zip(numbers, map(tree.unflatten, items), strict=True))
+        solutions |= dict(
+            zip(numbers, (jax.tree.unflatten(tree, item) for item in items), strict=True)
+        )
     return [solutions[k] for k in range(len(pairs))]

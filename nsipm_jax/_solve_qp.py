@@ -36,7 +36,7 @@ class QPSolution(Report):
         z: Those of Gx <= h, less any of h_lb <= Gx.
         z_lb, z_ub: Those of lb <= x and x <= ub.
         s: The slack h + excess - Gx.
-        excess: By how much Gx breaks its bounds, if `elastic` was given. The objective includes its cost.
+        excess: By how much Gx breaks its bounds, under `elastic`. The objective includes its cost.
     """
 
     y: Float[Array, "*batch equations"]
@@ -109,7 +109,9 @@ def solve_qp(
     dtype = min((v.dtype for v, was in checked if was is not None), key=_width)
 
     template, order = _conic(P_pattern, A_pattern, G_pattern, rows, dtype)
-    entries = _joined(A, G, _negative(G) if rows.h_lb else _NOTHING, np.array([1, -1], dtype), order=order)
+    entries = _joined(
+        A, G, _negative(G) if rows.h_lb else _NOTHING, np.array([1, -1], dtype), order=order
+    )
     problem = with_fields(
         template,
         c=_joined(q, elastic),
@@ -173,7 +175,7 @@ def _for_each(name: str, value: Given, size: int, infinity: float) -> Floats:
 def _conic(
     P: Pattern | None, A: Pattern, G: Pattern, rows: _Rows, dtype: DType
 ) -> tuple[Problem, Indices]:
-    """The problem in x and the excess, and where each entry of its matrix lies in (A, G, -G, 1, -1).
+    """The problem in x and the excess, and where each entry of it lies in (A, G, -G, 1, -1).
 
     -G is there only for lower bounds.
     """

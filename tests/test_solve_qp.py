@@ -134,5 +134,7 @@ def test_two_sided_rows(form):
     changes = np.ones(5), np.array([2.0, 2, 2, 0, 3]), np.full(5, 3.0)
     _, slope = jax.jvp(lambda *v: solve(*v).x, (y, np.array(low), np.array(high)), changes)
     np.testing.assert_allclose(slope, [3, 2, 1, 1, 3], atol=1e-8)
-    np.testing.assert_allclose(solve(y, low, high, elastic=0.5).excess, [1.5, 1.5, 0, 0, 2], atol=1e-9)
+    np.testing.assert_allclose(
+        solve(y, low, high, elastic=0.5).excess, [1.5, 1.5, 0, 0, 2], atol=1e-9
+    )
     assert solve(y, 2, high).status == ns.Status.primal_infeasible

@@ -154,15 +154,15 @@ class AnyPacking(Packing):
     dim: int = 0
 
     @property
-    def places(self) -> Places:  # type: ignore[override]
+    def places(self) -> Places:
         return _places(self.dim)
 
     @property
-    def weights(self) -> Float[np.ndarray, " dim"]:  # type: ignore[override]
+    def weights(self) -> Float[np.ndarray, " dim"]:
         return jnp.where(jnp.equal(*self.places), 1, np.sqrt(2))  # type: ignore[return-value]
 
     @property
-    def _flat_cells(self) -> Integer[np.ndarray, " dim"]:  # type: ignore[override]
+    def _flat_cells(self) -> Integer[np.ndarray, " dim"]:
         return (places := self.places)[1] * self.order + places[0]
 
     @property

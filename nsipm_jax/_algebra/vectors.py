@@ -134,8 +134,12 @@ def select(condition: Truth | Bool[Array, "..."] | Mask, chosen: T, other: T) ->
 
 
 def both(known: Truth, other: Truth) -> Truth:
-    """These two keep what is known when tracing known."""
+    """These three keep what is known when tracing known."""
     return select(known, other, False)
+
+
+def either(known: Truth, other: Truth) -> Truth:
+    return select(known, True, other)
 
 
 def negation(truth: Truth) -> Truth:

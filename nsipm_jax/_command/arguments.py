@@ -55,7 +55,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--no-polish", action="store_true", help="leave out the final polishing")
     add("--no-presolve", action="store_true", help="solve the problem as it is written")
     add("--linear-solver", choices=["sparse", "dense"], default="sparse")
-    add("--no-cache", action="store_true", help="neither read nor write compiled programs")
+    add("--no-cache", action="store_true", help="neither read nor write stored templates")
     add(
         "--max-size",
         type=_at_least(1, int),

@@ -111,10 +111,10 @@ def rows_of(cones: Sequence[Cone]) -> int:
 
 
 def group_cones(cones: Sequence[Cone]) -> tuple[Grouping, tuple[Cone, ...]]:
-    """Group like cones. Only one of each kind is asked anything, since Equinox's methods are slow."""
+    """Group like cones. Only one of each kind is asked, since Equinox's methods are slow."""
     numbers: dict[Hashable, int] = {}
     known: dict[int, tuple[int, list[Array]]] = {}
-    models = []
+    models: list[Cone] = []
     for key, cone in {id(cone): cone for cone in cones}.items():
         leaves, tree = jax.tree.flatten(cone)
         # The hash of a tree leaves out its static fields.
@@ -180,7 +180,7 @@ def _number(keys: Sequence[Key]) -> Int[np.ndarray, " n"]:
 
 
 def _stack(model: Cone, parameters: Iterable[list[Array]]) -> Cone:
-    if not (tree := jax.tree.structure(model)).num_leaves:
+    if not jax.tree.leaves(model):
         return model
     stacked, blocks = [], list(parameters)
     inverse, distinct = _number(list(map(id, blocks))), {id(each): each for each in blocks}
@@ -189,4 +189,4 @@ def _stack(model: Cone, parameters: Iterable[list[Array]]) -> Cone:
         stacked.append(
             jnp.array(leaves)[inverse] if traced else on_device(np.array(leaves)[inverse])
         )
-    return tree.unflatten(stacked)
+    return jax.tree.unflatten(jax.tree.structure(model), stacked)

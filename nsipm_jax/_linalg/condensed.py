@@ -108,12 +108,12 @@ class Condensed(Part):
             thick: Gram = WA.mT @ WA
         if self.thin is None or self.thin.width == 0:
             return thick if self.width != 0 else jnp.zeros((blocks.count, 0, 0))
-        columns = sized(self.thin, count=blocks.count, entries=A.size)
-        thin = columns.gram(W, A)
+        narrow = sized(self.thin, count=blocks.count, entries=A.size)
+        thin = narrow.gram(W, A)
         if self.width == 0:
             return thin
         back = jax.vmap(lambda W, M: jax.vmap(W.rmv, 1, 1)(M))(W, WA)
-        mixed = columns.transposed_times(A, jax.vmap(take)(back, columns.places))
+        mixed = narrow.transposed_times(A, jax.vmap(take)(back, narrow.places))
         return jnp.block([[thin, mixed], [mixed.mT, thick]])
 
 
@@ -171,7 +171,8 @@ def _plan_thin(blocks: Blocks, entries: Entries, cols: _Numbering) -> _Thin:
         source, places = np.full(cols.table.shape, entries.total), np.zeros_like(cols.table)
         source[block, cols.slot], places[block, cols.slot] = entries.source, entries.place
     cells = space.places[:, np.maximum(places, lead) - lead]
-    return _Thin(*map(index, (source.ravel(), places, cells, ends)), has_ends, scales, width)
+    source, places, cells, ends = map(index, (source.ravel(), places, cells, ends))
+    return _Thin(source, places, cells, ends, has_ends, scales, width)
 
 
 def plan_condensed(

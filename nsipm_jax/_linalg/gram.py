@@ -14,6 +14,7 @@ from .._algebra.matrix import Matrix, Pattern, add_at, take
 from .._algebra.types import Floats, Rows
 from .._algebra.vectors import epsilon, when
 from .._runtime.symbolic import Switch, random, sized, unused
+from .assembly import index
 from .ldl import LDL, NO_LDL
 from .native import cholesky_pivots
 from .ordering import places
@@ -108,5 +109,4 @@ def plan_gram(E: Pattern, memory_limit: float) -> Gram | None:
         ldl = LDL.of_definite(*np.divmod(keys, m), m, memory_limit) if is_sparse else NO_LDL
     except MemoryError:
         return None
-    pairs, target, keys = (v.astype(np.uint32) for v in (pairs, target, keys))
-    return Gram(_Products(True, pairs, target, keys, is_sparse, ldl))
+    return Gram(_Products(True, index(pairs), index(target), index(keys), is_sparse, ldl))

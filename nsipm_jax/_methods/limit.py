@@ -7,7 +7,7 @@ not move, so the bias is the share of a response that lies in it.
 import jax.numpy as jnp
 
 from .._algebra.types import Cols, Rows, Scalar
-from .._algebra.vectors import epsilon, max_norm, select
+from .._algebra.vectors import either, epsilon, max_norm, negation, select
 from .._model.data import Triple
 from .embedding import ROUNDING_ERRORS
 from .tangent import Tangent
@@ -25,7 +25,7 @@ def reached(tangent: Tangent, point: Triple, way: Triple) -> Triple:
     """The end of the way, or else the point if that end is outside the cones."""
     faces, cones, end = tangent.faces, tangent.faces.cones, tangent.moved(point, 1.0, way)
     is_inside = cones.is_interior(*faces.guarded(end.s, end.z, faces.centre))
-    return select(select(cones.is_curved, is_inside, True), end, point)
+    return select(either(negation(cones.is_curved), is_inside), end, point)
 
 
 def bias(tangent: Tangent, way: Triple, d: Triple, c_size: Cols, b_size: Rows) -> Scalar:

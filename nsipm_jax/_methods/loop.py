@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.types import Count, Flag, Truth
-from .._algebra.vectors import both, first_true, infinity, negation, select, when
+from .._algebra.vectors import both, either, first_true, infinity, negation, select, when
 from .._model.data import Triple
 from .._model.status import Status
 from .base import Step
@@ -27,7 +27,7 @@ def iterate(task: Task, guess: Triple, has_guess: Truth, status: Count, log: Log
     """Runs the method, unless `status` is settled already. The log goes on."""
     watch, cold = Watch(task), task.model.start()
     w, is_warm = when(has_guess, lambda: first_point(task, guess), lambda: (cold, False))
-    may_guess = select(has_guess, True, negation(task.model.cones.has_inequalities))
+    may_guess = either(has_guess, negation(task.model.cones.has_inequalities))
     given = Point.of(select(has_guess, guess, cold.over(1.0)))
 
     def run(carry: tuple[State, Graded]) -> tuple[State, Graded]:
@@ -41,7 +41,7 @@ def iterate(task: Task, guess: Triple, has_guess: Truth, status: Count, log: Log
             _restarted(own, state),
         )
         ray = select(state.verdict == Verdict.RAY, state.best, ray)
-        finishes = both(select(may_guess, True, task.options.polish), _may_finish(task, last))
+        finishes = both(either(may_guess, task.options.polish), _may_finish(task, last))
         ended = last._replace(phase=jnp.where(last.phase < Phase.GUESSING, last.phase, Phase.DONE))
         return when(finishes, lambda: tried(task, watch, last, given, is_warm), lambda: ended), ray
 

@@ -1,6 +1,6 @@
 """Whether a point has a derivative that can be vouched for.
 
-The tangent equations are solved for a fixed pseudo-random change of b and c, and for a relaxation.
+The tangent equations are solved for fixed pseudo-random changes of b and c, and for a relaxation.
 They must have solutions, and no exact block may be so near a kink that it could be on either side.
 """
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .._algebra.factors import CONDENSED, has_form
 from .._algebra.types import Cols, Flag, Floats, Number, Rows, Scalar
-from .._algebra.vectors import both, epsilon, max_norm, select, tiny, when
+from .._algebra.vectors import both, either, epsilon, max_norm, select, tiny, when
 from .._linalg.newton import Pair
 from .._model.data import Triple
 from . import limit
@@ -68,17 +68,16 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
     c_size, b_size = sizes = _sizes_of_change(tangent)
     share = _UNSOLVED * select(is_curved, PROMISE, _LINEAR_PROMISE)
     room = relaxation.room * (~faces.is_central | (relaxation.share > 0))
-    changes = [
-        _Change(*_random_change(tangent, relaxation, point, *sizes), zero, share),
-        _Change(relaxation.cost, room, zero, _UNSOLVED * PROMISE),
-        _Change(
-            r.dual * is_curved,
-            -r.primal * is_curved,
-            limit.centrality(tangent) * is_curved,
-            epsilon(),
-        ),
-    ]
-    usual, inwards, (affine, *_) = _responses(tangent, changes)
+    first, second = (
+        _Change(*_random_change(tangent, relaxation, point, *sizes, seed), zero, share)
+        for seed in (0, 4)
+    )
+    relaxing = _Change(relaxation.cost, room, zero, _UNSOLVED * PROMISE)
+    to_limit = _Change(r.dual, -r.primal, limit.centrality(tangent), epsilon())
+    # One change may all but miss a lone weak direction, which the linear promise cannot bear.
+    changes = [first, relaxing, select(is_curved, to_limit, second)]
+    usual, inwards, last = _responses(tangent, changes)
+    affine = select(is_curved, last.d, jax.tree.map(jnp.zeros_like, last.d))
     way = jax.tree.map(lambda a, b: a - relaxation.share * b, affine, inwards.d)
     drift = max_norm(affine.s / (abs(point.s) + tangent.sizes.least_row))
 
@@ -89,7 +88,7 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
 
     rounding, bias = when(is_curved, of_barriers, lambda: (0.0, 0.0))
     is_solved = max_norm(*usual.errors(*sizes)) + rounding <= PROMISE / LUCK
-    is_solved &= select(is_curved, True, usual.is_precise(*sizes))
+    is_solved &= either(is_curved, usual.is_precise(*sizes) & last.is_precise(*sizes))
     cols, rows = (errors > PROMISE for errors in inwards.errors(*sizes))
     is_on_edge = cols.any() | rows.any()
     is_clear = _is_clear(tangent, point, way, affine, usual.d, sizes)
@@ -119,7 +118,7 @@ def _sizes_of_change(tangent: Tangent) -> Pair:
 
 
 def _random_change(
-    tangent: Tangent, relaxation: Relaxation, point: Triple, c_size: Cols, b_size: Rows
+    tangent: Tangent, relaxation: Relaxation, point: Triple, c_size: Cols, b_size: Rows, seed: int
 ) -> Pair:
     """Auxiliary variables need not be unique where no force holds them, or in a matrix cone. So a
     zero of c changes only by the other forces, and one of b stays. Equations stay consistent."""
@@ -127,10 +126,10 @@ def _random_change(
     has_cost = (size.c + size.Px(c_size) > 0) & (relaxation.cost == 0)
     forces = size.A.rmv(abs(point.z) * ~has_form(cones.layout, *CONDENSED))
     any_cost = (~has_cost.any() | cones.is_equation.all()) & (size.A.rmv(b_size) > 0)
-    dc = random_like(select(has_cost | any_cost, c_size, forces), seed=0)
+    dc = random_like(select(has_cost | any_cost, c_size, forces), seed)
     room = 1 / (size.A.rmv(cones.is_equation / (sizes.rows + tiny())) + 1 / sizes.least_row)
-    consistent = tangent.model.data.A.mv(random_like(abs(point.x) + room, seed=0))
-    return dc, select(cones.is_equation, consistent, random_like(b_size, seed=2) * (size.b > 0))
+    consistent = tangent.model.data.A.mv(random_like(abs(point.x) + room, seed))
+    return dc, select(cones.is_equation, consistent, random_like(b_size, seed + 2) * (size.b > 0))
 
 
 def _responses(tangent: Tangent, changes: list[_Change]) -> list[_Response]:

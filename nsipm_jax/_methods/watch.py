@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.types import Count, Scalar, Truth
-from .._algebra.vectors import when
+from .._algebra.vectors import both, when
 from .._model.solution import History
 from .._runtime.host import print_line, seconds
 from .base import Step
@@ -33,8 +33,9 @@ class Watch:
 
     def is_late(self, step: Step) -> Truth:
         task = self._task
-        return when(
-            task.options.has_deadline, lambda: seconds(step.length) >= task.deadline, lambda: False
+        has_deadline = task.options.has_deadline
+        return has_deadline is not False and both(
+            has_deadline, seconds(step.length) >= task.deadline
         )
 
     def started(self, state: State) -> State:

@@ -94,7 +94,7 @@ class Statement(NamedTuple):
             return tree.unflatten([resized(v, (blocks.count, *shape)) for v, shape in leaves])
 
         cones = Product.of([None if b.tells_cone else cone(b) for b in layout], layout)  # type: ignore[misc]
-        P = self.P and self.P.matrix(P, (n, n))
+        P = self.P.matrix(P, (n, n)) if self.P else None
         return Data(P, resized(c, (n,)), self.A.matrix(A), resized(b, (m,)), cones, offset)
 
 

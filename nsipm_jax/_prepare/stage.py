@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,14 +37,19 @@ class Shape(NamedTuple):
     ) -> Data:
         """From the values of the matrices, and a cone for each group. The rest is zero."""
         (m, n), product = self.lengths(), Product.of(cones, placed(self.layout))
-        matrices = self.P and self.P.matrix(P, (n, n)), self.A.matrix(A, (m, n))  # type: ignore[arg-type]
-        return Data(matrices[0], resized(c, (n,)), matrices[1], resized(b, (m,)), product, constant)
+        cost = None if self.P is None or P is None else self.P.matrix(P, (n, n))
+        matrix = self.A.matrix(A, (m, n))
+        return Data(cost, resized(c, (n,)), matrix, resized(b, (m,)), product, constant)
 
-    def holding(self, data: Data, **changes: object) -> Data:
+    def holding(self, data: Data, **changes: Any) -> Data:
         """Those numbers, but for the changes. A group keeps the cone that had its name."""
         named = dict(zip((b.name for b in data.cones.layout), data.cones.groups, strict=True))
         cones = (named[blocks.name] for blocks in self.layout)
-        own = data._asdict() | {"P": data.P and data.P.values, "A": data.A.values, "cones": cones}
+        own: dict[str, Any] = data._asdict() | {
+            "P": data.P and data.P.values,
+            "A": data.A.values,
+            "cones": cones,
+        }
         return self.data(**own | changes)
 
 

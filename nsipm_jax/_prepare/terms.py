@@ -68,12 +68,12 @@ class Terms(Reshaping):
         return take(v, self.origin) * self.signs
 
     def reduce(self, data: Data) -> Data:
-        count, A, P = int(np.sum(~self.sides[0].is_last)), data.A.values, data.P and data.P.values
+        count, A = int(np.sum(~self.sides[0].is_last)), data.A.values
         if self.entries is None:
             A = jnp.hstack([take(A, self.origin) * self.entry_signs[:, None], self.shares])
         else:
             A = jnp.append(take(A, self.entries) * self.entry_signs, self.shares)
-        P = jnp.pad(P, (0, count)) if P is not None and P.ndim == 2 else P
+        P = jnp.pad(data.P.values, (0, count * (data.P.values.ndim == 2))) if data.P else None
         new = itertools.compress(
             (Exponential(), Dual(Exponential())), (s.rows.size for s in self.sides)
         )

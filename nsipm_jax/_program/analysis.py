@@ -23,7 +23,9 @@ from .._prepare.support import Support
 from .._prepare.terms import Terms
 
 # The limit has been heeded by the time that these are traced.
-_UNLIMITED = {kind: kind(math.inf) for kind in (DenseSolver, SparseSolver)}
+_UNLIMITED: dict[type, LinearSolver] = {
+    kind: kind(math.inf) for kind in (DenseSolver, SparseSolver)
+}
 _USUAL = {kind: kind() for kind in _UNLIMITED}
 
 
@@ -59,6 +61,6 @@ def analyse(
     P, A, layout, *_ = pipeline.shape()
     solver = solver or _USUAL[DenseSolver if A.is_dense else SparseSolver]
     plan = solver.analyse(P, A, layout) if isinstance(solver, NewtonSolver) else None
-    convexity = statement.P and plan_convexity_test(statement.P, limit)
+    convexity = plan_convexity_test(statement.P, limit) if statement.P else None
     analysis = Analysis(pipeline, solver, plan, find_dense_block(A), convexity)
     return analysis._replace(solver=_UNLIMITED[type(solver)]) if analysis.has_twin else analysis

@@ -76,7 +76,7 @@ class Search(NamedTuple):
         given, unmasked = Given(stated, arrangement, data, offset), pipeline.run(clean, redundancy)
         smoothing = _scaled(goal.smoothing, valid, unmasked.scales)
         least_penalties = penalties_for(resized(stated.c, data.c.shape), clean, unmasked, smoothing)
-        deadline = when(options.has_deadline, lambda: seconds(), lambda: 0.0) + goal.time_limit
+        deadline = goal.time_limit + when(options.has_deadline, seconds, lambda: jnp.zeros(()))
 
         def task_of(prepared: Prepared) -> Task:
             shown = prepared.scales._replace(rows=prepared.scales.rows / pipeline.error_growth())

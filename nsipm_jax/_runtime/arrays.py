@@ -21,7 +21,7 @@ def default_device() -> Device:
 def handed_over(array: np.ndarray, device: Device, is_committed: bool = False) -> Array:
     """The result may share its memory."""
     kind, sharding = _type(array.shape, array.dtype), _sharding(device)
-    return batched_device_put(kind, sharding, [array], [device], is_committed, enable_x64=True)  # type: ignore[return-value]
+    return batched_device_put(kind, sharding, [array], [device], is_committed, enable_x64=True)
 
 
 def on_device(array: np.ndarray) -> Array:

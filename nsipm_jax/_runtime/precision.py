@@ -31,7 +31,7 @@ class Format(NamedTuple):
     def rounded(self, v: Float[Array, "..."]) -> Float[Array, "..."]:
         """To its fraction. A compiler may skip a conversion there and back, but not this."""
         if is_symbolic(self.bits):
-            return kernel("round_fraction", [jax.typeof(v)], [v], operands=(self.bits,))[0]  # type: ignore[list-item]
+            return kernel("round_fraction", [jax.typeof(v)], [v], operands=(self.bits,))[0]
         return jax.lax.reduce_precision(v, jnp.finfo(v.dtype).nexp, self.bits)
 
 

@@ -36,9 +36,7 @@ class Routine:
         result: Gives the types of its result, from those of its arguments.
     """
 
-    def __init__(
-        self, f: Callable[..., PyTree], result: Callable[..., PyTree], traits: Traits
-    ) -> None:
+    def __init__(self, f: PyTree, result: Callable[..., PyTree], traits: Traits) -> None:
         self._f, self._result, self._traits = f, result, traits
         self._functions: dict[Hashable, tuple[Function, PyTreeDef]] = {}
 
@@ -50,7 +48,7 @@ class Routine:
         key = tree, kinds, jax.config.jax_enable_x64  # type: ignore[attr-defined]
         if (found := self._functions.get(key)) is None:
             types = [Type(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in kinds]
-            results, result = jax.tree.flatten(self._result(*tree.unflatten(types)))
+            results, result = jax.tree.flatten(self._result(*jax.tree.unflatten(tree, types)))
             inputs = dict(zip(names_of(tree, "argument"), types, strict=True))
             outputs = dict(zip(names_of(result, "result"), results, strict=True))
             source = Source(self._f, self._traits, tree, inputs, outputs, key[2])

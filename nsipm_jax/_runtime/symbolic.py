@@ -11,7 +11,7 @@ import enum
 import functools
 import math
 import typing
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -30,6 +30,7 @@ Lengths: TypeAlias = Annotated[tuple[int, int], Role.lengths]
 Switch: TypeAlias = Annotated[Bool[Array, ""] | bool, Role.switch]
 Setting: TypeAlias = Annotated[Float[Array, ""] | float, Role.number]
 OnHost: TypeAlias = Annotated[T, Role.host]  # no trace of a twin may read it
+_once: Callable[[Callable[[Any], T]], Callable[[Any], T]] = functools.cache
 _SCOPE = jax.export.SymbolicScope()
 
 
@@ -54,7 +55,7 @@ class Table(NamedTuple):
 class Description(NamedTuple):
     """Both by the path that leads to each."""
 
-    facts: dict[str, Hashable]
+    facts: dict[str, Any]
     known: dict[str, Any]
 
 
@@ -122,8 +123,8 @@ def unused(kind: type[T], **fields: object) -> T:
     return kind(**_blanks(kind) | fields)
 
 
-@functools.cache
-def _blanks(kind: type) -> dict[str, object]:
+@_once
+def _blanks(kind: Any) -> dict[str, object]:
     plain = {Role.length: 0, Role.switch: False, Role.host: None}
     return {
         field: np.zeros((0,) * len(role.names), role.dtype) if type(role) is _Axes else plain[role]
@@ -138,7 +139,7 @@ def described(value: object) -> Description:
     return found
 
 
-def _describe(value: Any, path: str, facts: dict[str, Hashable], known: dict[str, Any]) -> None:
+def _describe(value: Any, path: str, facts: dict[str, Any], known: dict[str, Any]) -> None:
     if (roles := _roles(type(value))) is not None:
         facts[path] = type(value)
         for field, role in roles:
@@ -197,7 +198,7 @@ def _items(items: Any) -> Iterable[tuple[str, Any]]:
     return ((getattr(item, "name", f"{k}of{len(items)}"), item) for k, item in enumerate(items))
 
 
-def _with(holder: Any, fields: dict[str, object]) -> Any:
+def _with(holder: Any, fields: dict[str, Any]) -> Any:
     if isinstance(holder, tuple):
         return holder._replace(**fields)  # type: ignore[attr-defined]
     new = object.__new__(type(holder))
@@ -205,10 +206,10 @@ def _with(holder: Any, fields: dict[str, object]) -> Any:
     return new
 
 
-@functools.cache
-def _roles(kind: type) -> tuple[tuple[str, Any], ...] | None:
+@_once
+def _roles(kind: Any) -> tuple[tuple[str, Any], ...] | None:
     """None for a value that is a fact as a whole, as a method or a cone is."""
-    if dataclasses.is_dataclass(kind) and not issubclass(kind, eqx.Module):
+    if hasattr(kind, "__dataclass_fields__") and not issubclass(kind, eqx.Module):
         fields = [field.name for field in dataclasses.fields(kind)]
     elif not (fields := getattr(kind, "_fields", [])):
         return None

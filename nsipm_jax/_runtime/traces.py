@@ -1,7 +1,7 @@
 """JAX keeps a trace of each of its own functions for every shape, for ever.
 
-That is about 2 MB for each of our traces. `jax.clear_caches` would drop the user's programs with them,
-and no public function drops these alone.
+That is about 2 MB for each of our traces. `jax.clear_caches` would drop the user's programs with
+them, and no public function drops these alone.
 """
 
 import contextlib

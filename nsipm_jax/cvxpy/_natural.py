@@ -29,8 +29,8 @@ from .._cones.base import Cone
 Rows = list[cp.Expression | float]
 Rule = Callable[..., tuple[cp.Expression, list[Constraint]]]
 _OF_SYMMETRIC = cp.log_det, cp.von_neumann_entr, cp.quantum_rel_entr
-# Rows and columns, added. Up to these, CVXPY's own semidefinite form is solved long before a natural
-# cone is traced.
+# Rows and columns, added. Up to these, CVXPY's own semidefinite form is solved long before a
+# natural cone is traced.
 _MOST_LIFTED = {cp.log_det: 24, cp.sigma_max: 24, cp.normNuc: 24, cp.von_neumann_entr: 12}
 _ASYMMETRY = 1e-6  # of the entries, which no rounding of constants reaches
 _EPIGRAPH = "nsipm_epigraph"  # names the variable that goes with each id, so that a lost id is seen

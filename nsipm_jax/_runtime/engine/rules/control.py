@@ -19,7 +19,7 @@ from .indexing import row, with_row
 
 
 class Control(NamedTuple):
-    """Of a "loop", whose first slot says whether to go on, or of "branches", which have no slots."""
+    """Of a "loop", whose first slot says whether to go on, or of "branches", which have none."""
 
     slots: list[Node]
     given: list[Node]  # their first values
