@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Effect, Primitive, get_opaque_trace_state, take_current_trace
+from jax.extend.core import Effect, Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
@@ -24,7 +24,7 @@ from .function import Function, Source, Traits, Type, names_of
 STRUCTURES_KEPT = environment.integer("NSIPM_STRUCTURES", 16)
 _run = Primitive("nsipm_run")
 _run.multiple_results = True
-with take_current_trace():
+with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 

@@ -120,6 +120,7 @@ def test_the_support_function_of_a_set_with_a_matrix_atom():
 
 
 def test_a_change_in_cvxpy_gives_an_error_or_the_lifted_form(monkeypatch):
+    monkeypatch.setattr(ns.cvxpy._natural, "_MOST_LIFTED", {})
     X = cp.Variable((2, 2), PSD=True)
 
     def solve():
