@@ -53,7 +53,7 @@ def instructions(words):
     while at < end:
         name, length = NAMES[words[at]], words[at + 1]
         yield at, name, words[at + 2 : at + min(length, 10_000)]
-        at += {"loop": 3, "branch": 4}.get(name, length)
+        at += {"if_stale": 2, "loop": 3, "branch": 4}.get(name, length)
 
 
 def chain_length(steps):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from .._algebra.factors import BlockDiagonal, Form, Layout
+from .._algebra.factors import BlockDiagonal, Form, Layout, placed
 from .._algebra.matrix import DenseMatrix, Pattern, add_at, diagonal, diagonal_cells, take
 from .._algebra.types import Truth
 from .._algebra.vectors import both, negation, when
@@ -68,16 +68,18 @@ class DenseSolver(NewtonSolver):
     def factor(self, system: NewtonSystem) -> _Factors:
         sizes, (primal, dual) = _equations(system.W.layout), system.regularisation.shifts()
         weights = jnp.where(system.W.is_equation, 1, jax.lax.rsqrt(1 + dual))
-        factors = (
-            jax.vmap(lambda W, k: W.times(k))(W, blocks.part(weights))
-            if blocks.form is Form.diagonal
-            else W
-            for W, blocks in zip(system.W.factors, system.W.layout, strict=True)
-        )
-        A = system.A.to_dense()
-        columns = jax.vmap(BlockDiagonal(tuple(factors), system.W.layout).mv, 1)(A)
-        equations, cones = pieces(A, sizes)[1], jnp.hstack(pieces(columns, sizes, 1)[::2])
-        H = cones @ cones.T + (0 if system.P is None else system.P.to_dense())
+        A, groups = system.A.to_dense(), zip(system.W.factors, system.W.layout, strict=True)
+        equations = pieces(A, sizes)[1]
+        H = jnp.zeros((primal.size,) * 2) if system.P is None else system.P.to_dense()
+        for W, blocks in groups:
+            rows = jax.lax.slice_in_dim(A, blocks.span.start, blocks.span.stop)
+            if blocks.form is Form.diagonal:
+                WA = rows * blocks.part(system.W.mv(weights))[:, None]
+            elif blocks.form is not Form.equality:
+                WA = jax.vmap(BlockDiagonal((W,), placed([blocks])).mv, 1)(rows).T
+            else:
+                continue
+            H += WA.T @ WA
         margin = rounding_margin(H.dtype) * system.regularisation.factor
         shifts = primal + margin * diagonal(DenseMatrix(H))
         H = add_at(H.ravel(), diagonal_cells(primal.size), shifts).reshape(H.shape)

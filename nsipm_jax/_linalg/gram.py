@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Integer
 
 from .._algebra.matrix import Matrix, Pattern, add_at, take
 from .._algebra.types import Floats, Rows
-from .._algebra.vectors import epsilon, when
+from .._algebra.vectors import epsilon, max_norm, when
 from .._runtime.symbolic import Switch, random, sized, unused
 from .assembly import index
 from .ldl import LDL, NO_LDL
@@ -21,6 +21,7 @@ from .ordering import places
 
 _MOST_NUMBERS = 10**7  # in a dense copy of E, or in the list of products for a sparse one
 _MOST_DENSE_ORDER = 500  # up to which a dense factorisation costs less than a sparse one's analysis
+_WELL_CONDITIONED = 1e4  # a larger solution is the sign of a small pivot
 _LARGE_ENOUGH = 0.1  # of the largest entry; rounding must not choose among those that are alike
 
 
@@ -59,10 +60,14 @@ class Gram(NamedTuple):
 
     def pivots(self, E: Matrix, diagonal: Rows, weights: Rows) -> Rows:
         """Of Cholesky's method. If it is dense, the rows that are largest in a null vector of E'
-        come last, after they are multiplied by the `weights`."""
+        come last, after they are multiplied by the `weights`. If none is small, the diagonal may
+        stand for them."""
 
         def dense() -> Rows:
             null = abs(self._dense_solver(E, diagonal)(random(weights.size, 0)))
+            return when(max_norm(null) < _WELL_CONDITIONED, lambda: diagonal, lambda: ordered(null))
+
+        def ordered(null: Rows) -> Rows:
             ranks = weights * jnp.minimum(null, _LARGE_ENOUGH * jnp.max(null))
             _, order = jax.lax.sort((ranks, jnp.arange(ranks.size, dtype=jnp.uint32)), num_keys=1)
             matrix = take(take(self._matrix(E, diagonal), order).T, order)

@@ -72,7 +72,8 @@ def _start(model: Embedding, plan: Plan, point: Triple, guesses: Flag) -> Triple
     cones, (x, s, z), sizes = model.cones, point, model.sizes(Point.of(point))
 
     def floor(least: Scalar, earlier: Rows, now: Rows) -> Rows:
-        return least * jnp.minimum(jnp.maximum(earlier, cones.norms(now)) / least, 1) ** _TREND
+        share = jnp.minimum(jnp.maximum(earlier, cones.norms(now)) / least, 1)
+        return least * jnp.exp(_TREND * jnp.log(share))
 
     floors = floor(sizes.least_row, plan.earlier[0], s), floor(sizes.least_col, plan.earlier[1], z)
     z += guesses * epsilon() ** _NEARLY_ACTIVE * sizes.least_col * cones.central_point()

@@ -14,6 +14,7 @@ from .._algebra.types import Cols, DType, Floats, Rows, Scalar
 from .._cones.base import Cone
 from .._cones.grouping import GroupKind
 from .._cones.product import Product
+from .._runtime.control import steady
 from .._runtime.precision import Carrier, Format
 from .._runtime.symbolic import Setting, Switch, resized, sized
 from .data import Data, Rounding
@@ -87,6 +88,7 @@ class Statement(NamedTuple):
         """In the working precision, with the rows of A and b in the user's order."""
         c, b, offset, A, P, parameters = jax.tree.map(_in_working_precision, numbers)
         (m, n), layout = self.A.shape, placed(self.layout)
+        A, P, parameters = steady((A, P, parameters))
 
         def cone(blocks: Blocks) -> Cone | None:
             tree, shapes = self.kinds[blocks.name]

@@ -21,6 +21,7 @@ from .._algebra.types import Flag, Floats, Index, Rows, Scalar
 from .._algebra.vectors import epsilon, max_norm, select, tiny, when
 from .._linalg.gram import Gram, no_gram, plan_gram
 from .._model.data import Data, Rounding, Triple
+from .._runtime.control import steady
 from .._runtime.symbolic import Switch, random, sized, unused
 from .equilibrate import balance
 from .stage import Shape, Stage, indices, pattern
@@ -46,7 +47,7 @@ class Redundancy(Stage):
         return self.certificate.any()
 
     def _kept(self, data: Data) -> Rows:
-        return jnp.ones_like(data.b).at[self.rows].set(self.kept)
+        return jnp.ones_like(data.b).at[self.rows].set(steady(self.kept))
 
     def reduce(self, data: Data) -> Data:
         A = data.A.with_values(data.A.values * data.A.spread(self._kept(data), 0))

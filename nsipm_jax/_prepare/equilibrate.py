@@ -15,6 +15,7 @@ from .._algebra.matrix import Matrix, diagonal, scaled
 from .._algebra.types import Cols, Count, Floats, Number, Rows, Scalar
 from .._algebra.vectors import max_norm, select
 from .._model.data import Data, Triple
+from .._runtime.control import steady
 from .noise import without_residues
 
 _ROBUST_SWEEPS = 20
@@ -33,7 +34,8 @@ class Scales(NamedTuple):
 
     def reduce(self, data: Data) -> Data:
         rows, cols, primal, dual = map(jnp.asarray, self)
-        P = data.P and scaled(data.P, cols, cols * dual / primal)
+        rows, cols = steady((rows, cols))
+        P = data.P and scaled(data.P, cols, cols).map(lambda values: values * (dual / primal))
         c, b = data.c * cols * dual, data.b * rows * primal
         return Data(P, c, scaled(data.A, rows, cols), b, data.cones, data.constant * primal * dual)
 
@@ -87,7 +89,7 @@ def _units(data: Data) -> tuple[Rows, Cols]:
     (rows, cols), A = _geometric(data.A, data.cones.layout), data.A
     in_use = data.cones.by_block(A.largest(A.values, 0), jnp.max), A.largest(A.values, 1)
     are_spread = jnp.maximum(*map(_variance, (rows, cols), in_use)) > _SPREAD**2
-    rows, cols = _refitted(data, rows, cols, are_spread * _ROBUST_SWEEPS)
+    rows, cols = steady(_refitted(data, rows, cols, are_spread * _ROBUST_SWEEPS))
     return jnp.exp(are_spread * rows), jnp.exp(are_spread * cols)
 
 

@@ -8,6 +8,7 @@ from .._algebra.matrix import Matrix, diagonal
 from .._algebra.types import Floats
 from .._algebra.vectors import max_norm, tiny
 from .._model.data import Data
+from .._runtime.control import steady
 
 _TINY = 1e-14  # about 50 rounding errors of a sum of ones
 SMALL = 1e-11  # wider, for an entry that is only left out of the scaling and so may be misjudged
@@ -26,7 +27,7 @@ def without_rows_of_noise(data: Data) -> Data:
     is_noise, size = A.largest(A.values - A.spread(bound, 1), 0) <= 0, A.largest(A.values, 0)
     # One tiny entry beside a tiny b is more likely a bound in small units than two errors.
     is_noise &= (size > 0) & (b <= _TINY * (A.map(jnp.sign).mv(jnp.ones_like(bound)) > 1))
-    values = _zeroed(data.A.values, A.spread(is_noise, 0))
+    values = _zeroed(data.A.values, A.spread(steady(is_noise), 0))
     return data._replace(A=data.A.with_values(values), b=_zeroed(data.b, is_noise))
 
 

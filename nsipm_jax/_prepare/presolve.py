@@ -17,6 +17,7 @@ from .._algebra.matrix import Matrix, add_at, scaled, take
 from .._algebra.types import Cols, Floats, Index, Rows, Scalar
 from .._algebra.vectors import epsilon, select, when
 from .._model.data import Data, Triple
+from .._runtime.control import steady
 from .._runtime.symbolic import Length, Switch, is_positive, random, unused
 from .arrange import INFINITE_BOUND
 from .stage import Shape, Stage, indices
@@ -81,7 +82,7 @@ class NeedlessRows(Stage):
     needless: Bool[Array, " m"]
 
     def reduce(self, data: Data) -> Data:
-        A = data.A.with_values(data.A.values * data.A.spread(~self.needless, 0))
+        A = data.A.with_values(data.A.values * data.A.spread(~steady(self.needless), 0))
         return data._replace(A=A, b=jnp.where(self.needless, 1, data.b))
 
     def enter(self, data: Data, point: Triple) -> Triple:

@@ -7,17 +7,17 @@ entropy of -1e-17 would be infinite.
 import jax.numpy as jnp
 
 from .._algebra.types import Cols, Rows
+from .._algebra.vectors import when
 from .._model.data import Data
 
 
 def with_signs_of(s: Rows, data: Data, x: Cols) -> Cols:
-    A, ones = data.A, jnp.ones_like(x)
-    is_alone = (A.map(lambda a: 1.0 * (a != 0)).mv(ones) == 1) & ~data.cones.is_equation
-    entry = A.mv(ones)
-    counts = (A.spread(1.0 * is_alone, 0) > 0) & (A.values != 0)
-    side, excess = A.spread(s * entry, 0), A.spread(x, 1) - A.spread(data.b / entry, 0)
-    down, up = (
-        A.largest(jnp.where(counts & (k * side >= 0), jnp.maximum(k * excess, 0), 0), 1)
-        for k in (1, -1)
-    )
-    return x - down + up
+    A, ones, used = data.A, jnp.ones_like(x), data.A.map(lambda a: 1.0 * (a != 0))
+    is_alone, entry = (used.mv(ones) == 1) & ~data.cones.is_equation, A.mv(ones)
+    side, excess = s * entry, used.mv(x) - data.b / entry
+
+    def most(k: int) -> Cols:
+        rows = jnp.where(is_alone & (k * side >= 0), jnp.maximum(k * excess, 0), 0)
+        return A.largest(used.values * A.spread(rows, 0), 1)
+
+    return when(is_alone.any(), lambda: x - most(1) + most(-1), lambda: x)

@@ -38,7 +38,7 @@ def namespace(*arrays: Any) -> ModuleType:
     return np if are_free else jnp
 
 
-_sharding = functools.cache(jax.sharding.SingleDeviceSharding)
+_sharding = functools.cache(jax.sharding.make_single_device_sharding)
 
 
 @functools.lru_cache(256)

@@ -1,4 +1,4 @@
-"""Ways to say what a computation is like, so that it costs an accelerator fewer round trips."""
+"""Ways to say what a computation is like, so that it runs faster. None changes a result."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .composite import DEFINITIONS
@@ -20,10 +20,14 @@ _hint = Primitive("nsipm_hint")
 _hint.def_abstract_eval(lambda going, **_: going)
 mlir.register_lowering(_hint, lambda ctx, going, **_: [going])
 batching.defvectorized(_hint)
+_steady = Primitive("nsipm_steady")
+_steady.def_abstract_eval(lambda value: value)
+ad.defjvp(_steady, lambda change, _: change)
+batching.defvectorized(_steady)
 
 
 def hinted(going: Bool[Array, ""], *, usual: int = 0, stride: int = 1) -> Bool[Array, ""]:
-    """The test of a loop, with what is known of its length. No result depends on that.
+    """The test of a loop, with what is known of its length.
 
     Args:
         usual: It mostly has so many passes, in which no inner loop has any.
@@ -35,6 +39,14 @@ def hinted(going: Bool[Array, ""], *, usual: int = 0, stride: int = 1) -> Bool[A
 def hints(test: Jaxpr) -> tuple[int, int]:
     given = (eqn.params for eqn in test.eqns if eqn.primitive is _hint)
     return next(((each["usual"], each["stride"]) for each in given), (0, 1))
+
+
+def steady(arrays: T) -> T:
+    """Says that they are often what they were in the last call, or for the last item of a batch.
+
+    The engine compares them, and if so skips the work that depends on nothing else.
+    """
+    return jax.tree.map(_steady.bind, arrays) if is_for_the_engine.value else arrays
 
 
 def is_costly(jaxpr: Jaxpr) -> bool:

@@ -4,11 +4,9 @@
 #include <vector>
 
 #include "jacobi.h"
-#include "products.h"
+#include "panels.h"
 
 namespace engine {
-
-constexpr Size kSmall = 40;  // up to this order, a call of LAPACK costs more than it saves
 
 // Takes the terms of the earlier columns from some rows of column j, which stay in registers.
 template <Size rows>
@@ -29,40 +27,41 @@ inline void reduce_column(Size n, Size j, Pack* a) {
   for (; i < n; ++i) reduce_rows<1>(n, j, i, a);
 }
 
-inline void reduce_column(Size n, Size j, double* a) {
-  for (Size k = 0; k < j; ++k) subtract(n - j, a[k * n + j], a + k * n + j, a + j * n + j);
+// These two give a bit for each lane whose matrix is not definite.
+inline unsigned cholesky_of(Size n, const Pack* given, Pack* a) {
+  unsigned failed = 0;
+  copy(n * n, given, a);
+  for (Size j = 0; j < n; ++j) {
+    Pack* column = a + j * n + j;
+    reduce_column(n, j, a);
+    failed |= lanes_equal(maximum(*column, 0), 0);
+    const Pack root = apply([](Vec x) { return xsimd::sqrt(x); }, *column);
+    multiply(n - j, 1 / root, column, column);
+    *column = root, clear(j, a + j * n);
+  }
+  return failed;
 }
 
-template <class T>
-void cholesky_in_place(Size n, T* a) {
-  bool failed[kWidth<T>] = {};
-  if (kIsSingle<T> && n > kSmall) {
-    int order = n, info;
-    host.dpotrf("L", &order, &lane(*a, 0), &order, &info);
-    failed[0] = info != 0;
-  } else {
-    for (Size j = 0; j < n; ++j) {
-      T* column = a + j * n + j;
-      reduce_column(n, j, a);
-      for (Size k = 0; k < kWidth<T>; ++k) failed[k] |= lane(*column, k) <= 0;
-      const T root = apply([](Vec x) { return xsimd::sqrt(x); }, *column);
-      multiply(n - j, 1 / root, column, column);
-      *column = root;
-    }
+inline unsigned cholesky_of(Size n, const double* given, double* a) {
+  if (n <= Panels<true>::kLargest) {
+    Panels<true> panels(n, given);
+    return !panels.cholesky() || (panels.copy_to(a), false);
   }
+  int order = n, info;
+  copy(n * n, given, a), host.dpotrf("L", &order, a, &order, &info);
   for (Size j = 1; j < n; ++j) clear(j, a + j * n);
-  for (Size k = 0; k < kWidth<T>; ++k)
-    for (Size i = 0; failed[k] && i < n * n; ++i) lane(a[i], k) = kNan;
+  return info != 0;
 }
 
 template <class T>
 void cholesky(Operands o) {
-  T* a = o.array<T>();
+  T* const to = o.array<T>();
   const T* given = o.array<T>();
   const Size count = o.number(), n = o.number();
-  copy(count * n * n, given, a);
   in_pieces(o.machine.team, count, count * n * n * (20 + n / 16), 1, [=](Size first, Size last) {
-    for (Size k = first; k < last; ++k) cholesky_in_place(n, a + k * n * n);
+    for (Size at = first * n * n; at < last * n * n; at += n * n)
+      for (unsigned failed = cholesky_of(n, given + at, to + at); failed; failed &= failed - 1)
+        for (Size i = 0; i < n * n; ++i) lane(to[at + i], __builtin_ctz(failed)) = kNan;
   });
 }
 
@@ -159,34 +158,53 @@ inline bool symmetric_lu(Team& team, int n, double* a) {
   return is_stable;
 }
 
-// LU with row exchanges. Row j was exchanged with row swaps[j], and came from row order[j].
+// In the lanes whose key is `wanted`.
 template <class T>
-void lu_in_place(Team& team, Size n, T* a, T* swaps, T* order) {
-  if (kIsSingle<T> && n > kSmall) {
-    std::vector<int> rows(n);
-    blocked_lu(team, n, &lane(*a, 0), rows.data());
-    std::copy(rows.begin(), rows.end(), &lane(*swaps, 0));
-  } else {
-    for (Size j = 0; j < n; ++j) {
-      T* column = a + j * n;
-      for (Size k = 0; k < kWidth<T>; ++k) {
-        Size row = j;
-        for (Size i = j + 1; i < n; ++i)
-          if (std::fabs(lane(column[i], k)) > std::fabs(lane(column[row], k))) row = i;
-        lane(swaps[j], k) = row;
-        for (Size i = 0; row != j && i < n; ++i)
-          std::swap(lane(a[i * n + j], k), lane(a[i * n + row], k));
-      }
-      const auto invert = [](Vec x) { return xsimd::select(x == 0., Vec(1), 1. / x); };
-      multiply(n - j - 1, apply(invert, column[j]), column + j + 1, column + j + 1);
-      for (Size i = j + 1; i < n; ++i)
-        subtract(n - j - 1, a[i * n + j], column + j + 1, a + i * n + j + 1);
+INLINE void exchange_where(const T& keys, double wanted, T& a, T& b) {
+  const T old = a;
+  a = where(keys, wanted, b, old), b = where(keys, wanted, old, b);
+}
+
+// These two are LU with row exchanges. Row j was exchanged with row swaps[j].
+inline void lu_of(Team&, Size n, const Pack* given, Pack* a, Pack* swaps) {
+  if (a != given) copy(n * n, given, a);
+  for (Size j = 0; j < n; ++j) {
+    Pack *const column = a + j * n, rows = j, largest = size_of(column[j]);
+    for (Size i = j + 1; i < n; ++i) {
+      const Pack most = apply([](Vec x, Vec y) { return xsimd::select(y > x, y, x); }, largest,
+                              size_of(column[i]));
+      rows = apply([=](Vec x, Vec y, Vec row) { return xsimd::select(y > x, Vec(i), row); },
+                   largest, most, rows);
+      largest = most;
     }
+    each_distinct(swaps[j] = rows, [=](Size row) {
+      for (Size i = 0; row != j && i < n; ++i)
+        exchange_where(rows, row, a[i * n + j], a[i * n + row]);
+    });
+    multiply(n - j - 1, where(column[j], 0, 1, 1 / column[j]), column + j + 1, column + j + 1);
+    for (Size i = j + 1; i < n; ++i)
+      subtract(n - j - 1, a[i * n + j], column + j + 1, a + i * n + j + 1);
   }
+}
+
+inline void lu_of(Team& team, Size n, const double* given, double* a, double* swaps) {
+  if (n <= Panels<false>::kLargest) {
+    Panels<false> panels(n, given);
+    return panels.lu(swaps), panels.copy_to(a);
+  }
+  std::vector<int> rows(n);
+  if (a != given) copy(n * n, given, a);
+  blocked_lu(team, n, a, rows.data()), std::copy(rows.begin(), rows.end(), swaps);
+}
+
+// The row that each came from.
+template <class T>
+void order_after(Size n, const T* swaps, T* order) {
   for (Size j = 0; j < n; ++j) order[j] = static_cast<double>(j);
-  for (Size k = 0; k < kWidth<T>; ++k)
-    for (Size j = 0; j < n; ++j)
-      std::swap(lane(order[j], k), lane(order[Size(lane(swaps[j], k))], k));
+  for (Size j = 0; j < n; ++j)
+    each_distinct(swaps[j], [=](Size row) {
+      if (row != j) exchange_where(swaps[j], row, order[j], order[row]);
+    });
 }
 
 // Each result is the factors, the exchanges and the order.
@@ -196,19 +214,55 @@ void lu(Operands o) {
   const T* given = o.array<T>();
   const Size count = o.number(), n = o.number();
   for (Size k = 0; k < count; ++k, to += n * (n + 2)) {
-    copy(n * n, given + k * n * n, to);
-    lu_in_place(o.machine.team, n, to, to + n * n, to + n * n + n);
+    lu_of(o.machine.team, n, given + k * n * n, to, to + n * n);
+    order_after(n, to + n * n, to + n * n + n);
+  }
+}
+
+// Solves with a lower triangle of at most eight rows, whose unknowns stay in registers.
+template <class T>
+INLINE void substitute_few(Size n, Matrix<const T> a, bool unit, T* x, Size stride) {
+  T known[kLanes];
+  UNROLLED for (Size i = 0; i < kLanes; ++i) {
+    if (i == n) return;
+    T sum = x[i * stride];
+    UNROLLED for (Size j = 0; j < i; ++j) sum = subtract_product(sum, a(i, j), known[j]);
+    x[i * stride] = known[i] = unit ? sum : sum * (1 / a(i, i));
+  }
+}
+
+// y -= A x, where A has at most eight rows unless its columns are contiguous.
+INLINE void subtract_times(Size m, Size n, Matrix<const double> a, const double* x, double* y) {
+  if (a.down == 1)
+    return row_tiles<1, kTileColumns>(m, n, {x, 0, 1}, a.transposed(), {y, 0, 1}, -1);
+  double sums[kLanes];
+  by_dots(m, n, a, x, sums);
+  for (Size i = 0; i < m; ++i) y[i] -= sums[i];
+}
+
+INLINE void subtract_times(Size m, Size n, Matrix<const Pack> a, const Pack* x, Pack* y) {
+  Pack sums[kLanes];
+  for (Size first = 0; first < m; first += kLanes) {
+    const Size count = std::min(kLanes, m - first);
+    by_tiles(count, 1, n, a.from(first, 0), Matrix<const Pack>{x, 1, 1}, Matrix<Pack>{sums, 1, 1},
+             false);
+    for (Size i = 0; i < count; ++i) y[first + i] -= sums[i];
   }
 }
 
 // Solves with a triangle whose columns or whose rows are contiguous.
 template <class T>
-INLINE void substitute(Size n, Matrix<const T> a, bool lower, bool unit, T* x) {
-  for (Size step = 0; step < n; ++step) {
-    const Size j = lower ? step : n - 1 - step;
-    if (a.down != 1) x[j] -= dot(step, &a(j, lower ? 0 : j + 1), lower ? x : x + j + 1);
-    if (!unit) x[j] /= a(j, j);
-    if (a.down == 1) subtract(n - 1 - step, x[j], &a(lower ? j + 1 : 0, j), lower ? x + j + 1 : x);
+void substitute(Size n, Matrix<const T> a, bool lower, bool unit, T* x) {
+  const bool by_columns = kIsSingle<T> && a.down == 1;
+  for (Size done = 0; done < n; done += kLanes) {
+    const Size width = std::min(kLanes, n - done), left = n - done - width;
+    const Size first = lower ? done : left, last = first + width, way = lower ? 1 : -1;
+    const Size known = lower ? 0 : last, rest = lower ? last : 0, start = lower ? first : last - 1;
+    if (!by_columns && done)
+      subtract_times(width, done, a.from(first, known), x + known, x + first);
+    substitute_few<T>(width, {&a(start, start), way * a.down, way * a.across}, unit, x + start,
+                      way);
+    if (by_columns && left) subtract_times(left, width, a.from(rest, first), x + first, x + rest);
   }
 }
 

@@ -39,6 +39,11 @@ void branch(Operands o) {
 }
 
 template <class T>
+void if_stale(Operands o) {
+  if (o.machine.is_stale) run<T>(o.machine, o.next, o.end());
+}
+
+template <class T>
 void read_clock(Operands o) {
   *o.array<T>() = std::chrono::duration<double>(Clock::now().time_since_epoch()).count();
 }
@@ -79,15 +84,19 @@ void work(const Call& call, const Program& program, Visit& visit, Team& team,
   const Size batch = call.batch;
   if (!is_first && taken >= batch) return;
   Machine m{call, code, program.plans.data(), arena.reserve(header.memory), visit, team};
-  m.is_silent = !is_first;
+  auto held = std::exchange(arena.holds, {});
+  m.is_silent = !is_first, m.is_stale = held.program != program.serial;
   run<double>(m, code + header.shared, code + header.own);
   m.is_silent = false;
+  if (m.is_stale) held = {program.serial, 0};
   while (header.lanes && !visit.is_interrupted() &&
          (m.item = taken.fetch_add(header.lanes)) < batch) {
     m.items = std::min<Size>(header.lanes, batch - m.item);
-    m.active = (1u << m.items) - 1;
+    m.active = (1u << m.items) - 1, m.is_stale = m.items > held.lanes;
     (header.lanes == 1 ? run<double> : run<Pack>)(m, code + header.own, code + header.end);
+    if (m.is_stale) held.lanes = m.items;
   }
+  if (!visit.is_interrupted()) arena.holds = held;
   arena.release(), scratch.release(), workspace.release();
 }
 

@@ -16,6 +16,11 @@ class Memory {
  public:
   static constexpr Size kKeptBytes = 96 << 20;
 
+  // The serial number of a program whose steady results it holds, and for how many lanes.
+  struct {
+    Size program = 0, lanes = 0;
+  } holds;
+
   ~Memory() { release(0); }
 
   template <class T = double>
@@ -33,7 +38,7 @@ class Memory {
   void release(Size unless_within = kKeptBytes) {
     if (bytes_ <= unless_within) return;
     operator delete(data_, kAlignment);
-    data_ = nullptr, bytes_ = 0;
+    data_ = nullptr, bytes_ = 0, holds = {};
   }
 
  private:
@@ -68,6 +73,7 @@ struct Machine {
   unsigned active = 1;       // lanes that the present loop or branch is for
   unsigned kept = 0;         // lanes whose results it must leave as they are
   bool is_silent = false;
+  bool is_stale = true;  // whether the results of steady values must be computed again
 };
 
 class Operands {

@@ -46,6 +46,7 @@ void argument(Operands o) {
   const Machine& m = o.machine;
   for (Size k = 0; k < kWidth<T>; ++k)
     typed(m.call.arguments[index], (m.item + std::min(k, m.items - 1)) * n, [=](auto* from) {
+      if constexpr (std::is_same_v<decltype(from), T*>) return void(std::copy_n(from, n, to));
       for (Size i = 0; i < n; ++i) lane(to[i], k) = static_cast<double>(from[i]);
     });
 }
@@ -58,6 +59,7 @@ void result(Operands o) {
   for (Size k = 0; k < m.items; ++k)
     typed(m.call.results[index], (m.item + k) * n, [=](auto* to) {
       using Stored = std::remove_pointer_t<decltype(to)>;
+      if constexpr (std::is_same_v<Stored, T>) return void(std::copy_n(from, n, to));
       for (Size i = 0; i < n; ++i) to[i] = as_stored<Stored>(lane(from[i], k));
     });
 }
@@ -123,6 +125,26 @@ void commit(Operands o) {
   copies<T>(o);
 }
 
+// Keeps a value for the next run, and notes whether it differs from that of the last.
+template <class T>
+void steady(Operands o) {
+  T* kept = o.array<T>();
+  const T* now = o.array<T>();
+  const Size n = o.number();
+  bool& is_stale = o.machine.is_stale;
+  if ((is_stale = is_stale || std::memcmp(kept, now, n * sizeof(T)))) copy(n, now, kept);
+}
+
+// Two matrices side by side.
+template <class T>
+void beside(Operands o) {
+  T* to = o.array<T>();
+  const T *left = o.array<T>(), *right = o.array<T>();
+  const Size rows = o.number(), a = o.number(), b = o.number();
+  for (Size i = 0; i < rows; ++i, to += a + b)
+    copy(a, left + i * a, to), copy(b, right + i * b, to + a);
+}
+
 // A copy of a view of three axes.
 template <class T>
 void strided(Operands o) {
@@ -140,9 +162,9 @@ void strided(Operands o) {
         const T* row = from + i * a + j * b + start * c;
         T* target = to + r * inner + start;
         if (c == 0) {
-          std::fill_n(target, length, T(*row));
+          write(length, target, [value = Pack(*row)](Size) { return value; });
         } else if (c == 1) {
-          for (Size k = 0; k < length; ++k) target[k] = row[k];
+          copy(length, row, target);
         } else {
           for (Size k = 0; k < length; ++k) target[k] = row[k * c];
         }

@@ -59,48 +59,60 @@ void by_tiles(Size m, Size n, Size depth, Matrix<const A> a, Matrix<const B> b, 
 // As `tile`, with vectors along the rows of B and C, of which `width` entries are wanted.
 template <Size rows, Size packs>
 INLINE void row_tile(Size width, Size depth, Matrix<const double> a, Matrix<const double> b,
-                     Matrix<double> c, bool adds) {
-  const Size last = width - (packs - 1) * kLanes;
-  Pack sums[rows][packs];
-  UNROLLED for (Size e = 0; e < rows * packs; ++e) sums[e / packs][e % packs] = 0;
-  for (Size k = 0; k < depth; ++k) UNROLLED for (Size j = 0; j < packs; ++j) {
+                     Matrix<double> c, double sign) {
+  // One row is summed in several runs, or each term would wait for the last.
+  constexpr Size kRuns = rows > 1 ? 1 : std::clamp<Size>(8 / (packs * kParts), 1, 4);
+  Pack sums[kRuns * rows][packs];
+  UNROLLED for (Size e = 0; e < kRuns * rows * packs; ++e) sums[e / packs][e % packs] = 0;
+  const auto add_term = [&](Size k, Size run) __attribute__((always_inline)) {
+    UNROLLED for (Size j = 0; j < packs; ++j) {
       const Pack row = load(b.data + k * b.down + j * kLanes);
-      UNROLLED for (Size i = 0; i < rows; ++i) sums[i][j] = add_product(sums[i][j], a(i, k), row);
+      UNROLLED for (Size i = 0; i < rows; ++i) {
+        sums[run + i][j] = add_product(sums[run + i][j], a(i, k), row);
+      }
     }
+  };
+  Size k = 0;
+  for (; k + kRuns <= depth; k += kRuns) UNROLLED for (Size r = 0; r < kRuns; ++r) {
+      add_term(k + r, r);
+    }
+  UNROLLED for (Size r = 0; r + 1 < kRuns; ++r) if (k + r < depth) add_term(k + r, r);
   UNROLLED for (Size e = 0; e < rows * packs; ++e) {
     double* to = c.data + e / packs * c.down + e % packs * kLanes;
-    const Size count = e % packs == packs - 1 ? last : kLanes;
-    const Pack& sum = sums[e / packs][e % packs];
-    store_first(count, to, adds ? sum + load_first(count, to) : sum);
+    const Size count = e % packs == packs - 1 ? width - (packs - 1) * kLanes : kLanes;
+    Pack sum = sums[e / packs][e % packs];
+    UNROLLED for (Size r = 1; r < kRuns; ++r) sum += sums[r][e];
+    store_first(count, to, sign ? add_product(load_first(count, to), sign, sum) : sum);
   }
 }
 
 template <Size rows, Size packs>
 INLINE void row_tiles(Size n, Size depth, Matrix<const double> a, Matrix<const double> b,
-                      Matrix<double> c, bool adds) {
+                      Matrix<double> c, double sign) {
   Size j = 0;
   for (; n - j > (packs - 1) * kLanes; j += packs * kLanes)
     row_tile<rows, packs>(std::min(n - j, packs * kLanes), depth, a, b.from(0, j), c.from(0, j),
-                          adds);
+                          sign);
   if constexpr (packs > 1)
-    if (j < n) row_tiles<rows, packs - 1>(n - j, depth, a, b.from(0, j), c.from(0, j), adds);
+    if (j < n) row_tiles<rows, packs - 1>(n - j, depth, a, b.from(0, j), c.from(0, j), sign);
 }
 
-// For B and C with contiguous rows. Unlike BLAS it packs nothing, which suits narrow ones.
+// C = A B, or with a `sign` C += sign A B, for B and C with contiguous rows. Unlike BLAS it packs
+// nothing, which suits narrow ones.
 inline void by_rows(Size m, Size n, Size depth, Matrix<const double> a, Matrix<const double> b,
-                    Matrix<double> c, bool upper, bool adds = false) {
+                    Matrix<double> c, bool upper, double sign = 0) {
   constexpr Size kDepth = 96;
-  for (Size k = 0; k < depth; k += kDepth, adds = true) {
+  for (Size k = 0; k < depth; k += kDepth, sign += !sign) {
     const Size count = std::min(kDepth, depth - k);
     for (Size i = 0; i < m;) {
-      const Size j = upper ? i : 0;
+      const Size j = upper ? i / kLanes * kLanes : 0;
       if (i + kTileRows <= m) {
         row_tiles<kTileRows, kTileColumns>(n - j, count, a.from(i, k), b.from(k, j), c.from(i, j),
-                                           adds);
+                                           sign);
         i += kTileRows;
       } else {
         row_tiles<1, kTileColumns + 1>(n - j, count, a.from(i, k), b.from(k, j), c.from(i, j),
-                                       adds);
+                                       sign);
         ++i;
       }
     }
@@ -123,18 +135,26 @@ inline bool suits_blas(Matrix<const double> a, Size rows, Size columns) {
 inline void by_dots(Size m, Size depth, Matrix<const double> a, const double* x, double* y) {
   const Size whole = depth / kLanes * kLanes, rest = depth - whole;
   Size i = 0;
-  for (; i + 4 <= m; i += 4) {
-    const double* row = a.data + i * a.down;
-    Pack sums[4], part = load_first(rest, x + whole);
-    UNROLLED for (Size r = 0; r < 4; ++r) sums[r] =
-        part * load_first(rest, row + r * a.down + whole);
+  // The rows' sums are ended together. A group that is not full repeats its last row.
+  for (; i + kStep / 4 < m; i += kStep) {
+    const double* rows[kStep];
+    Pack sums[kStep], part = load_first(rest, x + whole);
+    UNROLLED for (Size r = 0; r < kStep; ++r) {
+      rows[r] = a.data + std::min(i + r, m - 1) * a.down;
+      sums[r] = rest ? part * load_first(rest, rows[r] + whole) : 0;
+    }
     for (Size k = 0; k < whole; k += kLanes) {
       part = load(x + k);
-      UNROLLED for (Size r = 0; r < 4; ++r) {
-        sums[r] = add_product(sums[r], part, load(row + r * a.down + k));
+      UNROLLED for (Size r = 0; r < kStep; ++r) {
+        sums[r] = add_product(sums[r], part, load(rows[r] + k));
       }
     }
-    UNROLLED for (Size r = 0; r < 4; ++r) y[i + r] = total(sums[r]);
+    Vec folded[kStep];
+    UNROLLED for (Size r = 0; r < kStep; ++r) {
+      folded[r] = sums[r].part[0];
+      UNROLLED for (Size k = 1; k < kParts; ++k) folded[r] += sums[r].part[k];
+    }
+    part.part[0] = xsimd::haddp(folded), store_first(std::min(kStep, m - i), y + i, part);
   }
   for (; i < m; ++i) y[i] = dot(depth, a.data + i * a.down, x);
 }
@@ -151,7 +171,7 @@ inline void by_depths(Team& team, Size m, Size n, Size depth, Matrix<const doubl
     const Size first = depth * k / parts, count = depth * (k + 1) / parts - first;
     clear(m * n, k ? sums + k * size : c);
     by_rows(m, n, count, a.from(0, first), b.from(first, 0), {k ? sums + k * size : c, n, 1}, upper,
-            true);
+            1);
   });
   for (Size k = 1; k < parts; ++k) subtract(m * n, -1, sums + k * size, c);
 }

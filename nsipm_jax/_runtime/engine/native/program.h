@@ -36,6 +36,7 @@ class Program {
     }
   }
 
+  const Size serial = ++made_;
   Header header;
   std::vector<std::shared_ptr<const Plan>> plans;
 
@@ -58,6 +59,7 @@ class Program {
     }
   }
 
+  static inline std::atomic<Size> made_{0};
   Words words_;
   std::vector<Transfer> transfers_;
   void* machine_code_ = nullptr;

@@ -358,7 +358,8 @@ void factor_ldl(Operands o) {
   if (!factors_top) return;
   if constexpr (kIsSingle<T>)
     if (top > kLargeTop && symmetric_lu(team, top, square)) return std::iota(order, order + top, 0);
-  lu_in_place(team, top, square, workspace.reserve<T>(top), order);
+  T* const swaps = workspace.reserve<T>(top);
+  lu_of(team, top, square, square, swaps), order_after(top, swaps, order);
 }
 
 template <class T>
@@ -380,10 +381,9 @@ void solve_ldl(Operands o) {
   Solving<T>(plan, values, x).enter(plan.tasks.back(), rhs);
   copy(top, y, given);
   for (Size i = 0; i < top; ++i)
-    for (Size k = 0; k < kWidth<T>; ++k) {
-      const double from = lane(order[i], k);
-      lane(y[i], k) = lane(given[from >= 0 && from < top ? Size(from) : 0], k);
-    }
+    each_distinct(order[i], [=](double from) {
+      if (from >= 0 && from < top) y[i] = where(order[i], from, given[Size(from)], y[i]);
+    });
   solve_lu(team, top, square, y);
   Solving<T>(plan, values, x).leave(plan.tasks.back(), result);
 

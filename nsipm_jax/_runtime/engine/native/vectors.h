@@ -138,6 +138,24 @@ INLINE unsigned lanes_equal(const Pack& values, double wanted) {
   return lanes;
 }
 
+// Lane by lane, one value where the key is `wanted` and another elsewhere.
+INLINE double where(double key, double wanted, double chosen, double other) {
+  return key == wanted ? chosen : other;
+}
+INLINE Pack where(const Pack& keys, double wanted, const Pack& chosen, const Pack& other) {
+  return apply([=](Vec key, Vec a, Vec b) { return xsimd::select(key == wanted, a, b); }, keys,
+               chosen, other);
+}
+
+// f(value) for each value that some lane has.
+template <class T, class F>
+INLINE void each_distinct(const T& values, const F& f) {
+  for (unsigned left = (1u << kWidth<T>)-1; left;) {
+    const double value = lane(values, __builtin_ctz(left));
+    left &= (left - 1) & ~lanes_equal(values, value), f(value);
+  }
+}
+
 // Memory is padded, so a load may run past the end of an array.
 INLINE Pack load(const double* from) {
   Pack pack;
@@ -186,10 +204,22 @@ INLINE double total(const Pack& p) {
   return ((x[0] + x[4]) + (x[2] + x[6])) + ((x[1] + x[5]) + (x[3] + x[7]));
 }
 
+// The doubles of `n` values, eight at a time: get(i) gives those from the ith on.
+template <class T, class Get>
+INLINE void write(Size n, T* values, const Get& get) {
+  double* const to = reinterpret_cast<double*>(values);
+  Size i = 0;
+  for (n *= kWidth<T>; i + kLanes <= n; i += kLanes) store(to + i, get(i));
+  if (i < n) store_first(n - i, to + i, get(i));
+}
+
 template <class T>
 INLINE void copy(Size n, const T* from, T* to) {
+  constexpr Size kShort = 128;  // doubles, for which a call takes longer than a loop
   if (n == 1) {
     *to = *from;
+  } else if (n * kWidth<T> <= kShort) {
+    write(n, to, [=](Size i) { return load(reinterpret_cast<const double*>(from) + i); });
   } else {
     std::memmove(static_cast<void*>(to), from, n * sizeof(T));
   }
@@ -236,14 +266,9 @@ INLINE void subtract(Size n, Pack scale, const Pack* x, Pack* y) {
 }
 
 // y = scale x.
-INLINE void multiply(Size n, double scale, const double* x, double* y) {
-  Size i = 0;
-  for (; i + kLanes <= n; i += kLanes) store(y + i, scale * load(x + i));
-  store_first(n - i, y + i, scale * load_first(n - i, x + i));
-}
-
-INLINE void multiply(Size n, Pack scale, const Pack* x, Pack* y) {
-  for (Size i = 0; i < n; ++i) y[i] = scale * x[i];
+template <class T>
+INLINE void multiply(Size n, T scale, const T* x, T* y) {
+  write(n, y, [=](Size i) { return scale * load(reinterpret_cast<const double*>(x) + i); });
 }
 
 }  // namespace engine

@@ -123,6 +123,7 @@ class Verifier {
   }
   void loop() { array(number(), 1), body(); }
   void branch() { array(number(), 1), number(), body(); }
+  void if_stale() { body(); }
   void read_clock() {
     array(number(), 1);
     next_ = end_;  // the rest is what it waits for, which it does not read
@@ -190,6 +191,16 @@ class Verifier {
   }
   void commit() { copies(); }
 
+  void steady() {
+    const Length to = number(), from = number(), n = number();
+    array(to, n), array(from, n);
+  }
+
+  void beside() {
+    const Length to = number(), left = number(), right = number();
+    const Length rows = positive(), a = positive(), b = positive();
+    array(to, rows * (a + b)), array(left, rows * a), array(right, rows * b);
+  }
   void strided() {
     const Length to = number(), from = number(), offset = number();
     const Length outer = positive(), middle = positive(), inner = positive();

@@ -131,6 +131,12 @@ def _cond(site: Site, index: View, *args: View, branches: Sequence[ClosedJaxpr])
     return _outcomes(graph, "branches", given, Control([], [], bodies), views)
 
 
+@rule("nsipm_steady")
+def _steady(site: Site, x: View) -> View:
+    node = x.operand()
+    return View(site.graph, site.graph.node("steady", (node,), node.size), x.shape)
+
+
 @rule("platform_index")
 def _platform(site: Site, *, platforms: Sequence[Sequence[str] | None]) -> View:
     return View.full(

@@ -105,6 +105,13 @@ class Arrangement : public Algebra {
     const auto is_whole = [&](Value x) { return x.size == whole.size; };
     if (rows == 1 || whole.is_uniform() || std::any_of(given.begin(), given.end(), is_whole))
       return whole;
+    if (!whole.node->is_known() && whole.size > std::max(kLongestTable, 2 * kLanes * rows))
+      return std::accumulate(given.begin(), given.end(), Value{}, [&](Value a, Value b) {
+        if (!a.size || !b.size) return a.size ? a : b;
+        const Nodes args{filled(graph_, a), filled(graph_, b)};
+        return value_of(
+            graph_.node(Kind::beside, args, a.size + b.size, {rows, a.size / rows, b.size / rows}));
+      });
     Words indices;
     for (Size row = 0; row < rows; ++row) {
       Size start = 0;

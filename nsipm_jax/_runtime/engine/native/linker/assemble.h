@@ -9,14 +9,17 @@ class Assembler {
  public:
   Code code;
 
-  void scope(const Scope& scope) {
+  void scope(const Scope& scope, bool may_skip) {
     const Nodes& steps = scope.steps;
     for (Node* node : steps)
       if (node->kind == Kind::concatenate) write_in_place(*node);
     for (auto first = steps.begin(), last = first; first != steps.end(); first = last) {
       last = std::find_if(first + 1, steps.end(), [](Node* node) { return node->starts_step; });
+      if (!has_code(*first)) continue;
+      if (may_skip) code.skip_unless_stale((*first)->is_skipped());
       is_elementwise((*first)->kind) ? chain({&*first, &*first + (last - first)}) : step(*first);
     }
+    if (may_skip) code.skip_unless_stale(false);
   }
 
  private:
@@ -43,6 +46,15 @@ class Assembler {
     return 3;
   }
 
+  // Scalars are loaded together.
+  bool has_code(Node* node) {
+    const Kind kind = node->kind;
+    const Node* const source = kind == Kind::widen ? node->args[0] : node;
+    if (source->is_scalar()) return code.add_scalar(node, source->value), false;
+    return kind != Kind::slice && kind != Kind::alias && kind != Kind::outcome &&
+           kind != Kind::empty;
+  }
+
   void step(Node* node) {
     switch (node->kind) {
       case Kind::concatenate:
@@ -50,14 +62,8 @@ class Assembler {
       case Kind::loop:
       case Kind::branches:
         return control(*node);
-      case Kind::slice:
-      case Kind::alias:
-      case Kind::outcome:
-      case Kind::empty:
-        return;
       default:
-        const Node* const source = node->kind == Kind::widen ? node->args[0] : node;
-        source->is_scalar() ? code.add_scalar(node, source->value) : instruction(node);
+        node->is_kept |= node->kind == Kind::steady, instruction(node);
     }
   }
 
@@ -123,7 +129,7 @@ class Assembler {
       const Size start = code.begin(is_loop ? Instruction::loop : Instruction::branch);
       code.add(address(is_loop ? slots[0] : given[0]));
       if (!is_loop) code.add(k);
-      scope(*bodies[k]), assign(Instruction::commit, bodies[k]->values), code.end(start);
+      scope(*bodies[k], false), assign(Instruction::commit, bodies[k]->values), code.end(start);
       if (is_loop) code.note_loop(start);
     }
   }

@@ -37,8 +37,15 @@ class Code {
   // In a chain an address is doubled, and marked as an array.
   void add(Address address, bool in_chain = false) {
     Node* const owner = address.owner;
-    if (!owner->born) owner->born = now_, arrays_.push_back(owner);
+    if (!owner->born) owner->born = now_, owner->block = block_, arrays_.push_back(owner);
+    owner->is_kept |= owner->block != block_;
     owner->dies = now_, addresses_.push_back({owner, Word(size()), in_chain}), add(address.offset);
+  }
+
+  // Says whether the next instructions are to be.
+  void skip_unless_stale(bool skips) {
+    if (skips && !block_) block_ = begin(Instruction::if_stale);
+    if (!skips && block_) end(std::exchange(block_, 0));
   }
 
   void add_scalar(Node* node, double value) {
@@ -86,7 +93,7 @@ class Code {
     std::vector<std::pair<Word, Word>> deaths;
     for (Word k = 0; k < arrays_.size(); ++k) {
       Node& node = *arrays_[k];
-      if (node.dies == kForever) continue;
+      if (node.dies == kForever || node.is_kept) continue;
       auto loop =
           std::lower_bound(loops_.begin(), loops_.end(), std::pair<Size, Size>(node.born + 1, 0));
       while (loop != loops_.end() && loop->second <= node.dies) ++loop;
@@ -99,15 +106,17 @@ class Code {
       return size <= 1 ? 1 : padded_to_lanes(size);
     };
     Places places(base);
+    for (Node* node : arrays_)
+      if (node->dies != kForever && node->is_kept)
+        node->place = places.take(room(node)), node->dies = kForever;
     auto death = deaths.begin();
     for (Node* node : arrays_) {
       if (node->dies == kForever) continue;
       for (; death->first < node->born; ++death)
         places.give_back(arrays_[death->second]->place, room(arrays_[death->second]));
       node->place = places.take(room(node));
-      require(places.end < Size(1) << 31, kTooLarge);
     }
-    return places.end;
+    return require(places.end < Size(1) << 31, kTooLarge), places.end;
   }
 
   Span<Word> with_tables() {
@@ -130,6 +139,7 @@ class Code {
 
   Words words_ = Words(sizeof(Header) / sizeof(Word));
   Size now_ = 0;        // the start of the latest instruction
+  Size block_ = 0;      // the start of the open `if_stale`
   Size registers_ = 0;  // doubles at the start of memory, for chains of one strip
   Nodes arrays_;        // in the order of their first use
   std::vector<Use> addresses_;

@@ -197,6 +197,8 @@ class Instance : Indexing {
         return put(arg(0), arg(1), arg(2), n(0), Combiner(n(1)));
       case Kind::matrix_product:
         return product(step, size);
+      case Kind::steady:
+        return steady(arg(0).node);
       case Kind::loop:
         return loop(k);
       case Kind::branches:
@@ -226,6 +228,13 @@ class Instance : Indexing {
     if (buffer < 0) return graph_.scalar(0);
     Scope* const scope = at(binding_.is_batched, buffer) ? own : graph_.outermost;
     return graph_.made(Kind::argument, {}, size, {buffer, size}, scope);
+  }
+
+  // Only what runs once for each item can be skipped.
+  Node* steady(Node* x) {
+    const Scope* const scope = graph_.scope_for(std::uint64_t(1) << x->scope->depth);
+    const bool may_skip = (scope == own || !scope->depth) && x->size <= kLongestSteady;
+    return may_skip && !x->is_known() ? graph_.node(Kind::steady, {x}, x->size, {x->size}) : x;
   }
 
   Node* result(Word k, Size buffer) {
@@ -270,7 +279,8 @@ class Instance : Indexing {
     }
     if (has_plan) parameters.push_back(table_of(made(step.arg(args.size()))));
     for (Word length : step.parameters()) parameters.push_back(lengths_[length]);
-    if (kind == Kind::read_clock) return graph_.made(kind, args, size, parameters);
+    if (kind == Kind::read_clock)
+      return graph_.note_effect(), graph_.made(kind, args, size, parameters);
     Node* const node = graph_.node(kind, args, size, parameters);
     if (kind == Kind::eigh && !node->alias)
       node->alias = graph_.made(Kind::alias, {node}, size, {}, node->scope);

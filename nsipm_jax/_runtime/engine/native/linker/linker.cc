@@ -21,9 +21,10 @@ Span<Word> link(const Template& given, const Binding& binding, bool has_many) {
   Liveness(graph, roots);
 
   Assembler assembler;
-  Schedule(graph, *shared), assembler.scope(*shared);
+  Schedule(graph, *shared, true), assembler.scope(*shared, true);
   const Size middle = assembler.code.size();
-  if (has_batch) Schedule(graph, *own), assembler.scope(*own), assembler.code.note_loop(middle);
+  if (has_batch)
+    Schedule(graph, *own, true), assembler.scope(*own, true), assembler.code.note_loop(middle);
   return assembler.code.finished(graph.library, middle, !has_batch ? 0 : own->is_wide ? kLanes : 1);
 }
 

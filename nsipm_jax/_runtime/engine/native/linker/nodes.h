@@ -23,6 +23,9 @@ namespace engine::linker {
 enum class Kind : Word { OPERATIONS(ENUMERATOR) INSTRUCTIONS(LISTED) OTHER_KINDS(LISTED) };
 constexpr char kKinds[] = OPERATIONS(FIRST_WORD) INSTRUCTIONS(WORD) OTHER_KINDS(WORD) " ";
 
+// A longer array is not kept from one run to the next, since its memory could serve others.
+constexpr Size kLongestSteady = 30000;
+
 inline bool is_elementwise(Kind kind) { return kind < Kind::chain; }
 
 // An array in the graph's own memory.
@@ -57,9 +60,10 @@ struct Scope {
   std::vector<Scope*> path;  // from the outermost to itself
   Size depth = 0;
   bool is_branch = false, is_wide = false;
-  std::uint64_t reads = 0;  // a bit for each depth that its nodes' arguments have
-  Nodes effects, values;    // the second are for the slots
-  Nodes live, steps;        // see schedule.h
+  bool has_effects = false;  // or a scope within it has; reading the clock is one
+  std::uint64_t reads = 0;   // a bit for each depth that its nodes' arguments have
+  Nodes effects, values;     // the second are for the slots
+  Nodes live, steps;         // see schedule.h
 };
 
 // A loop, whose first slot says whether to go on, or some branches.
@@ -95,12 +99,16 @@ struct Node {
   std::int64_t time = 0, last_read = 0;
   std::int32_t waiting = 0, shared = 0, exports = -1, reg = -1, reads = 0;
   Word born = 0, dies = 0, place = 0;
+  Word block = 0;  // the `if_stale` in which it is first used, if any
   bool is_placed = false, starts_step = false, has_outcome = false;
+  bool is_judged = false, is_steady = false;  // it depends on nothing but steady values
+  bool is_kept = false;                       // from one run to the next
 
   bool is_known() const { return kind == Kind::constant; }
   bool is_scalar() const { return is_known() && size == 1; }
   bool is(double number) const { return is_scalar() && value == number; }
   bool is_control() const { return kind == Kind::loop || kind == Kind::branches; }
+  bool is_skipped() const { return is_steady && kind != Kind::steady; }
   double at(Size k) const { return numbers ? (*numbers)[k] : value; }
   Size number(Size k) const { return parameters[k].number; }
 };
@@ -170,9 +178,13 @@ class Graph {
     return found ? found : found = made(kind, args, size, parameters);
   }
 
+  void note_effect() {
+    for (Scope* scope : here_->path) scope->has_effects = true;
+  }
+
   // A node that runs where it stands, after the effects before it.
   Node* effect(Kind kind, Nodes args, const Parameters& parameters) {
-    if (!here_->effects.empty()) args.push_back(here_->effects.back());
+    if (note_effect(), !here_->effects.empty()) args.push_back(here_->effects.back());
     return here_->effects.emplace_back(made(kind, args, 0, parameters, here_));
   }
 

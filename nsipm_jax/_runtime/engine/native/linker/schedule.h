@@ -81,12 +81,12 @@ class Liveness {
 };
 
 // Orders a scope and those within it. It goes backwards, so that an operation joins the chain of
-// its first user.
+// its first user. In a scope that `may_skip`, work on steady values alone is put together.
 class Schedule {
  public:
   Nodes outside;  // what it needs from other scopes
 
-  Schedule(Graph& graph, Scope& scope) : graph_(graph), scope_(scope) {
+  Schedule(Graph& graph, Scope& scope, bool may_skip) : graph_(graph), scope_(scope) {
     Nodes& live = scope.live;
     sort_by_rank(live), std::reverse(live.begin(), live.end());
     for (Node* node : live)
@@ -97,15 +97,16 @@ class Schedule {
       if (node->is_control()) schedule_bodies(*node);
       for (Node* arg : node->args) is_local(arg) ? void(++arg->waiting) : outside.push_back(arg);
     }
+    if (may_skip) std::for_each(live.rbegin(), live.rend(), [&](Node* node) { is_steady(*node); });
     for (Node* node : live)
       if (!node->waiting) offer(node);
-    while (!ready_.empty()) {
-      Node* const node = ready_.top().second;
-      ready_.pop();
+    for (bool skips = false; !ready_[skips].empty() || !ready_[skips = !skips].empty();) {
+      Node* const node = ready_[skips].top().second;
+      ready_[skips].pop();
       if (node->is_placed) continue;
       if (!is_elementwise(node->kind)) place(node);
-      while (is_elementwise(node->kind) && !candidates(node->size).empty()) {
-        Nodes& all = candidates(node->size);
+      while (is_elementwise(node->kind) && !candidates(node).empty()) {
+        Nodes& all = candidates(node);
         Node* const next = all.back();
         all.pop_back(), place(next);
       }
@@ -119,15 +120,29 @@ class Schedule {
     return node->scope == &scope_ && node->kind != Kind::slot;
   }
 
-  Nodes& candidates(Size size) {
+  bool is_steady(Node& node) const {
+    if (node.scope != &scope_ || std::exchange(node.is_judged, true)) return node.is_steady;
+    if (node.kind == Kind::steady) return node.is_steady = true;
+    bool is_new = node.kind == Kind::argument || node.kind == Kind::result ||
+                  node.kind == Kind::print || node.kind == Kind::read_clock;
+    if (node.is_control())
+      for (const Scope* body : node.control->bodies) is_new |= body->has_effects;
+    const auto is_same = [&](Node* arg) { return is_steady(*arg); };
+    return node.is_steady = !is_new && node.size <= kLongestSteady &&
+                            std::all_of(node.args.begin(), node.args.end(), is_same);
+  }
+
+  // Those that can be in one chain with it.
+  Nodes& candidates(const Node* node) {
+    const Size kind = 2 * node->size + node->is_steady;
     for (auto& [own, nodes] : chains_)
-      if (own == size) return nodes;
-    return chains_.emplace_back(size, Nodes()).second;
+      if (own == kind) return nodes;
+    return chains_.emplace_back(kind, Nodes()).second;
   }
 
   void offer(Node* node) {
-    ready_.push({node->rank, node});
-    if (is_elementwise(node->kind)) candidates(node->size).push_back(node);
+    ready_[node->is_skipped()].push({node->rank, node});
+    if (is_elementwise(node->kind)) candidates(node).push_back(node);
   }
 
   void place(Node* node) {
@@ -179,7 +194,7 @@ class Schedule {
     };
     whole.kind == Kind::loop ? need_live(control.given) : need(control.given[0]);
     for (Scope* body : control.bodies) {
-      for (Node* node : Schedule(graph_, *body).outside) need(node);
+      for (Node* node : Schedule(graph_, *body, false).outside) need(node);
       need_live(body->values);
     }
     sort_by_rank(needs);
@@ -189,8 +204,8 @@ class Schedule {
 
   Graph& graph_;
   Scope& scope_;
-  std::priority_queue<std::pair<std::uint64_t, Node*>> ready_;
-  std::vector<std::pair<Size, Nodes>> chains_;  // the ready operations of each length
+  std::priority_queue<std::pair<std::uint64_t, Node*>> ready_[2];  // the second are skipped
+  std::vector<std::pair<Size, Nodes>> chains_;  // the ready operations of each kind
 };
 
 }  // namespace engine::linker
