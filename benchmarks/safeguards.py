@@ -52,6 +52,7 @@ SAFEGUARDS = {
     "noise in A": ("certificates._NEGLIGIBLE", 0),
     "floor": ("targets._FLOOR", 0.95),
     "further tries": ("polishing._MOST_FAILURES", 0),
+    "growth of the terms": ("polishing._FAR", HUGE),
     "trend": ("polishing._TREND", 0),
     "lift": ("relaxation._LIFT", 0),
     "least stiffness": ("tangent._LEAST_STIFFNESS", 0),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.factors import CONDENSED, Factor
-from .._algebra.types import Count, Flag, Scalar, Truth
+from .._algebra.types import Count, Flag, Number, Scalar, Truth
 from .._algebra.vectors import Vector, max_norm, select, when
 from .._cones.base import Cone
 from .._linalg.solver import affordable_solves
@@ -112,7 +112,7 @@ class DahlAndersen(Method):
             model.is_warm, _WARM_CORRECTORS, jnp.asarray(affordable_solves(*model[1:3]))
         )
         correctors = jnp.asarray(self.corrector * (self.max_correctors or usual))
-        fraction = _FRACTION * jnp.ones(())
+        fraction: Number = _FRACTION
         nowhere = jax.tree.map(jnp.zeros_like, w)
         first = _Pass(nowhere, zero, zero, zero, jnp.array(0), jnp.array(True))
         found = jax.lax.while_loop(lambda last: hinted(last.going, usual=2), attempt, first)

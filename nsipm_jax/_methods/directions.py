@@ -16,7 +16,8 @@ from .embedding import Embedding, Point, Residuals, Sizes
 _VARIABLES = 10  # rounding moves x along a free direction by its error over the shift
 _EQUATIONS = 100  # the multipliers of dependent ones move by their disagreement over the shift
 _X_CANCELLATION = 1e3  # of a row's terms over its result, which suggests a free direction
-_RESIDUAL_SHARE, _CENTRALITY_SHARE = 1e-3, 1e-2  # of mu and of its root, that a solve may leave
+# Of mu and of its root, that a solve may leave. A block off centre has far less room than the root.
+_RESIDUAL_SHARE, _CENTRALITY_SHARE = 1e-3, 1e-4
 
 
 class Newton(NamedTuple):

@@ -27,7 +27,7 @@ def iterate(task: Task, guess: Triple, has_guess: Truth, status: Count, log: Log
     """Runs the method, unless `status` is settled already. The log goes on."""
     watch, cold = Watch(task), task.model.start()
     w, is_warm = when(has_guess, lambda: first_point(task, guess), lambda: (cold, False))
-    may_guess = either(has_guess, negation(task.model.cones.has_inequalities))
+    starts_with_guess = either(has_guess, negation(task.model.cones.has_inequalities))
     given = Point.of(select(has_guess, guess, cold.over(1.0)))
 
     def run(carry: tuple[State, Graded]) -> tuple[State, Graded]:
@@ -41,13 +41,13 @@ def iterate(task: Task, guess: Triple, has_guess: Truth, status: Count, log: Log
             _restarted(own, state),
         )
         ray = select(state.verdict == Verdict.RAY, state.best, ray)
-        finishes = both(either(may_guess, task.options.polish), _may_finish(task, last))
+        finishes = both(either(starts_with_guess, task.options.polish), _may_finish(task, last))
         ended = last._replace(phase=jnp.where(last.phase < Phase.GUESSING, last.phase, Phase.DONE))
         return when(finishes, lambda: tried(task, watch, last, given, is_warm), lambda: ended), ray
 
     is_out = log.counts.iterations >= task.goal.max_steps
     status = jnp.where((status == RUNNING) & is_out, Status.max_steps, status)
-    conditions = status != RUNNING, both(may_guess, task.smoothing == 0), is_warm
+    conditions = status != RUNNING, both(starts_with_guess, task.may_guess), is_warm
     phase = first_true(conditions, [Phase.DONE, Phase.GUESSING, Phase.WARM, Phase.ITERATING])
     first = watch.started(_first_state(task, w, phase, log))
     last, ray = jax.lax.while_loop(lambda c: c[0].phase != Phase.DONE, run, (first, first.best))
@@ -57,7 +57,8 @@ def iterate(task: Task, guess: Triple, has_guess: Truth, status: Count, log: Log
 def _may_finish(task: Task, state: State) -> Flag:
     is_near = state.best.distances.optimal <= jnp.sqrt(state.tol)
     polishes = both(task.options.polish, is_near & (task.smoothing == 0))
-    return (state.phase == Phase.GUESSING) | (state.phase == Phase.FINISHING) & polishes
+    is_early = (state.phase == Phase.GUESSING) | (state.phase == Phase.TRYING)
+    return is_early | (state.phase == Phase.FINISHING) & polishes
 
 
 def _advance(task: Task, watch: Watch, state: State) -> State:

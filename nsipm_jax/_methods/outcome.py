@@ -21,6 +21,7 @@ class Outcome(NamedTuple):
     unpolished: Triple  # what would be shown without polishing
     status: Count
     centred: Flag
+    is_guessed: Flag  # so that the unpolished point is short of the tolerance
     log: Log
 
 
@@ -53,4 +54,5 @@ def outcome_of(task: Task, last: State, ray: Graded, given: Count) -> Outcome:
         polished.is_exact & is_polished,
         is_smoothed | (polished.rank == Rank.CENTRED),
     )
-    return Outcome(point, is_exact, shown, iterate, status.astype(jnp.int32), centred, last.log)
+    is_guessed, status = is_polished & (last.best.grade == Grade.FAR), status.astype(jnp.int32)
+    return Outcome(point, is_exact, shown, iterate, status, centred, is_guessed, last.log)

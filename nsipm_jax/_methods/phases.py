@@ -15,8 +15,9 @@ class Phase(enum.IntEnum):
     CENTRING = 4  # centres each block at its own mu, or at the lower one that a finish called for
     SMOOTHING = 5  # centres all blocks at the mu that the user asked for
     GUESSING = 6  # tries the finish, before any of those
-    FINISHING = 7  # tries it from an iterate
-    DONE = 8
+    TRYING = 7  # tries it from an early iterate
+    FINISHING = 8  # tries it from one that meets the tolerance
+    DONE = 9
 
 
 class Verdict(enum.IntEnum):
@@ -29,16 +30,17 @@ class Verdict(enum.IntEnum):
     READY = 4  # for the finish
     STUCK_NEAR = 5  # there is no progress, but the best point nearly meets the tolerance
     STUCK = 6
-    FAR = 7  # from any conclusion, by norms
-    UNRESOLVED = 8  # some row, column or block is inaccurate
-    OFF_CENTRE = 9
+    SIDED = 7  # the point is short of the tolerance, but shows which inequalities are active
+    FAR = 8  # from any conclusion, by norms
+    UNRESOLVED = 9  # some row, column or block is inaccurate
+    OFF_CENTRE = 10
 
 
 P, V = Phase, Verdict
 _ENDS = dict.fromkeys([V.FINISHED, V.LIMIT, V.STUCK_NEAR, V.STUCK], P.DONE)
 _FINISHES = _ENDS | dict.fromkeys([V.READY, V.STUCK_NEAR, V.STUCK], P.FINISHING)
 _NEARS = {V.UNSMOOTHED: P.SMOOTHING, V.UNRESOLVED: P.RESOLVING, V.OFF_CENTRE: P.CENTRING}
-_ITERATES = _FINISHES | _NEARS | {V.RAY: P.SEEKING, V.STUCK_NEAR: P.RESOLVING}
+_ITERATES = _FINISHES | _NEARS | {V.RAY: P.SEEKING, V.STUCK_NEAR: P.RESOLVING, V.SIDED: P.TRYING}
 TRANSITIONS = {  # a verdict that a row lacks leaves the phase as it is
     P.ITERATING: _ITERATES,
     P.WARM: _ITERATES | {V.STUCK: P.ITERATING},

@@ -18,12 +18,14 @@ from .probe import LUCK, PROMISE, Probe
 from .relaxation import SHARE, Relaxation
 from .state import Plan, Polished, Progress, Rank, State, Task
 from .stopping import optimality
+from .tangent import EXACT
 from .targets import at_fixed_tau
 from .verdict import is_spent, meets
 from .watch import Watch
 
 _MOST_FAILURES = 3  # of exact finishes
 _FALL = 1e4  # of mu before the next, unless less will remove a bias
+_FAR = 1e4  # times its terms, that a row may grow to
 _DRIFT = 0.75  # its bound is the tolerance to this power
 _TREND = 0.9  # the weight of a block's fall, beside that of its size, in telling its side
 _NEARLY_ACTIVE = 0.4  # a power of epsilon: the least multiplier of a guess
@@ -53,13 +55,15 @@ def tried(task: Task, watch: Watch, state: State, guess: Point, is_warm: Truth) 
     relaxation = select(plan.relaxation.share > 0, plan.relaxation, relaxation)
     done = finish(task, watch, state, _start(task.model, plan, iterate, guesses), relaxation)
     new, finding, excess = _assessed(task, state, done, iterate)
-    # A guess must leave nothing that only interior-point steps could mend.
-    gives_up = guesses & (finding <= _Finding.ONE_SIDED)
+    # An early try must leave nothing that only interior-point steps could mend.
+    is_early = state.phase < Phase.FINISHING
+    is_rough = (new.rank < Rank.CENTRED) & (done.error > epsilon() ** EXACT)
+    gives_up = is_early & ((finding <= _Finding.ONE_SIDED) | is_rough)
     is_best = (new.rank > old.rank) | (new.rank == old.rank) & (new.error < old.error)
     state = state._replace(
         polished=select(is_best & ~gives_up, new, old),
         progress=Progress.none(),
-        log=done.log.counted(factorisations=guesses * done.steps),
+        log=done.log.counted(factorisations=is_early * done.steps),
     )
     later, goes_on = _planned(task.model, state, done.found, finding, excess)
     conditions = gives_up & is_warm, gives_up, goes_on
@@ -102,6 +106,9 @@ def _assessed(task: Task, state: State, done: Finish, iterate: Triple) -> _Asses
     is_better &= (state.polished.rank != Rank.ITERATE) | (optimal <= state.polished.error)
     # With a barrier the errors say less of x than its centring does.
     is_better |= is_centred | done.is_settled & negation(is_symmetric(model.cones))
+    # Wrong sides can send x far along a free direction, where rounding hides its errors.
+    before, after = (model.sizes(Point.of(each)) for each in (iterate, point))
+    is_better &= is_centred | jnp.all(after.rows <= _FAR * (before.rows + before.least_row))
     is_kept = is_better & meets(state.tol, optimal, componentwise)
     rank = first_true([~is_kept, ~done.is_settled, ~is_centred], list(Rank))
     error = select(done.is_settled, select(is_centred, bias, drift), optimal)

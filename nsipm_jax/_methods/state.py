@@ -55,6 +55,7 @@ class Task(NamedTuple):
     loose_tol: Scalar  # will do if it gets stuck
     is_dualised: bool  # so that b is the user's objective
     deadline: Scalar
+    may_guess: Flag  # whether the finish may be tried before the tolerance is met
 
     def for_feasibility(self, flag: Flag) -> "Task":
         """With an objective whose level sets are bounded, so that iterates do not run off."""

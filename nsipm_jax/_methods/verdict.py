@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .._algebra.matrix import take
 from .._algebra.types import Count, Flag, Scalar, Truth
-from .._algebra.vectors import epsilon, first_true, infinity, negation, select
+from .._algebra.vectors import both, epsilon, first_true, infinity, negation, select
 from .._cones.faces import is_symmetric
 from .base import Step
 from .embedding import Residuals
@@ -19,6 +19,8 @@ _MARGIN = 0.999  # of the tolerance, since the last check rounds differently
 _COMPONENTWISE = 0.625  # the bound on that error is the tolerance to this power
 # Proximities before a step, which squares them: enough for the finish, and for smoothing.
 _NEAR, _CENTRAL = 0.1, 2.5e-5
+_CLOSE, _DECISIVE = 1e-3, 4  # an error by norms, and a factor by which a step changes s / z
+_UNDECIDED = 2  # inequalities, whose sides the finish can mend if the cost is quadratic
 _PATIENCE, _GAIN = 6, 0.95  # steps in which neither the error nor mu falls to that share
 _LEAST_TAU = 2  # a power of epsilon; a mu that takes tau below it falls to no purpose
 _COLLAPSE = 0.01  # so short a step is most often the fault of a pivot that is too small
@@ -48,7 +50,8 @@ def judged(task: Task, state: State, target: Target, step: Step, is_late: Truth)
         centring_steps=polishes,
     )
     after = state._replace(w=w, r=r, best=best, progress=progress, log=log)
-    verdict = _verdict(task, after, new, _is_ready(task, state, target, step), is_late)
+    readiness = _is_ready(task, state, target, step), _shows_sides(task, state, new)
+    verdict = _verdict(task, after, new, *readiness, is_late)
     phase = take(jnp.asarray(NEXT), state.phase * len(Verdict) + verdict)
     anew = progress._replace(error=infinity(), mu=infinity())
     is_above = (state.phase <= Phase.WARM) & (mu >= task.smoothing * w.tau**2)
@@ -81,7 +84,19 @@ def _is_ready(task: Task, state: State, target: Target, step: Step) -> Flag:
     return is_central | is_low & plan.is_exact & is_symmetric(cones)
 
 
-def _verdict(task: Task, state: State, new: Graded, is_ready: Flag, is_late: Truth) -> Count:
+def _shows_sides(task: Task, state: State, new: Graded) -> Truth:
+    """By Tapia's indicators, with linear cones alone. A solve gets one early try."""
+    old, w, (P, *_, cones, _) = state.w, new.point, task.model.data
+    shift = (w.s * old.z) / (w.z * old.s)
+    undecided = jnp.sum((shift < _DECISIVE) & (shift > 1 / _DECISIVE))
+    may_try = task.may_guess & (state.log.counts.centring_steps == 0)
+    shows = (undecided <= _UNDECIDED * (P is not None)) & (new.distances.optimal <= _CLOSE)
+    return both(both(task.options.polish, negation(cones.is_curved)), may_try & shows)
+
+
+def _verdict(
+    task: Task, state: State, new: Graded, is_ready: Flag, shows_sides: Truth, is_late: Truth
+) -> Count:
     phase, is_optimal, is_resolved = state.phase, new.grade > Grade.FAR, state.is_polishing
     is_resolved = select(phase == Phase.SMOOTHING, new.grade >= Grade.RESOLVED, is_resolved)
     rays = new.distances.primal_infeasible, new.distances.dual_infeasible
@@ -102,6 +117,7 @@ def _verdict(task: Task, state: State, new: Graded, is_ready: Flag, is_late: Tru
         Verdict.READY: is_resolved & is_ready & (phase != Phase.SMOOTHING),
         Verdict.STUCK_NEAR: is_stuck & meets(task.loose_tol, state.best.distances.optimal),
         Verdict.STUCK: is_stuck,
+        Verdict.SIDED: ~is_optimal & (phase <= Phase.WARM) & shows_sides,
         Verdict.FAR: ~is_optimal,
         Verdict.UNRESOLVED: ~is_resolved,
     }

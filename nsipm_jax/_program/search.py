@@ -45,8 +45,10 @@ def found_sizes(pipeline: Pipeline) -> tuple[int, ...]:
 
 
 class _Attempt(NamedTuple):
-    """A solve is repeated only if a penalty has failed to hold its masked variable."""
+    """A solve is repeated if the last check has refused a guess, or if a penalty has failed to
+    hold its masked variable."""
 
+    may_guess: Flag
     growth: Scalar  # of the penalties
     log: Log
 
@@ -78,7 +80,7 @@ class Search(NamedTuple):
         least_penalties = penalties_for(resized(stated.c, data.c.shape), clean, unmasked, smoothing)
         deadline = goal.time_limit + when(options.has_deadline, seconds, lambda: jnp.zeros(()))
 
-        def task_of(prepared: Prepared) -> Task:
+        def task_of(prepared: Prepared, may_guess: Flag) -> Task:
             shown = prepared.scales._replace(rows=prepared.scales.rows / pipeline.error_growth())
             sign = select(arrangement.statement.negated, -1, 1)
             units = Units(shown, b_size, c_size, offset, sign)
@@ -93,6 +95,7 @@ class Search(NamedTuple):
                 jnp.maximum(_LEEWAY * goal.tol, fallback_tol),
                 pipeline.is_dualised,
                 deadline,
+                may_guess,
             )
 
         def attempt(last: _Attempt) -> tuple[tuple[Solution, Floats], Flag, _Attempt]:
@@ -105,18 +108,21 @@ class Search(NamedTuple):
                 lambda: prepared.enter(_completed(data, arrangement.enter(data, guess))),
                 lambda: prepared.data.fitted(Triple(*[jnp.zeros(0)] * 3)),
             )
-            outcome = iterate(task := task_of(prepared), start, has_guess, status, last.log)
+            task = task_of(prepared, last.may_guess)
+            outcome = iterate(task, start, has_guess, status, last.log)
             way_back = WayBack(given, rows, precision, penalties, prepared, task)
             solution, is_withdrawn = way_back.solution(outcome)
             parts = outcome.point, scales, penalties, redundancy.kept, redundancy.excess
             pieces = jax.tree.leaves((parts, outcome.is_exact, unmasked.needless))
             found = jnp.concatenate([jnp.ravel(piece) for piece in pieces])
             log = outcome.log.counted(centring_steps=-outcome.log.counts.centring_steps)
-            again = is_withdrawn & penalties.any() & (last.growth < GROWTH)
-            return (solution, found), again, _Attempt(last.growth * GROWTH, log)
+            grows = penalties.any() & (last.growth < GROWTH) & ~outcome.is_guessed
+            later = _Attempt(jnp.array(False), last.growth * jnp.where(grows, GROWTH, 1), log)
+            return (solution, found), is_withdrawn & (grows | outcome.is_guessed), later
 
         log = Log(Counts(*[jnp.int32(0)] * 3), blank_history(options.history))
-        solution, found = retried(attempt, _Attempt(jnp.ones(()), log))
+        is_exact = jnp.asarray(smoothing is None or smoothing == 0)
+        solution, found = retried(attempt, _Attempt(is_exact, jnp.ones(()), log))
         return solution, precision.carrier.in_pieces(found)
 
     def _status_of_data(self, data: Data, valid: Flag, goal: Goal) -> Count:
