@@ -65,9 +65,9 @@ def newton_system(model: Embedding, W: BlockDiagonal, shifts: Regularisation) ->
 
 def relative_shifts(model: Embedding, w: Point, sizes: Sizes, variables: Number) -> Regularisation:
     """Each is a multiple of the size of an equation's terms over that of its unknown."""
-    rows, cols, least_row, least_col = sizes
-    primal = (cols + least_col) / (jnp.abs(w.x) + least_row)
-    dual = (rows + least_row) / (jnp.abs(w.z) + least_col) * model.cones.is_equation
+    rows, cols = sizes.floored
+    primal = cols / (jnp.abs(w.x) + sizes.least_row)
+    dual = rows / (jnp.abs(w.z) + sizes.least_col) * model.cones.is_equation
     return Regularisation(variables * primal, _EQUATIONS * dual, model.caution)
 
 

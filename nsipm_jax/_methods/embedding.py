@@ -53,6 +53,10 @@ class Sizes(NamedTuple):
     least_row: Scalar  # of those with a term in b; it stands in where all terms vanish
     least_col: Scalar  # likewise for c
 
+    @property
+    def floored(self) -> tuple[Rows, Cols]:
+        return self.rows + self.least_row, self.cols + self.least_col
+
 
 class Residuals(NamedTuple):
     """Of the first two equations, which with the gap fix the third."""
@@ -63,8 +67,8 @@ class Residuals(NamedTuple):
     sizes: Sizes
 
     def componentwise(self) -> Scalar:
-        rows, cols, least_row, least_col = self.sizes
-        return max_norm(self.primal / (rows + least_row), self.dual / (cols + least_col))
+        rows, cols = self.sizes.floored
+        return max_norm(self.primal / rows, self.dual / cols)
 
 
 class Embedding(NamedTuple):

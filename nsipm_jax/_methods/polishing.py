@@ -108,7 +108,7 @@ def _assessed(task: Task, state: State, done: Finish, iterate: Triple) -> _Asses
     is_better |= is_centred | done.is_settled & negation(is_symmetric(model.cones))
     # Wrong sides can send x far along a free direction, where rounding hides its errors.
     before, after = (model.sizes(Point.of(each)) for each in (iterate, point))
-    is_better &= is_centred | jnp.all(after.rows <= _FAR * (before.rows + before.least_row))
+    is_better &= is_centred | jnp.all(after.rows <= _FAR * before.floored[0])
     is_kept = is_better & meets(state.tol, optimal, componentwise)
     rank = first_true([~is_kept, ~done.is_settled, ~is_centred], list(Rank))
     error = select(done.is_settled, select(is_centred, bias, drift), optimal)

@@ -96,9 +96,7 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
         is_sound=is_solved & ~is_on_edge & (is_clear | faces.is_central.any()),
         is_one_sided=is_solved & is_on_edge,
         needed=relaxation.within(cols, faces.cones.norms(1.0 * rows) > 0),
-        bias=jnp.where(
-            is_clear, drift + bias, jnp.inf
-        ),  # a barrier's push may be what hides the side
+        bias=jnp.where(is_clear, drift + bias, jnp.inf),  # a barrier's push may hide the side
         drift=drift,
         limit=limit.reached(tangent, point, way),
     )

@@ -40,7 +40,7 @@ class Relaxation(NamedTuple):
         push, costs = model.data.A.rmv(z), size.c + size.Px(abs(point.x) + 1)
         is_weightless = costs <= epsilon() ** _WEIGHTLESS * sizes.least_col
         is_weightless &= abs(push) > _ONE_SIDED * size.A.rmv(abs(z))
-        room = (sizes.rows + sizes.least_row) * abs(random_like(jnp.ones_like(z), 1))
+        room = sizes.floored[0] * abs(random_like(jnp.ones_like(z), 1))
         room = cones.by_block(room, jnp.min) * (cones.by_block(size.b, jnp.min) == 0)
         cost = -jnp.sign(push) * sizes.least_col * is_weightless
         return Relaxation(jnp.zeros(()), cost, room * centre)

@@ -21,7 +21,6 @@ from .embedding import Embedding, Point, Sizes
 EXACT = 0.88  # a power of epsilon: a relative error that is as good as none
 # Powers of epsilon. The softness balances a factorisation's rounding against its bias.
 _SOFTNESS, _ACCURACY, _CURVED_ACCURACY = 0.55, 0.83, 0.6
-_LEAST_STIFFNESS = 100  # times the curvature beside it
 _SHIFT = 1e3  # times a variable's least one
 _ROUNDING = 32  # errors of its terms, that a solution may leave
 _PATIENCE = 8  # slow passes of refinement; a system that has no solution would take them all
@@ -33,8 +32,7 @@ def _stiffness(model: Embedding, point: Triple, sizes: Sizes) -> Rows:
     bent = select(cones.is_curved, size.A.rmv(curvature(cones, point.s, point.z)), 0 * size.c)
     bent = size.A.mv(bent + (0 if size.P is None else diagonal(size.P)))
     bent += sizes.least_col / sizes.least_row
-    force = abs(point.z) / (sizes.rows + sizes.least_row)
-    return jnp.sqrt(bent) / epsilon() ** _SOFTNESS + _LEAST_STIFFNESS * (bent + force)
+    return jnp.sqrt(bent) / epsilon() ** _SOFTNESS
 
 
 class Tangent:
@@ -58,7 +56,7 @@ class Tangent:
         shifts = relative_shifts(fixed, w, sizes, _SHIFT)
         system = newton_system(fixed, W, shifts._replace(caution=1.0 if can_fail else None))
         self.factorisation = Factorisation(system, model.solver, self.mv, self._rounding)
-        self.rows, self.cols = sizes.rows + sizes.least_row, sizes.cols + sizes.least_col
+        self.rows, self.cols = sizes.floored
         # What a change of one in a slack is worth in the system's rows.
         gain = jnp.sqrt((abs(at.z) + sizes.least_col) / self.rows)
         self.gain = jnp.where(cones.is_equation, 1, select(faces.is_rigid, faces.weights, gain))

@@ -12,7 +12,7 @@ import nsipm_jax as ns
 
 COMMON = "certificates by entries", "noise in A", "floor", "further tries"
 ON_EDGES = "caution", "least tau"
-ON_FILES = "noise in b and c", "greater gap", "fraction for matrices"
+ON_FILES = "noise in b and c", "greater gap", "fraction for matrices", "shift of equations"
 RARE = [name for name in safeguards.SAFEGUARDS if name not in (*COMMON, *ON_EDGES, *ON_FILES)]
 
 
