@@ -20,9 +20,9 @@ from .embedding import Embedding, Point, Sizes
 
 EXACT = 0.88  # a power of epsilon: a relative error that is as good as none
 # Powers of epsilon. The softness balances a factorisation's rounding against its bias.
-_SOFTNESS, _ACCURACY, _CURVED_ACCURACY = 0.55, 0.83, 0.6
+_SOFTNESS, _CURVED_ACCURACY = 0.55, 0.6
 _SHIFT = 1e3  # times a variable's least one
-_ROUNDING = 32  # errors of its terms, that a solution may leave
+_ROUNDING = 4  # errors of its terms, that a solution may leave
 _PATIENCE = 8  # slow passes of refinement; a system that has no solution would take them all
 
 
@@ -104,14 +104,14 @@ class Tangent:
         """
         first, faces = self.factorisation.once(rhs), self.faces
         left = jax.tree.map(jnp.subtract, rhs, self.factorisation.mv(first))
-        (forces, moves), fine = self._terms(first), epsilon() ** _ACCURACY
+        (forces, moves), fine = self._terms(first), _ROUNDING * epsilon()
         usual = select(faces.cones.is_curved, epsilon() ** _CURVED_ACCURACY, fine)
         by_row = jnp.where(faces.is_rigid | faces.cones.is_equation, fine, usual)
 
         def allowed(cols: Cols | float, rows: Rows | float) -> Pair:
             given = max_norm(rhs[0] / cols) + tiny() ** 0.5
-            moved = _ROUNDING * epsilon() * max_norm(moves / rows)
-            noise = moved + _ROUNDING * epsilon() * max_norm(forces / cols)
+            moved = fine * max_norm(moves / rows)
+            noise = moved + fine * max_norm(forces / cols)
             return (usual * given + noise) * cols, (by_row * given + moved) * self.gain * rows
 
         stricter = jax.tree.map(jnp.minimum, allowed(self.cols, self.rows), allowed(1.0, 1.0))
