@@ -1,5 +1,6 @@
 """A quadratic program as people state one, and its way to a conic problem and back."""
 
+import dataclasses
 import functools
 import itertools
 from typing import Any, NamedTuple
@@ -205,6 +206,13 @@ def _conic(
     cones = Zero(rows.A), Nonnegative(sum(rows) - rows.A)
     with jax.ensure_compile_time_eval():
         problem = Problem(np.zeros(width, bool), ones, np.zeros(sum(rows), bool), cones, cost)
+    if rows.h_lb and not rows.excess:
+        copies, upper = np.arange(sum(rows)), rows.A + np.arange(rows.G)
+        copies[upper + rows.G] = upper
+        pattern = dataclasses.replace(problem._structure.A, copies=copies)
+        problem = with_fields(
+            problem, _structure=dataclasses.replace(problem._structure, A=pattern)
+        )
     return problem._made_from(dtype), order
 
 

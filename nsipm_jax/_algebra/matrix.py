@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
-from .._runtime.symbolic import Lengths, hashes, resized, sized
-from .types import Floats, Index
+from .._runtime.symbolic import Lengths, OnHost, hashes, resized, sized
+from .types import Floats, Index, Indices
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
@@ -23,13 +23,16 @@ class Pattern:
 
     shape: Lengths
     indices: Int[np.ndarray, "entries 2"] | None = None
+    # For each row, the row that it is the negative of, or m plus its only column, or itself.
+    copies: OnHost[Indices | None] = None
 
     @functools.cached_property
-    def _key(self) -> tuple[tuple[int, int], bytes | None]:
-        if self.indices is None:
-            return self.shape, None
-        indices = np.ascontiguousarray(self.indices, np.int32)
-        return self.shape, hashlib.sha256(indices.data).digest()
+    def _key(self) -> tuple[tuple[int, int], bytes | None, bytes | None]:
+        indices, copies = (
+            None if v is None else hashlib.sha256(np.ascontiguousarray(v, np.int32).data).digest()
+            for v in (self.indices, self.copies)
+        )
+        return self.shape, indices, copies
 
     def __repr__(self) -> str:
         return f"Pattern({self.shape}, {self.size} entries, dense={self.is_dense})"
@@ -114,6 +117,13 @@ class DenseMatrix(eqx.Module):
     def to_dense(self) -> Float[Array, "m n"]:
         return self.values
 
+    def gram(self, weights: Float[Array, " m"], start: int, count: int) -> Float[Array, "n n"]:
+        """(WA)'(WA) for a diagonal W, which is zero outside those rows."""
+        # A slice would need lengths that can be compared.
+        cuts = (-start, start + count - weights.size, 0), (0, 0, 0)
+        rows, weights = (lax.pad(v, 0.0, cuts[: v.ndim]) for v in (self.values, weights))
+        return (WA := rows * weights[:, None]).T @ WA
+
 
 class SparseMatrix(eqx.Module):
     values: Floats
@@ -189,6 +199,10 @@ def scaled(matrix: Matrix, rows: Float[Array, " m"], cols: Float[Array, " n"]) -
 
 def diagonal_cells(order: int) -> Int[Array, " order"]:
     return jnp.arange(order) * (order + 1)
+
+
+def with_diagonal(matrix: Float[Array, "n n"], added: Float[Array, " n"]) -> Float[Array, "n n"]:
+    return add_at(matrix.ravel(), diagonal_cells(added.size), added).reshape(matrix.shape)
 
 
 def diagonal(matrix: Matrix) -> Float[Array, " n"]:

@@ -51,9 +51,7 @@ class DenseBlock(NamedTuple):
         return BlockedMatrix(A.values, A.rows, A.cols, A.shape, block, rows, cols, rest)
 
 
-def find_dense_block(A: Pattern) -> DenseBlock | None:
-    if A.is_dense:
-        return None
+def find_dense_block(A: Pattern) -> DenseBlock:
     if A.size < _LEAST_ENTRIES:
         return unused(DenseBlock, rest=A)
     (m, n), (rows, cols) = A.shape, A.coordinates()

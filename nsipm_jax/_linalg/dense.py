@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from .._algebra.factors import BlockDiagonal, Form, Layout, placed
-from .._algebra.matrix import DenseMatrix, Pattern, add_at, diagonal, diagonal_cells, take
-from .._algebra.types import Truth
+from .._algebra.factors import BlockDiagonal, Form, Layout, join, placed
+from .._algebra.matrix import DenseMatrix, Pattern, diagonal, take, with_diagonal
+from .._algebra.types import Rows, Truth
 from .._algebra.vectors import both, negation, when
 from .._runtime.symbolic import is_positive, pieces
 from .memory import BYTES_PER_ENTRY, require
@@ -51,6 +51,20 @@ def _takes_cholesky(system: NewtonSystem) -> Truth:
     return both(system.regularisation.caution is not None, negation(has_equations))
 
 
+def _gram(A: DenseMatrix, W: BlockDiagonal, weights: Rows) -> Float[Array, "n n"]:
+    """(WA)'(WA) without the equations. The inequalities have those further weights."""
+    total, scaled = jnp.zeros((A.shape[1],) * 2), W.mv(weights)
+    if spans := [blocks.span for blocks in W.layout if blocks.form is Form.diagonal]:
+        own = [b.part(scaled) if b.form is Form.diagonal else jnp.zeros(b.size) for b in W.layout]
+        total = A.gram(join(own), spans[0].start, spans[-1].stop - spans[0].start)
+    for factor, blocks in zip(W.factors, W.layout, strict=True):
+        if blocks.form not in (Form.equality, Form.diagonal):
+            rows = pieces(A.values, [blocks.start, blocks.size])[1]
+            columns = jax.vmap(BlockDiagonal((factor,), placed([blocks])).mv, 1)(rows)
+            total += columns @ columns.T
+    return total
+
+
 class DenseSolver(NewtonSolver):
     """Eliminates the cones' rows by a matrix product, and factors the rest densely.
 
@@ -68,21 +82,11 @@ class DenseSolver(NewtonSolver):
     def factor(self, system: NewtonSystem) -> _Factors:
         sizes, (primal, dual) = _equations(system.W.layout), system.regularisation.shifts()
         weights = jnp.where(system.W.is_equation, 1, jax.lax.rsqrt(1 + dual))
-        A, groups = system.A.to_dense(), zip(system.W.factors, system.W.layout, strict=True)
-        equations = pieces(A, sizes)[1]
-        H = jnp.zeros((primal.size,) * 2) if system.P is None else system.P.to_dense()
-        for W, blocks in groups:
-            rows = jax.lax.slice_in_dim(A, blocks.span.start, blocks.span.stop)
-            if blocks.form is Form.diagonal:
-                WA = rows * blocks.part(system.W.mv(weights))[:, None]
-            elif blocks.form is not Form.equality:
-                WA = jax.vmap(BlockDiagonal((W,), placed([blocks])).mv, 1)(rows).T
-            else:
-                continue
-            H += WA.T @ WA
+        A = system.A if isinstance(system.A, DenseMatrix) else DenseMatrix(system.A.to_dense())
+        H, equations = _gram(A, system.W, weights), pieces(A.values, sizes)[1]
+        H += 0 if system.P is None else system.P.to_dense()
         margin = rounding_margin(H.dtype) * system.regularisation.factor
-        shifts = primal + margin * diagonal(DenseMatrix(H))
-        H = add_at(H.ravel(), diagonal_cells(primal.size), shifts).reshape(H.shape)
+        H = with_diagonal(H, primal + margin * diagonal(DenseMatrix(H)))
         corner = -jnp.eye(sizes[1]) * pieces(dual, sizes)[1]
         K = jnp.vstack([jnp.hstack([H, equations.T]), jnp.hstack([equations, corner])])
 

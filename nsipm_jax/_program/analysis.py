@@ -9,6 +9,7 @@ from .._algebra.types import Number
 from .._linalg.blocked import DenseBlock, find_dense_block
 from .._linalg.convexity import ConvexityTest, plan_convexity_test
 from .._linalg.dense import DenseSolver
+from .._linalg.folded import Folding, find_folding
 from .._linalg.memory import DEFAULT_MEMORY_LIMIT, require
 from .._linalg.solver import LinearSolver, NewtonSolver
 from .._linalg.sparse import SparseSolver
@@ -33,7 +34,7 @@ class Analysis(NamedTuple):
     pipeline: Pipeline
     solver: LinearSolver
     plan: PyTree
-    block: DenseBlock | None
+    form: DenseBlock | Folding  # of A, for its products
     convexity: ConvexityTest | None
 
     @property
@@ -43,8 +44,8 @@ class Analysis(NamedTuple):
         return type(self.solver) in _USUAL and not any(rare)
 
     def model(self, rounding: Number, scales: Scales, data: Data) -> Embedding:
-        A = self.block.split(data.A) if self.block else data.A
-        return Embedding(data._replace(A=A), self.solver, self.plan, scales, rounding)
+        data = data._replace(A=self.form.split(data.A))
+        return Embedding(data, self.solver, self.plan, scales, rounding)
 
 
 def analyse(
@@ -62,5 +63,9 @@ def analyse(
     solver = solver or _USUAL[DenseSolver if A.is_dense else SparseSolver]
     plan = solver.analyse(P, A, layout) if isinstance(solver, NewtonSolver) else None
     convexity = plan_convexity_test(statement.P, limit) if statement.P else None
-    analysis = Analysis(pipeline, solver, plan, find_dense_block(A), convexity)
+    has_stated_rows = layout == statement.layout and not pipeline.is_dualised
+    form = (
+        find_folding(statement, A.shape[0], has_stated_rows) if A.is_dense else find_dense_block(A)
+    )
+    analysis = Analysis(pipeline, solver, plan, form, convexity)
     return analysis._replace(solver=_UNLIMITED[type(solver)]) if analysis.has_twin else analysis

@@ -1,26 +1,30 @@
 """Whether a matrix is taken as dense follows its entries, and not the container that it came in."""
 
 import dataclasses
+import functools
+import math
 import weakref
 
 import jax
 import numpy as np
 
-from .._algebra.factors import CONDENSED
+from .._algebra.factors import CONDENSED, Form, has_form
 from .._algebra.matrix import Pattern
 from .._algebra.types import Floats
 from .._model.fields import with_fields
 from .._model.inputs import is_traced
 from .._model.problem import FIELDS, Problem, Structure
 from .._runtime.arrays import namespace, on_device
+from .._runtime.routine import STRUCTURES_KEPT
 
 _LEAST_CELLS, _MOST_DENSITY = 2000, 0.1  # otherwise the dense solver is about as fast
 _FILLED = 0.6  # the share of the cells of A and P from which the dense solver is faster
-Form = tuple[Pattern, Floats]
-_scanned: dict[tuple[str, int], Form | None] = {}  # for each array that lives and cannot change
+_MOST_FOLDED = 160  # variables; the bounds of more would fill much memory with zeros
+Stored = tuple[Pattern, Floats]
+_scanned: dict[tuple[str, int], Stored | None] = {}  # for each array that lives and cannot change
 
 
-def nonzeros_of(name: str, pattern: Pattern, values: Floats) -> Form | None:
+def nonzeros_of(name: str, pattern: Pattern, values: Floats) -> Stored | None:
     """None if the matrix is best left as it is. A traced one has a derivative in every entry."""
     if not pattern.is_dense or pattern.size < _LEAST_CELLS or is_traced(values):
         return None
@@ -32,7 +36,7 @@ def nonzeros_of(name: str, pattern: Pattern, values: Floats) -> Form | None:
     return _scanned[key]
 
 
-def _nonzeros(name: str, matrix: np.ndarray) -> Form | None:
+def _nonzeros(name: str, matrix: np.ndarray) -> Stored | None:
     if not 0 < np.count_nonzero(used := matrix != 0) <= _MOST_DENSITY * matrix.size:
         return None
     cells = np.flatnonzero(used | used.T if name == "P" else used)
@@ -40,24 +44,33 @@ def _nonzeros(name: str, matrix: np.ndarray) -> Form | None:
     return Pattern((len(matrix), matrix.shape[1]), indices), on_device(matrix.take(cells))
 
 
-def _is_filled(structure: Structure) -> bool:
-    """Matrix cones gain more from presolve, which needs the pattern."""
-    (m, n), entries = structure.A.shape, structure.A.size + (structure.P.size if structure.P else 0)
-    is_filled = entries >= _FILLED * (m + n) * n
-    return is_filled and not any(blocks.form in CONDENSED for blocks in structure.cones.layout)
-
-
-def _dense(pattern: Pattern, values: Floats) -> Form | None:
-    if pattern.indices is None:
+@functools.lru_cache(STRUCTURES_KEPT)
+def _dense_patterns(structure: Structure) -> tuple[Pattern, Pattern | None] | None:
+    """If A and P are filled, bounds apart. Matrix cones gain more from the pattern."""
+    A, P, (m, n), layout = structure.A, structure.P, structure.A.shape, structure.cones.layout
+    entries = A.size + (P.size if P else 0)
+    if entries < _FILLED * n * n or any(blocks.form in CONDENSED for blocks in layout):
         return None
-    if pattern.size < (dense := Pattern(pattern.shape)).size:
-        xp, sources = namespace(values), np.full(pattern.shape, pattern.size)
-        sources[tuple(pattern.indices.T)] = np.arange(pattern.size)
-        return dense, xp.pad(values, (0, 1))[sources]
-    return dense, namespace(values).asarray(values).reshape(pattern.shape)
+    (rows, cols), is_bound = A.coordinates(), np.zeros(m + 1, bool)
+    is_bound[structure.cones.sources] = has_form(layout, Form.diagonal) & (n <= _MOST_FOLDED)
+    alone = is_bound[rows] & (np.bincount(rows)[rows] == 1)
+    if entries - alone.sum() < _FILLED * (m - alone.sum() + n) * n:
+        return None
+    copies = np.arange(m) if A.copies is None else A.copies.copy()
+    copies[rows[alone]] = m + cols[alone]
+    return Pattern(A.shape, copies=copies), P and Pattern(P.shape)
 
 
-def _with_form(problem: Problem, name: str, form: Form | None) -> Problem:
+def _dense(pattern: Pattern, values: Floats) -> Floats:
+    xp = namespace(values)
+    if pattern.size == math.prod(pattern.shape):
+        return xp.asarray(values).reshape(pattern.shape)
+    sources = np.full(pattern.shape, pattern.size)
+    sources[tuple(pattern.coordinates())] = np.arange(pattern.size)
+    return xp.append(values, np.zeros(1, values.dtype))[sources]
+
+
+def _with_form(problem: Problem, name: str, form: Stored | None) -> Problem:
     if form is None:
         return problem
     structure = dataclasses.replace(problem._structure, **{name: form[0]})  # type: ignore[arg-type]
@@ -71,7 +84,7 @@ def in_best_form(problem: Problem) -> Problem:
     if problem._structure.A.is_dense:
         return problem
     problem = _with_form(problem, "P", P and nonzeros_of("P", P, given[1]))  # type: ignore[arg-type]
-    if A.is_dense or not _is_filled(problem._structure):
+    if A.is_dense or not (dense := _dense_patterns(problem._structure)):
         return problem
-    problem = _with_form(problem, "A", _dense(A, given[0]))
-    return _with_form(problem, "P", (P := problem._structure.P) and _dense(P, problem._P))  # type: ignore[arg-type]
+    problem = _with_form(problem, "A", (dense[0], _dense(A, given[0])))
+    return _with_form(problem, "P", P and (dense[1], _dense(P, given[1])))  # type: ignore[arg-type]

@@ -40,7 +40,13 @@ register_by_fields(Exponential, Power, GeneralizedPower, RelativeEntropy, Spectr
 register_by_fields(LogDet, QuantumEntropy, QuantumRelativeEntropy)
 register_by_fields(Solution, StandardSolution, QPSolution, Errors, History, Triple)
 register_by_fields(DahlAndersen, SkajaaYe, DualBarrier, DenseSolver, SparseSolver)
-register_by_fields(StandardProblem, Pattern, Limits)
+register_by_fields(StandardProblem, Limits)
+register(
+    "Pattern",
+    Pattern,
+    lambda it: {"shape": it.shape, "indices": it.indices},
+    lambda state: Pattern(**state),
+)
 register("Status", Status, lambda it: {"name": it.name}, lambda state: Status[state["name"]])
 
 
