@@ -52,7 +52,7 @@ def _functions(A: str, P: str, matrices: str) -> Iterator[Function]:
     problem = Problem(np.ones(n), _FORMS[A]((m, n)), np.ones(m), cones, _FORMS[P]((n, n)))
     program, (options, goal) = program_for(problem, None, True, False), settings()
     numbers, precision = Numbers.of(problem), Precision.of(problem)
-    search, _, tree = program.search(options, precision).flattened(arguments(problem, goal))
+    search, _, tree = program.search(options, precision, True).flattened(arguments(problem, goal))
     yield search
     if matrices:
         return

@@ -138,3 +138,25 @@ def test_two_sided_rows(form):
         solve(y, low, high, elastic=0.5).excess, [1.5, 1.5, 0, 0, 2], atol=1e-9
     )
     assert solve(y, 2, high).status == ns.Status.primal_infeasible
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_folded_bounds_and_two_sided_rows_agree_with_rows_of_their_own(seed):
+    random = np.random.default_rng(seed)
+    B, G, A = (random.normal(size=(rows, 6)) for rows in (6, 9, 2))
+    G *= 10.0 ** random.integers(-2, 3, (9, 1))
+    P, q, eye = B @ B.T + np.eye(6), 9 * random.normal(size=6), np.eye(6)
+    high, low = np.where(random.random((2, 9)) < 0.7, abs(G).max(1) / 2, np.inf)
+
+    def folded(G):
+        return ns.solve_qp(P, q, G, high, A, np.zeros(2), h_lb=-low, lb=-0.4, ub=0.5).x
+
+    def plain(G):
+        h = np.r_[high, low, np.full(6, 0.4), np.full(6, 0.5)]
+        return ns.solve_qp(P, q, jnp.vstack([G, -G, -eye, eye]), h, A, np.zeros(2)).x
+
+    def slope(f):
+        return lambda G: jax.jvp(f, (G,), (jnp.cos(G),))[1]
+
+    for order in (lambda f: f), slope, (lambda f: slope(slope(f))):
+        np.testing.assert_allclose(order(folded)(G), order(plain)(G), rtol=1e-6, atol=1e-8)

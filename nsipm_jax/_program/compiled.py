@@ -31,8 +31,8 @@ from .search import Answer, Found, Search, found_sizes
 from .verify import Values
 
 Arguments: TypeAlias = tuple[Numbers, Index, Goal, Triple]
-Results: TypeAlias = tuple[Solution, Found]
-Settings: TypeAlias = tuple[Options, Precision]
+Results: TypeAlias = tuple[Solution, Found | None]
+Settings: TypeAlias = tuple[Options, Precision, bool]  # and whether a derivative is to follow
 _NO_GUESS = Triple(*np.zeros((3, 0), np.float32))
 
 
@@ -60,16 +60,15 @@ class Program:
         return suits
 
     def run(self, options: Options, problem: Problem, goal: Goal, guess: Triple | None) -> Solution:
-        return self._results((options, Precision.of(problem)), arguments(problem, goal, guess))[0]
+        settings = options, Precision.of(problem), False
+        return self._results(settings, arguments(problem, goal, guess))[0]
 
     def _results(self, settings: Settings, given: Arguments) -> Results:
-        if is_traced(given):
-            return _differentiable(self, settings, *given)
-        return self.search(*settings)(*given)
+        return (_differentiable if is_traced(given) else _searched)(self, settings, *given)
 
-    def search(self, options: Options, precision: Precision) -> Routine:
-        if (routine := self._routines.get(key := (options, precision))) is None:
-            shape = precision.carrier.pieces, sum(found_sizes(self.analysis.pipeline))
+    def search(self, options: Options, precision: Precision, tells_all: bool = False) -> Routine:
+        if (routine := self._routines.get(key := (options, precision, tells_all))) is None:
+            shape = precision.carrier.pieces, tells_all * sum(found_sizes(self.analysis.pipeline))
 
             def types(numbers: Numbers, *_: PyTree) -> tuple[PyTree[Type], Type]:
                 return _types_of_solution(numbers, options), Type(shape, jnp.result_type(float))
@@ -87,24 +86,29 @@ class Program:
         return self._routines[precision]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable(program: Program, settings: Settings, *given: PyTree) -> Results:
-    return program.search(*settings)(*given)
+def _searched(program: Program, settings: Settings, *given: PyTree) -> Results:
+    solution, found = program.search(*settings)(*given)
+    return solution, found if settings[2] else None
+
+
+_differentiable = jax.custom_jvp(_searched, nondiff_argnums=(0, 1))
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 def _differentiate(
     program: Program, settings: Settings, given: Arguments, changes: PyTree
 ) -> tuple[Results, PyTree]:
-    (numbers, _, goal, _), (options, precision) = given, settings
-    polished = options._replace(polish=True), precision
-    results = solution, found = program._results(polished, given)
-    zero, no_change = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), results)
+    (numbers, _, goal, _), (options, precision, tells_all) = given, settings
+    solution, found = program._results((options._replace(polish=True), precision, True), given)
+    results = solution, found if tells_all else None
+    zero, no_change, unmoved = jax.tree.map(
+        lambda v: zero_from_primal(v, symbolic_zeros=True), (*results, found)
+    )
     moving = changes[0], changes[2].smoothing
     if all(type(change) is SymbolicZero for change in jax.tree.leaves(moving)):
         return results, (zero, no_change)
     at = numbers, goal.smoothing, found, solution.status
-    change = program.answer(precision).tangent(at, (*moving, no_change, zero.status))
+    change = program.answer(precision).tangent(at, (*moving, unmoved, zero.status))
     return results, (with_fields(zero, **change._asdict()), no_change)
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.types import Flag
+from .._runtime.control import hinted
 
 Given = TypeVar("Given")
 Result = TypeVar("Result")
@@ -17,5 +18,7 @@ def retried(attempt: Callable[[Given], tuple[Result, Flag, Given]], first: Given
     once = jax.jit(attempt)  # so that it is traced once, for its types and for the loop
     blank = jax.tree.map(jnp.zeros_like, once.eval_shape(first)[0])
     start = blank, jnp.array(True), first
-    result: Result = jax.lax.while_loop(lambda last: last[1], lambda last: once(last[2]), start)[0]
-    return result
+    last: tuple[Result, Flag, Given] = jax.lax.while_loop(
+        lambda last: hinted(last[1], is_brief=True), lambda last: once(last[2]), start
+    )
+    return last[0]

@@ -1,7 +1,7 @@
 """Ways to say what a computation is like, so that it runs faster. None changes a result."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,19 +26,21 @@ ad.defjvp(_steady, lambda change, _: change)
 batching.defvectorized(_steady)
 
 
-def hinted(going: Bool[Array, ""], *, usual: int = 0, stride: int = 1) -> Bool[Array, ""]:
-    """The test of a loop, with what is known of its length.
+class Hints(NamedTuple):
+    """What is known of a loop's length."""
 
-    Args:
-        usual: It mostly has so many passes, in which no inner loop has any.
-        stride: It is long, so the host need only look after so many passes.
-    """
-    return _hint.bind(going, usual=usual, stride=stride)
+    usual: int = 0  # it mostly has so many passes, in which no inner loop has any
+    stride: int = 1  # it is long, so the host need only look after so many passes
+    is_brief: bool = False  # it nearly always has one pass, so no work gains by leaving it
 
 
-def hints(test: Jaxpr) -> tuple[int, int]:
-    given = (eqn.params for eqn in test.eqns if eqn.primitive is _hint)
-    return next(((each["usual"], each["stride"]) for each in given), (0, 1))
+def hinted(going: Bool[Array, ""], **hints: Any) -> Bool[Array, ""]:
+    """The test of a loop, with those `Hints`."""
+    return _hint.bind(going, hints=Hints(**hints))
+
+
+def hints(test: Jaxpr) -> Hints:
+    return next((eqn.params["hints"] for eqn in test.eqns if eqn.primitive is _hint), Hints())
 
 
 def steady(arrays: T) -> T:

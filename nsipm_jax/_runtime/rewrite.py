@@ -158,7 +158,7 @@ def _while(eqn: JaxprEqn, args: Arrays, context: Context) -> Arrays:
     def several(carry: Carry) -> Carry:
         return lax.fori_loop(0, stride, lambda _, carry: attempt(carry), carry)
 
-    carry, (usual, stride) = tested(args[split:]), hints(test.jaxpr)
+    carry, (usual, stride, _) = tested(args[split:]), hints(test.jaxpr)
     for _ in range(usual):
         carry = attempt(carry, missed=[])
     if context.missed is None:

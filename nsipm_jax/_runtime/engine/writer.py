@@ -34,7 +34,7 @@ def _needed(regions: Sequence[Region]) -> tuple[set[Node], dict[Node, list[int]]
             pending += node.params.slots[:1]
         elif node.op in ("slot", "outcome"):
             whole, k = node.params
-            own, given, bodies = whole.params
+            own, given, bodies, _ = whole.params
             slots[whole] += [k] * (k not in slots[whole])
             pending += (*own[k : k + 1], *given[k : k + 1], *(body.values[k] for body in bodies))
             pending.append(whole)
@@ -103,7 +103,7 @@ class _Writer:
                 self.body(body, live)
             if op == "loop":
                 args = [nodes[k] for nodes in (params.slots, params.given) for k in live]
-            args, params = [*args, *params.bodies], ()
+            args, params = [*args, *params.bodies], [params.is_brief]
         self.step(node, op, node.region, node.size, args, params)
 
 

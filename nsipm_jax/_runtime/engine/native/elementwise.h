@@ -22,14 +22,13 @@ __attribute__((noinline)) inline Vec one_by_one(double (*f)(double, double), Vec
 }
 
 // To the nearest with that many bits of fraction, or to the even one.
-inline double with_fraction(double x, double kept) {
-  if (!(kept >= 0 && kept < 52) || x != x) return x;
-  const std::uint64_t last = std::uint64_t(1) << (52 - int(kept));
-  std::uint64_t word;
-  std::memcpy(&word, &x, sizeof x);
-  word = (word + last / 2 - 1 + ((word & last) != 0)) & ~(last - 1);
-  std::memcpy(&x, &word, sizeof x);
-  return x;
+INLINE Vec with_fraction(Vec x, double kept) {
+  if (!(kept >= 0 && kept < 52)) return x;
+  const int dropped = 52 - int(kept);
+  const std::uint64_t one = 1, last = one << dropped;
+  const auto word = xsimd::bitwise_cast<std::uint64_t>(x);
+  const auto rounded = (word + (last / 2 - 1) + (word >> dropped & one)) & ~(last - 1);
+  return select(x != x, x, xsimd::bitwise_cast<double>(rounded));
 }
 
 // xsimd's own overflows a little early, so the upper end of the range goes by the C library.

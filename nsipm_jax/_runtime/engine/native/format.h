@@ -32,7 +32,7 @@ struct Header { HEADER(FIELD) };
 
 // A change to the meaning of any operand needs a new revision.
 constexpr char kFormat[] =
-    "revision 3"
+    "revision 4"
     "\nheader" HEADER(WORD)
     "\ninstructions" INSTRUCTIONS(WORD)
     "\noperations" OPERATIONS(FIRST_WORD)

@@ -61,7 +61,7 @@ inline double value(std::uint64_t x) { return static_cast<double>(std::int64_t(x
   X(pow, 2, SLOWLY(std::pow(x, y)))                                        \
   X(rem, 2, SLOWLY(std::fmod(x, y)))                                       \
   X(atan2, 2, SLOWLY(std::atan2(x, y)))                                    \
-  X(round_fraction, 2, SLOWLY(with_fraction(x, y)))                        \
+  X(round_fraction, 2, with_fraction(a, b.first()))                        \
   X(bits_and, 2, SLOWLY(value(bits(x) & bits(y))))                         \
   X(bits_or, 2, SLOWLY(value(bits(x) | bits(y))))                          \
   X(bits_xor, 2, SLOWLY(value(bits(x) ^ bits(y))))                         \

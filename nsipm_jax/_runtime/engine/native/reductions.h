@@ -159,7 +159,7 @@ void scatter(Operands o) {
   });
 }
 
-template <class Value, class T>
+template <class Value, class T, bool is_of_sizes>
 void sparse_product_of(Operands o) {
   T* y = o.array<T>();
   const Value* all_values = o.array<Value>();
@@ -169,27 +169,32 @@ void sparse_product_of(Operands o) {
   segments.each(o.machine.team, [=](Size length, Size count, const Word* rows, Size first) {
     const Value* values = all_values + first;
     const Word* cols = all_cols + first;
+    const auto value = [&](Size i) { return is_of_sizes ? size_of(values[i]) : values[i]; };
     with_length(length, [&](auto n) {
       for (Size j = 0; j < count; ++j, values += n, cols += n) {
         T sums[4] = {0, 0, 0, 0};
         Size i = 0;
         if constexpr (std::is_integral_v<decltype(n)>) {
           for (; i + 4 <= n; i += 4) UNROLLED for (Size k = 0; k < 4; ++k) {
-              sums[k] = add_product(sums[k], values[i + k], x[cols[i + k]]);
+              sums[k] = add_product(sums[k], value(i + k), x[cols[i + k]]);
             }
           sums[0] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
         }
-        for (; i < n; ++i) sums[0] = add_product(sums[0], values[i], x[cols[i]]);
+        for (; i < n; ++i) sums[0] = add_product(sums[0], value(i), x[cols[i]]);
         y[rows[j]] = sums[0];
       }
     });
   });
 }
 
-// y = A x. All lanes may share the values of A.
+// y = A x, or |A| x. All lanes may share the values of A.
 template <class T>
 void sparse_product(Operands o) {
-  o.end()[-1] ? sparse_product_of<double, T>(o) : sparse_product_of<T, T>(o);
+  const bool is_of_sizes = o.end()[-2];
+  if (o.end()[-1])
+    return (is_of_sizes ? sparse_product_of<double, T, true>
+                        : sparse_product_of<double, T, false>)(o);
+  (is_of_sizes ? sparse_product_of<T, T, true> : sparse_product_of<T, T, false>)(o);
 }
 
 }  // namespace engine

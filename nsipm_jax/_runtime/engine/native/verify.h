@@ -259,7 +259,7 @@ class Verifier {
     const Length y = number(), values = number(), x = number();
     const auto [targets, entries] = segments();
     array(y, targets), array(x, bound(table(number(), entries)));
-    array(values, entries, number());
+    number(), array(values, entries, number());
   }
 
   void matrix_product() {

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from ...control import hints
 from ..graph import Graph, Node, Region
 from ..translate import Site, rule, translate
 from ..views import View, apply
@@ -24,6 +25,7 @@ class Control(NamedTuple):
     slots: list[Node]
     given: list[Node]  # their first values
     bodies: list[Region]
+    is_brief: bool = False  # a loop that nearly always has one pass
 
 
 def _outcomes(
@@ -38,14 +40,17 @@ def _outcomes(
 
 
 def _loop(
-    graph: Graph, first: Sequence[View], step: Callable[[list[View]], Sequence[View]]
+    graph: Graph,
+    first: Sequence[View],
+    step: Callable[[list[View]], Sequence[View]],
+    is_brief: bool = False,
 ) -> list[View]:
     given = [view.flat() for view in first]
     with graph.region() as body:
         slots = [graph.new("slot", (), view.size) for view in first]
         views = [View(graph, slot, old.shape) for slot, old in zip(slots, first, strict=True)]
         body.values = [view.flat() for view in step(views)]
-    return _outcomes(graph, "loop", (), Control(slots, given, [body]), first)
+    return _outcomes(graph, "loop", (), Control(slots, given, [body], is_brief), first)
 
 
 @rule("while")
@@ -69,7 +74,7 @@ def _while(
     def step(state: list[View]) -> list[View]:
         return with_test(translate(graph, body_jaxpr, [*args[cond_nconsts:split], *state[1:]]))
 
-    return _loop(graph, with_test(args[split:]), step)[1:]
+    return _loop(graph, with_test(args[split:]), step, hints(cond_jaxpr.jaxpr).is_brief)[1:]
 
 
 def _batched_loop(

@@ -16,7 +16,7 @@ from ..views import View, concatenate, padded
 @rule("device_put", ignoring="copy_semantics devices srcs")
 @rule("sharding_constraint", ignoring="layout context_mesh unconstrained_dims")
 @rule("reshard", "pvary", ignoring="dst_sharding concrete_mesh axes")
-@rule("nsipm_hint", ignoring="stride usual")
+@rule("nsipm_hint", ignoring="hints")
 def _identity(site: Site, *args: View) -> Sequence[View]:
     return args
 

@@ -110,7 +110,10 @@ class Indexing : public Arrangement {
     Parameters parameters = segments(rows, size, true);
     Numbers* const order = parameters.back().table;
     parameters.back() = composed(gathered->parameters[0].table, order);
-    values = filled(graph_, gather({values, terms.size}, order));
+    // So a matrix and its magnitudes share one copy.
+    const bool is_of_sizes = values->kind == Kind::abs;
+    values = filled(graph_, gather({is_of_sizes ? values->args[0] : values, terms.size}, order));
+    parameters.push_back(Size(is_of_sizes));
     return graph_.node(Kind::sparse_product, {values, gathered->args[0]}, size, parameters);
   }
 

@@ -39,8 +39,8 @@ class Instance : Indexing {
         nodes_(given.steps()),
         scopes_(given.regions) {
     const auto flags = binding.is_batched;
-    own = std::count(flags.begin(), flags.end(), 1) ? graph.scope_in(graph.outermost, false)
-                                                    : graph.outermost;
+    graph.has_batch = std::count(flags.begin(), flags.end(), 1);
+    own = graph.has_batch ? graph.scope_in(graph.outermost, false) : graph.outermost;
     require(given.steps() >= 2, "its template is empty");
     open(given.steps() - 2, graph.outermost), open(given.steps() - 1, own);
   }
@@ -325,7 +325,7 @@ class Instance : Indexing {
     return graph_.node(Kind::matrix_product, args, size, parameters);
   }
 
-  // Its arguments are its slots, their first values, and its body.
+  // Its arguments are its slots, their first values, and its body. Its parameter is `is_brief`.
   Node* loop(Word k) {
     const Step& step = template_.step(k);
     const Size count = step.arity / 2;
@@ -335,7 +335,7 @@ class Instance : Indexing {
       return skipped_[k] = {&step.args().first[count], step.args().last - 1}, graph_.nothing;
     Control* const control = graph_.control();
     for (Size j = 0; j < count; ++j) value(step.arg(count + j));
-    Scope* const scope = graph_.scope_in(scopes_[step.region], false);
+    Scope* const scope = graph_.scope_in(scopes_[step.region], false, number(step, 0));
     enter(k);
     for (Size j = 0; j < count; ++j)
       control->given.push_back(filled(graph_, made(step.arg(count + j))));
@@ -344,6 +344,9 @@ class Instance : Indexing {
       nodes_[step.arg(j)] = slot(control, size_of(step.arg(j)), scope);
     }
     add_body(control, body, scope);
+    for (Size j = 1; j < count; ++j)
+      if (scope->values[j] == control->slots[j] && control->slots[j]->size)
+        make_constant(*control, j);
     for (Size j = 0; j < count; ++j) {
       // The slots are written in turn, so no value may lie in another.
       Node*& next = scope->values[j];
@@ -352,6 +355,14 @@ class Instance : Indexing {
         next = graph_.node(Kind::copy, {next}, next->size);
     }
     return closed(k, control);
+  }
+
+  // A variable that no pass changes is its first value. A slot that nobody uses takes its place.
+  void make_constant(Control& control, Size j) {
+    Node* const old = control.slots[j];
+    control.slots[j] = graph_.made(Kind::slot, {}, old->size, {j}, old->scope);
+    control.slots[j]->control = &control;
+    old->kind = Kind::alias, old->args = graph_.list<Node*>(Graph::Arguments{control.given[j]});
   }
 
   // Its arguments are an index, and a body for each value of that.
@@ -402,6 +413,7 @@ class Instance : Indexing {
     enter(k);
     Node* const whole = has_effects ? graph_.effect(kind, {}, {})
                                     : graph_.made(kind, {}, 0, {}, graph_.scope_for(reads));
+    whole->seems_steady = false;
     whole->scope->reads |= reads, whole->control = control;
     return graph_.controls.emplace_back(whole);
   }
@@ -411,7 +423,10 @@ class Instance : Indexing {
     if (!whole->is_control()) return value(at(skipped_[k], j)).node;
     const Control& control = *whole->control;
     require(j >= 0 && j < Size(control.slots.size()), "a slot is unknown");
-    if (whole->kind == Kind::branches) {
+    if (whole->kind == Kind::loop) {
+      const Node* const next = control.bodies[0]->values[j];
+      if (next->kind == Kind::alias && next->args[0] == control.given[j]) return control.given[j];
+    } else {
       const auto from = [&](Scope* body) { return value_of(body->values[j]).node; };
       const auto is_same = [&](Scope* body) { return from(body) == from(control.bodies[0]); };
       if (control.bodies.size() > 1 &&

@@ -14,7 +14,7 @@ constexpr Size kLongestInLanes = 20000;
 Span<Word> link(const Template& given, const Binding& binding, bool has_many) {
   Graph graph;
   Scope *const shared = graph.outermost, *const own = Instance(graph, given, binding).own;
-  const bool has_batch = own != shared;
+  const bool has_batch = graph.has_batch;
   own->is_wide = has_batch && has_many && graph.longest_inner <= kLongestInLanes;
   Nodes roots = shared->effects;
   if (has_batch) roots.insert(roots.end(), own->effects.begin(), own->effects.end());

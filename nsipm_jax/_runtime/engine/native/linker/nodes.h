@@ -60,6 +60,7 @@ struct Scope {
   std::vector<Scope*> path;  // from the outermost to itself
   Size depth = 0;
   bool is_branch = false, is_wide = false;
+  Size rare = 0;             // the depth of the innermost branch, or loop of mostly one pass
   bool has_effects = false;  // or a scope within it has; reading the clock is one
   std::uint64_t reads = 0;   // a bit for each depth that its nodes' arguments have
   Nodes effects, values;     // the second are for the slots
@@ -88,6 +89,7 @@ struct Node {
   List<Node*> args;
   List<Parameter> parameters;  // those of a slot and an outcome are its number in the `control`
   std::uint64_t rank;          // its place in the template, and then in the order of making
+  bool seems_steady;           // as far as can be told before the schedule
   double value = 0;            // of a constant of one entry
   Numbers* numbers = nullptr;  // of a longer one
   Control* control = nullptr;
@@ -121,8 +123,9 @@ class Graph {
 
   Library library;
   Scope* const outermost = &scopes_.emplace_back();
-  Node* nothing;           // the array of no entries
-  Nodes controls;          // the inner before the outer
+  Node* nothing;   // the array of no entries
+  Nodes controls;  // the inner before the outer
+  bool has_batch = false;
   Size longest_inner = 0;  // of the arrays outside the outermost scope
 
   Graph() {
@@ -133,11 +136,12 @@ class Graph {
   // Where the next nodes are asked for.
   void enter(Scope* scope, Word place) { here_ = scope, place_ = place; }
 
-  Scope* scope_in(Scope* outer, bool is_branch) {
+  Scope* scope_in(Scope* outer, bool is_branch, bool is_brief = false) {
     require(outer->depth < 60, "it is nested too deeply");
     Scope& scope = scopes_.emplace_back();
     scope.path = outer->path, scope.path.push_back(&scope);
     scope.depth = outer->depth + 1, scope.is_branch = is_branch;
+    scope.rare = is_branch || is_brief ? scope.depth : outer->rare;
     return &scope;
   }
 
@@ -155,13 +159,19 @@ class Graph {
   template <class A = Arguments, class P = std::initializer_list<Parameter>>
   Node* made(Kind kind, const A& args, Size size, const P& parameters, Scope* scope = nullptr) {
     std::uint64_t reads = 0;
-    for (const Node* arg : args) reads |= std::uint64_t(1) << arg->scope->depth;
-    if (!scope) scope = scope_for(reads);
+    bool seems_steady = size <= kLongestSteady && kind != Kind::argument && kind != Kind::slot;
+    for (const Node* arg : args) {
+      reads |= std::uint64_t(1) << arg->scope->depth;
+      seems_steady &= arg->seems_steady || kind == Kind::steady;
+    }
+    // Long work that is seldom needed would cost time and memory outside, unless it is reused.
+    const bool leaves = size < kLong || seems_steady || (has_batch && reads <= 1);
+    if (!scope) scope = scope_for(leaves ? reads : reads | std::uint64_t(1) << here_->rare);
     if (scope->depth) longest_inner = std::max(longest_inner, size);
     scope->reads |= reads;
     const std::uint64_t rank = std::uint64_t(place_) << 32 | count_++;
-    return new (reserve<Node>(1))
-        Node{kind, 0, size, scope, list<Node*>(args), list<Parameter>(parameters), rank};
+    return new (reserve<Node>(1)) Node{
+        kind, 0, size, scope, list<Node*>(args), list<Parameter>(parameters), rank, seems_steady};
   }
 
   template <class A = Arguments, class P = std::initializer_list<Parameter>>
@@ -212,7 +222,7 @@ class Graph {
   }
 
  private:
-  static constexpr Size kBlock = 1 << 16, kFirstEntries = 1 << 14;
+  static constexpr Size kLong = 500, kBlock = 1 << 16, kFirstEntries = 1 << 14;
 
   struct Entry {
     std::uint64_t hash = 0;
