@@ -40,6 +40,7 @@ SAFEGUARDS = {
     "shift of equations": ("directions._EQUATIONS", 1),
     "least-norm x": ("directions._X_CANCELLATION", HUGE),
     "caution": ("verdict._MORE_CAUTION", 1),
+    "centring after an idle step": ("loop._IDLE_GAMMA", 0),
     "centring after a short step": ("loop.SHORT_STEP", 0),
     "fraction for matrices": ("dahl_andersen._MATRIX_FRACTION", 0.99),
     "greater gap": ("stopping._GREATER_GAP", HUGE),
@@ -54,6 +55,7 @@ SAFEGUARDS = {
     "growth of the terms": ("polishing._FAR", HUGE),
     "trend": ("polishing._TREND", 0),
     "lift": ("relaxation._LIFT", 0),
+    "least stiffness": ("tangent._LEAST_STIFFNESS", 0),
 }
 CHOICES = ["none", *SAFEGUARDS]
 POLISHING = CHOICES[CHOICES.index("further tries") :]  # which the files, unpolished, do not reach

@@ -45,6 +45,7 @@ class _Pass(NamedTuple):
         d, alpha, progress = select(is_worse, self[:3], (d, alpha, progress))
         left = jnp.maximum(1 - alpha, 0)
         gamma = select(is_affine, left * jnp.minimum(left**2, 1 / 4), self.gamma)  # section 7
+        gamma = jnp.maximum(gamma, target.least_gamma)
         again = is_affine | gains & (self.number < correctors) & (alpha < _LONG_STEP)
         return _Pass(d, alpha, progress, gamma, self.number + 1, again)
 
@@ -92,7 +93,9 @@ class DahlAndersen(Method):
             return newton.direction(1 - gamma, centrality, product * lowers, frees_tau)
 
         def attempt(last: _Pass) -> _Pass:
-            d = combined(last.gamma, last.best, self.corrector and last.number > 0)
+            # The corrector is that of the affine direction, from which a step that centres is far.
+            corrects = self.corrector and (last.number > 0) & (target.least_gamma == 0)
+            d = combined(last.gamma, last.best, corrects)
             return last.after(d, step_to_boundary(cones, w, d, 1 / fraction), target, correctors)
 
         def in_neighbourhood(alpha: Scalar) -> Flag:

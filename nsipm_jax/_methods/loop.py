@@ -20,6 +20,8 @@ from .targets import Target, at_fixed_tau
 from .verdict import SHORT_STEP, judged
 from .watch import Watch
 
+_IDLE_GAMMA = 0.8  # after a step that gained nothing, where tau is free and mu must fall
+
 
 def iterate(task: Task, guess: Triple, has_guess: Truth, status: Count, log: Log) -> Outcome:
     """Runs the method, unless `status` is settled already. The log goes on."""
@@ -67,9 +69,10 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     centres, smooths = phase == Phase.CENTRING, phase == Phase.SMOOTHING
     goal = jnp.where(centres, state.plan.goal_mu, 0)
     goal = select(progress.length < SHORT_STEP, infinity(), goal)
+    least_gamma = _IDLE_GAMMA * progress.was_idle
     target = when(
         phase <= Phase.SEEKING,
-        lambda: Target(model.mu(w), jnp.zeros_like(w.s)),
+        lambda: Target(model.mu(w), jnp.zeros_like(w.s), least_gamma=least_gamma),
         lambda: at_fixed_tau(model, w, goal, task.smoothing * smooths, progress.mu),
     )
     # Without an interior, no central point has less of the residuals at the same mu.

@@ -132,13 +132,14 @@ class Progress(NamedTuple):
     error: Scalar  # the lowest since the target was set
     mu: Scalar  # likewise
     idle: Count  # steps that gained nothing, since either fell
+    was_idle: Flag  # the last step
     length: Scalar  # of the last step
     caution: Scalar  # multiplies the regularisation
 
     @staticmethod
     def none() -> "Progress":
         one = jnp.ones(())
-        return Progress(infinity(), infinity(), jnp.int32(0), one, one)
+        return Progress(infinity(), infinity(), jnp.int32(0), jnp.array(False), one, one)
 
 
 class State(NamedTuple):

@@ -21,6 +21,7 @@ from .embedding import Embedding, Point, Sizes
 EXACT = 0.88  # a power of epsilon: a relative error that is as good as none
 # Powers of epsilon. The softness balances a factorisation's rounding against its bias.
 _SOFTNESS, _CURVED_ACCURACY = 0.55, 0.6
+_LEAST_STIFFNESS = 100  # times the curvature beside it
 _SHIFT = 1e3  # times a variable's least one
 _ROUNDING = 4  # errors of its terms, that a solution may leave
 _PATIENCE = 8  # slow passes of refinement; a system that has no solution would take them all
@@ -32,7 +33,8 @@ def _stiffness(model: Embedding, point: Triple, sizes: Sizes) -> Rows:
     bent = select(cones.is_curved, size.A.rmv(curvature(cones, point.s, point.z)), 0 * size.c)
     bent = size.A.mv(bent + (0 if size.P is None else diagonal(size.P)))
     bent += sizes.least_col / sizes.least_row
-    return jnp.sqrt(bent) / epsilon() ** _SOFTNESS
+    force = abs(point.z) / sizes.floored[0]
+    return jnp.sqrt(bent) / epsilon() ** _SOFTNESS + _LEAST_STIFFNESS * (bent + force)
 
 
 class Tangent:

@@ -21,6 +21,7 @@ class Target(NamedTuple):
     frees_tau: Truth = True
     lowers: Truth = True  # or else every block is at its goal, and the step only centres
     is_at_floor: Truth = False  # every block
+    least_gamma: Number = 0.0
 
 
 def at_fixed_tau(

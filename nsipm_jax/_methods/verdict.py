@@ -143,6 +143,7 @@ def _progress(
         error=select(falls & ~frees_tau, infinity(), jnp.fmin(error, last.error)),
         mu=jnp.fmin(mu, last.mu),
         idle=(last.idle + is_idle) * ~is_record,
+        was_idle=is_idle,
         length=step.length,
         caution=jnp.maximum(last.caution * jnp.where(is_collapse, _MORE_CAUTION, _LESS_CAUTION), 1),
     )

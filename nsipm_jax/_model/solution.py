@@ -109,7 +109,8 @@ class Solution(Report):
             Ax + s = 0, Px = 0 and c'x = -1.
         objective: Its value at x.
         status: An integer array; compare it with the members of `Status`.
-        iterations, factorisations: The method's own, without the final polishing.
+        iterations: The method's own, without the steps of polishing.
+        factorisations: Those of the iterations, and of any finish before the tolerance was met.
         centring_steps: The steps of the final polishing.
         centred: Whether the error of the derivative was measured, and is below 2e-3.
         errors: The three errors that the tolerance applies to.

@@ -121,8 +121,8 @@ class Search(NamedTuple):
             return (solution, found), is_withdrawn & (grows | outcome.is_guessed), later
 
         log = Log(Counts(*[jnp.int32(0)] * 3), blank_history(options.history))
-        is_exact = jnp.asarray(smoothing is None or smoothing == 0)
-        solution, found = retried(attempt, _Attempt(is_exact, jnp.ones(()), log))
+        may_guess = jnp.asarray(smoothing is None or smoothing == 0)
+        solution, found = retried(attempt, _Attempt(may_guess, jnp.ones(()), log))
         return solution, precision.carrier.in_pieces(found)
 
     def _status_of_data(self, data: Data, valid: Flag, goal: Goal) -> Count:

@@ -11,7 +11,9 @@ from helpers import assert_status, complementary_pair, planted
 from problems import load
 
 import nsipm_jax as ns
+from nsipm_jax._methods import loop
 from nsipm_jax._methods.finish import MOST_STEPS
+from nsipm_jax._methods.outcome import outcome_of
 from nsipm_jax.cvxpy import Layer
 
 QUICK = "maximum", "diamond", "groups", "spectraplex"
@@ -153,3 +155,26 @@ def test_a_plain_start_has_the_length_of_x():
 @pytest.mark.parametrize("name", ["lp/afiro.mat", "qp/QBANDM.mat", "soc/qssp30.cbf.gz"])
 def test_files_end_at_rounding(data, name):
     assert max(ns.solve(load(data / name)).errors) < 1e-12
+
+
+def test_the_finish_is_tried_as_soon_as_the_active_inequalities_show():
+    cones = [ns.Zero(2), ns.Nonnegative(20)]
+    problems = [planted(cones, seed, "optimal", n=10, quadratic=True)[0] for seed in range(20)]
+    early, late = ([ns.solve(p, polish=polish) for p in problems] for polish in (True, False))
+    assert all(solution.centred and max(solution.errors) < 1e-13 for solution in early)
+    assert sum(each.factorisations for each in early) < sum(each.factorisations for each in late)
+
+
+def test_an_early_finish_that_fails_the_last_check_costs_no_status(fresh, monkeypatch):
+    def spoilt(*args):
+        outcome = outcome_of(*args)
+        return outcome._replace(
+            shown=outcome.shown._replace(x=outcome.shown.x + outcome.is_guessed)
+        )
+
+    monkeypatch.setattr(loop, "outcome_of", spoilt)
+    problem, _ = planted([ns.Nonnegative(20)], 0, "optimal", n=10, quadratic=True)
+    for start in None, np.zeros(10):
+        solution = ns.solve(problem, warm_start=start)
+        assert_status(problem, solution, "optimal")
+        assert solution.iterations > ns.solve(problem, polish=False).iterations * (start is None)

@@ -8,7 +8,7 @@ TABLE = NEXT.reshape(-1, len(Verdict))
 
 
 def test_the_table_has_a_row_for_each_phase_in_order():
-    assert [*TRANSITIONS, Phase.GUESSING, Phase.FINISHING, Phase.DONE] == list(Phase)
+    assert [*TRANSITIONS, Phase.GUESSING, Phase.TRYING, Phase.FINISHING, Phase.DONE] == list(Phase)
     assert TABLE[Phase.WARM, Verdict.STUCK] == Phase.ITERATING
     assert TABLE[Phase.CENTRING, Verdict.OFF_CENTRE] == Phase.CENTRING
 

@@ -13,7 +13,11 @@ import nsipm_jax as ns
 COMMON = "certificates by entries", "noise in A", "floor", "further tries"
 ON_EDGES = "caution", "least tau"
 ON_FILES = "noise in b and c", "greater gap", "fraction for matrices", "shift of equations"
-RARE = [name for name in safeguards.SAFEGUARDS if name not in (*COMMON, *ON_EDGES, *ON_FILES)]
+# Fewer than one in a thousand planted problems need these. The tests of extreme units, of a huge
+# mask, of a ray and of a free direction each fail without one.
+RAREST = "centring after an idle step", "least stiffness"
+RAREST += "rounding of the objective", "growth of the terms"
+RARE = [name for name in safeguards.SAFEGUARDS if name not in COMMON + ON_EDGES + ON_FILES + RAREST]
 
 
 def assert_gains(results, problems, names):
@@ -47,7 +51,20 @@ def test_a_finish_far_out_on_a_ray_is_not_a_solution():
     assert verdict == "right"
 
 
-def test_columns_in_extreme_units_need_no_safeguard():
+def test_an_early_finish_far_along_a_free_direction_is_not_kept():
+    form = planted_problems.structure(7336, wide=True, habits=True)
+    for seed in range(733600, 733700):
+        assert claims.ours(form, planted_problems.case(form, seed)) in ("right", "flagged")
+
+
+def test_a_file_with_blocks_far_off_centre_does_not_depend_on_rounding(data):
+    problem = load(data / "exp" / "varun.cbf.gz")
+    for change in np.random.default_rng(0).normal(1, 1e-15, (10, len(problem.b))):
+        solution = ns.solve(problem.replace(b=problem.b * change), polish=False)
+        assert solution.status == ns.Status.optimal
+
+
+def test_columns_in_extreme_units_are_solved():
     cones = [ns.Zero(2), ns.Nonnegative(6), ns.Exponential(), ns.Exponential()]
     for seed in range(200):
         problem, _ = planted(cones, seed, "optimal", n=6, quadratic=True)

@@ -121,8 +121,8 @@ def test_traced_nan_is_a_status():
 
 def test_limits_give_the_best_iterate_and_say_why():
     problem = ns.Problem(**GOOD)
-    early, later = ns.solve(problem, max_steps=1), ns.solve(problem, max_steps=3)
-    assert early.status == later.status == ns.Status.max_steps and later.iterations == 3
+    early, later = ns.solve(problem, max_steps=1), ns.solve(problem, max_steps=2)
+    assert early.status == later.status == ns.Status.max_steps and later.iterations == 2
     assert later.errors.gap < early.errors.gap
     assert "max_steps" in ns.Status(early.status).message
     with pytest.raises(Exception, match="max_steps"):
