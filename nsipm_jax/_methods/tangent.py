@@ -17,6 +17,7 @@ from .._linalg.refinement import Accuracy, Factorisation
 from .._model.data import Triple
 from .directions import newton_system, relative_shifts
 from .embedding import Embedding, Point, Sizes
+from .relaxation import random_like
 
 EXACT = 0.88  # a power of epsilon: a relative error that is as good as none
 # Powers of epsilon. The softness balances a factorisation's rounding against its bias.
@@ -116,8 +117,13 @@ class Tangent:
             noise = moved + fine * max_norm(forces / cols)
             return (usual * given + noise) * cols, (by_row * given + moved) * self.gain * rows
 
-        stricter = jax.tree.map(jnp.minimum, allowed(self.cols, self.rows), allowed(1.0, 1.0))
-        return first, left, stricter
+        def of_barriers() -> Rows:
+            """Their scalings are far above the gain, and so is the rounding of a product."""
+            stretched = jax.lax.stop_gradient(faces.W).mv(random_like(moves, 0))
+            return fine * faces.cones.norms(stretched) * faces.is_central
+
+        cols, rows = map(jnp.minimum, allowed(self.cols, self.rows), allowed(1.0, 1.0))
+        return first, left, (cols, rows + when(faces.cones.is_curved, of_barriers, lambda: 0 * rows))
 
     def _solve(self, dual: Cols, primal: Rows, centrality: Rows, share: Number) -> Triple:
         """It may leave that share of the point's terms."""
