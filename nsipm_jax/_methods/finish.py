@@ -50,7 +50,7 @@ def finish(task: Task, watch: Watch, state: State, start: Triple, relaxation: Re
     central = select(task.options.is_thorough, _CENTRAL**2, _CENTRAL)
 
     def unprobed(point: Triple) -> Probe:
-        return Probe(no, no, relaxation, infinity(), infinity(), point)
+        return Probe(no, no, relaxation, infinity(), infinity(), point, jnp.zeros(()))
 
     def step(last: Finish) -> Finish:
         tangent = Tangent(task.model, last.point, is_exact)

@@ -6,13 +6,15 @@ not move, so the bias is the share of a response that lies in it.
 
 import jax.numpy as jnp
 
-from .._algebra.types import Cols, Rows, Scalar
-from .._algebra.vectors import either, epsilon, max_norm, negation, select
+from .._algebra.types import Cols, Flag, Rows, Scalar
+from .._algebra.vectors import epsilon, max_norm, select, when
 from .._model.data import Triple
+from .._runtime.control import first_accepted
 from .embedding import ROUNDING_ERRORS
 from .tangent import Tangent
 
 SHORT = 1 / 256  # of the way is left, so that central blocks stay inside their cones
+_SHARES = 1, 63 / 64, 15 / 16, 3 / 4
 _SLIDING = 0.5  # epsilon to this power of its terms joins a block's mu, as it may slide unharmed
 
 
@@ -21,11 +23,18 @@ def centrality(tangent: Tangent) -> Rows:
     return (SHORT - 1) * tangent.faces.W.dual_mv(tangent.point.z) * tangent.faces.is_central
 
 
-def reached(tangent: Tangent, point: Triple, way: Triple) -> Triple:
-    """The end of the way, or else the point if that end is outside the cones."""
-    faces, cones, end = tangent.faces, tangent.faces.cones, tangent.moved(point, 1.0, way)
-    is_inside = cones.is_interior(*faces.guarded(end.s, end.z, faces.centre))
-    return select(either(negation(cones.is_curved), is_inside), end, point)
+def reached(tangent: Tangent, point: Triple, way: Triple) -> tuple[Triple, Scalar]:
+    """As far along the way as rounding leaves the point inside the cones, and that share."""
+    faces, cones = tangent.faces, tangent.faces.cones
+
+    def is_inside(share: Scalar) -> Flag:
+        s, z = (v + share * dv for v, dv in zip(point[1:], way[1:], strict=True))
+        return cones.is_interior(*faces.guarded(s, z, faces.centre))
+
+    share = when(
+        cones.is_curved, lambda: first_accepted(is_inside, jnp.array(_SHARES)), lambda: 1.0
+    )
+    return select(share > 0, tangent.moved(point, share, way), point), share
 
 
 def bias(tangent: Tangent, way: Triple, d: Triple, c_size: Cols, b_size: Rows) -> Scalar:

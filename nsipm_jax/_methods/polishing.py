@@ -98,8 +98,8 @@ def _assessed(task: Task, state: State, done: Finish, iterate: Triple) -> _Asses
     reaches = meets(state.tol, *first[1:])
     shown, optimal, componentwise = when(reaches, lambda: first, lambda: measured(point))
     # The end of the way is as far from the solution as the way is from straight.
-    share = jnp.fmin(2 * limit.SHORT + LUCK * found.bias, 1)
-    drift = found.drift * jnp.where(reaches & jnp.any(end.x != point.x), share, 1)
+    left = 2 * limit.SHORT + 1 - reaches * done.is_settled * found.share
+    drift = found.drift * jnp.fmin(left + LUCK * found.bias, 1)
     drift, bias = drift / state.tol**_DRIFT, found.bias / (PROMISE / LUCK)
     is_centred = found.is_sound & (bias <= 1) & (drift <= 1)
     is_better = (optimal <= old.optimal) | (componentwise <= old.componentwise)
@@ -111,7 +111,7 @@ def _assessed(task: Task, state: State, done: Finish, iterate: Triple) -> _Asses
     is_better &= is_centred | jnp.all(after.rows <= _FAR * before.floored[0])
     is_kept = is_better & meets(state.tol, optimal, componentwise)
     rank = first_true([~is_kept, ~done.is_settled, ~is_centred], list(Rank))
-    error = select(done.is_settled, select(is_centred, bias, drift), optimal)
+    error = select(done.is_settled & is_centred, bias, optimal)
     excess = jnp.fmax(LUCK * found.is_sound * bias, drift)
     applies = [
         rank < Rank.SETTLED,

@@ -35,6 +35,7 @@ class Probe(NamedTuple):
     bias: Scalar  # the derivative's error from the barrier
     drift: Scalar  # the largest relative change of a slack, on the way to mu = 0
     limit: Triple  # the point without the barrier and the relaxation, as nearly as can be
+    share: Scalar  # of the way there, that it has gone
 
 
 class _Change(NamedTuple):
@@ -92,13 +93,15 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
     cols, rows = (errors > PROMISE for errors in inwards.errors(*sizes))
     is_on_edge = cols.any() | rows.any()
     is_clear = _is_clear(tangent, point, way, affine, usual.d, sizes)
+    end, gone = limit.reached(tangent, point, way)
     return Probe(
         is_sound=is_solved & ~is_on_edge & (is_clear | faces.is_central.any()),
         is_one_sided=is_solved & is_on_edge,
         needed=relaxation.within(cols, faces.cones.norms(1.0 * rows) > 0),
         bias=jnp.where(is_clear, drift + bias, jnp.inf),  # a barrier's push may hide the side
         drift=drift,
-        limit=limit.reached(tangent, point, way),
+        limit=end,
+        share=gone,
     )
 
 

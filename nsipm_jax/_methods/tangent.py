@@ -123,7 +123,11 @@ class Tangent:
             return fine * faces.cones.norms(stretched) * faces.is_central
 
         cols, rows = map(jnp.minimum, allowed(self.cols, self.rows), allowed(1.0, 1.0))
-        return first, left, (cols, rows + when(faces.cones.is_curved, of_barriers, lambda: 0 * rows))
+        return (
+            first,
+            left,
+            (cols, rows + when(faces.cones.is_curved, of_barriers, lambda: 0 * rows)),
+        )
 
     def _solve(self, dual: Cols, primal: Rows, centrality: Rows, share: Number) -> Triple:
         """It may leave that share of the point's terms."""
