@@ -32,7 +32,7 @@ def reached(tangent: Tangent, point: Triple, way: Triple) -> tuple[Triple, Scala
         return cones.is_interior(*faces.guarded(s, z, faces.centre))
 
     share = when(
-        cones.is_curved, lambda: first_accepted(is_inside, jnp.array(_SHARES)), lambda: 1.0
+        cones.is_curved, lambda: first_accepted(is_inside, jnp.array(_SHARES)), lambda: jnp.ones(())
     )
     return select(share > 0, tangent.moved(point, share, way), point), share
 

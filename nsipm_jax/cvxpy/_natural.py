@@ -133,8 +133,8 @@ def _one_level_deeper() -> Iterator[None]:
 
 Dcp2Cone.apply = _one_level_deeper()(Dcp2Cone.apply)
 # `cp.perspective` is a class in one version, and a function in the next.
-PERSPECTIVE = type(cp.perspective(cp.square(cp.Variable()), cp.Variable(nonneg=True)))
-for _atom, _rule in (dict.fromkeys(_FORMS, _canonical) | {PERSPECTIVE: _perspective}).items():
+_PERSPECTIVE = type(cp.perspective(cp.square(cp.Variable()), cp.Variable(nonneg=True)))
+for _atom, _rule in (dict.fromkeys(_FORMS, _canonical) | {_PERSPECTIVE: _perspective}).items():
     if _atom in CANON_METHODS:
         CANON_METHODS[_atom] = functools.partial(_rule, CANON_METHODS[_atom])
 

@@ -1,7 +1,6 @@
 """Where values lie in CVXPY's conic form, and the way of the user's parameters there."""
 
 import itertools
-from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,8 +13,7 @@ from jaxtyping import Shaped
 
 from .._algebra.types import Indices
 from .._prepare.stage import indices
-from ._lifting import Lifting, Refusal
-from ._natural import PERSPECTIVE
+from ._lifting import Lifting
 
 
 class Canonical(NamedTuple):
@@ -41,29 +39,15 @@ class Output(NamedTuple):
     exponential: bool
 
 
-def _perspectives(parts: Iterable[Any]) -> Iterator[Any]:
-    """Each keeps its function outside its arguments, where CVXPY sees no parameter."""
-    pending, seen = list(parts), set()
-    while pending:
-        if id(part := pending.pop()) not in seen:
-            seen.add(id(part))
-            pending += part.args
-            if isinstance(part, PERSPECTIVE):
-                yield part
-                pending.append(part.f)
-
-
 def check(problem: cp.Problem, parameters: list[cp.Parameter], outputs: list[Any]) -> None:
     used = itertools.chain(problem.parameters(), *(output.parameters() for output in outputs))
     known, given = ({p.id: p for p in group} for group in (used, parameters))
-    for atom in _perspectives([problem.objective, *problem.constraints]):
-        if any(p.id in given for p in atom.f.parameters()):
-            raise Refusal(
-                f"a layer cannot take the parameters in the perspective of {atom.f}. Write it "
-                "with an atom of two arguments, such as quad_over_lin or rel_entr."
-            )
     for key in given.keys() - known.keys():
-        raise ValueError(f"parameter {given[key].name()} is not in the problem")
+        raise ValueError(
+            f"parameter {given[key].name()} is not in the problem, or is only within a "
+            "perspective, where a layer cannot take it. Write that with an atom of two "
+            "arguments, such as quad_over_lin or rel_entr."
+        )
     for key in known.keys() - given.keys():
         if known[key].value is None:
             raise ValueError(

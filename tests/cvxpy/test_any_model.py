@@ -296,8 +296,9 @@ def test_a_quadratic_cost_is_not_blamed_for_its_neighbour():
         Layer(cp.Problem(cp.Minimize(cp.quad_form(x, P) + term + a * x[1])), [a, P], [x])
 
 
-def test_a_parameter_within_a_perspective_is_refused_and_not_frozen():
+@pytest.mark.parametrize("is_elsewhere", [False, True])
+def test_a_parameter_within_a_perspective_is_refused(is_elsewhere):
     x, s, p = cp.Variable(2), cp.Variable(nonneg=True), cp.Parameter(2, value=np.ones(2))
-    cost = cp.perspective(cp.sum_squares(x - p), s) + p @ x
-    with pytest.raises(ValueError, match=r"perspective of .*quad_over_lin"):
+    cost = cp.perspective(cp.sum_squares(x - p), s) + (p @ x if is_elsewhere else 0)
+    with pytest.raises(ValueError, match=r"(?i)perspective.*Write"):
         Layer(cp.Problem(cp.Minimize(cost), [s == 2]), [p], [x])
