@@ -420,6 +420,14 @@ def test_a_decomposition_of_what_is_not_finite_is_nan():
         assert np.isfinite(result[0]).all() and np.isnan(result[1:]).all()
 
 
+def test_exp_and_log_are_right_to_a_few_rounding_errors():
+    random = np.random.default_rng(0)
+    x = random.uniform(-1, 1, 20000) * 10 ** random.uniform(-17, 2.84, 20000)
+    np.testing.assert_array_max_ulp(on_engine(jnp.exp)(x), np.exp(x), 2)
+    np.testing.assert_array_max_ulp(on_engine(jnp.log)(np.exp(x)), np.log(np.exp(x)), 3)
+    np.testing.assert_equal(np.array(on_engine(jnp.log)(np.array([-0.0, -1]))), [-np.inf, np.nan])
+
+
 def test_exp_reaches_the_largest_double():
     x = np.array([709.5, 709.78, 709.79])
     np.testing.assert_allclose(on_engine(jnp.exp)(x), [*np.exp(x[:2]), np.inf], rtol=1e-14)

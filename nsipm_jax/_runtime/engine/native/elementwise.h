@@ -5,6 +5,7 @@
 #include <array>
 #include <utility>
 
+#include "exponential.h"
 #include "machine.h"
 #include "operations.h"
 
@@ -14,13 +15,6 @@ using xsimd::select;
 
 INLINE Vec truth(Vec::batch_bool_type condition) { return select(condition, Vec(1), Vec(0)); }
 
-__attribute__((noinline)) inline Vec one_by_one(double (*f)(double, double), Vec a, Vec b) {
-  double x[kStep], y[kStep];
-  a.store_unaligned(x), b.store_unaligned(y);
-  for (Size k = 0; k < kStep; ++k) x[k] = f(x[k], y[k]);
-  return Vec::load_unaligned(x);
-}
-
 // To the nearest with that many bits of fraction, or to the even one.
 INLINE Vec with_fraction(Vec x, double kept) {
   if (!(kept >= 0 && kept < 52)) return x;
@@ -29,14 +23,6 @@ INLINE Vec with_fraction(Vec x, double kept) {
   const auto word = xsimd::bitwise_cast<std::uint64_t>(x);
   const auto rounded = (word + (last / 2 - 1) + (word >> dropped & one)) & ~(last - 1);
   return select(x != x, x, xsimd::bitwise_cast<double>(rounded));
-}
-
-// xsimd's own overflows a little early, so the upper end of the range goes by the C library.
-INLINE Vec exponential(Vec a) {
-  constexpr double kLargest = 709;
-  if (!xsimd::any(a > kLargest)) return xsimd::exp(a);
-  return select(a > kLargest, one_by_one([](double x, double) { return std::exp(x); }, a, a),
-                xsimd::exp(a));
 }
 
 #define SLOWLY(expression) \

@@ -26,7 +26,7 @@ inline double value(std::uint64_t x) { return static_cast<double>(std::int64_t(x
   X(is_finite, 1, truth(xsimd::abs(a) < kInfinity))                        \
   X(sqrt, 1, xsimd::sqrt(a))                                               \
   X(exp, 1, exponential(a))                                                \
-  X(log, 1, select(a == kInfinity, a, xsimd::log(a)))                      \
+  X(log, 1, logarithm(a))                                                  \
   X(log1p, 1, select(a == kInfinity, a, xsimd::log1p(a)))                  \
   X(expm1, 1, SLOWLY(std::expm1(x)))                                       \
   X(exp2, 1, SLOWLY(std::exp2(x)))                                         \

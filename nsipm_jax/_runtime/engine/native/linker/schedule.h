@@ -1,8 +1,6 @@
 // The order of a graph's work: what is needed, and which operations run as one chain.
 #pragma once
 
-#include <queue>
-
 #include "nodes.h"
 
 namespace engine::linker {
@@ -80,6 +78,26 @@ class Liveness {
   Nodes pending_;
 };
 
+// A set of small numbers, which is far quicker than a heap.
+class Ready {
+ public:
+  explicit Ready(Size bound = 0) : words_(bound / 64 + 1) {}
+
+  bool empty() const { return !count_; }
+  void add(Size k) {
+    words_[k / 64] |= std::uint64_t(1) << k % 64, first_ = std::min(first_, k / 64), ++count_;
+  }
+  Size take_least() {
+    while (!words_[first_]) ++first_;
+    std::uint64_t& word = words_[first_];
+    return --count_, 64 * first_ + __builtin_ctzll(std::exchange(word, word & (word - 1)));
+  }
+
+ private:
+  std::vector<std::uint64_t> words_;
+  Size first_ = 0, count_ = 0;
+};
+
 // Orders a scope and those within it. It goes backwards, so that an operation joins the chain of
 // its first user. In a scope that `may_skip`, work on steady values alone is put together.
 class Schedule {
@@ -93,7 +111,10 @@ class Schedule {
       if (node->uses) fuse(*node);
     live.erase(std::remove_if(live.begin(), live.end(), [](Node* n) { return !n->uses; }),
                live.end());
+    ready_[0] = ready_[1] = Ready(live.size());
+    Size number = 0;
     for (Node* node : live) {
+      node->time = number++;
       if (node->is_control()) schedule_bodies(*node);
       for (Node* arg : node->args) is_local(arg) ? void(++arg->waiting) : outside.push_back(arg);
     }
@@ -101,8 +122,7 @@ class Schedule {
     for (Node* node : live)
       if (!node->waiting) offer(node);
     for (bool skips = false; !ready_[skips].empty() || !ready_[skips = !skips].empty();) {
-      Node* const node = ready_[skips].top().second;
-      ready_[skips].pop();
+      Node* const node = live[ready_[skips].take_least()];
       if (node->is_placed) continue;
       if (!is_elementwise(node->kind)) place(node);
       while (is_elementwise(node->kind) && !candidates(node).empty()) {
@@ -141,7 +161,7 @@ class Schedule {
   }
 
   void offer(Node* node) {
-    ready_[node->is_skipped()].push({node->rank, node});
+    ready_[node->is_skipped()].add(node->time);
     if (is_elementwise(node->kind)) candidates(node).push_back(node);
   }
 
@@ -197,14 +217,12 @@ class Schedule {
       for (Node* node : Schedule(graph_, *body, false).outside) need(node);
       need_live(body->values);
     }
-    sort_by_rank(needs);
-    needs.erase(std::unique(needs.begin(), needs.end()), needs.end());
     whole.args = graph_.list<Node*>(needs);
   }
 
   Graph& graph_;
   Scope& scope_;
-  std::priority_queue<std::pair<std::uint64_t, Node*>> ready_[2];  // the second are skipped
+  Ready ready_[2];                              // the second are skipped
   std::vector<std::pair<Size, Nodes>> chains_;  // the ready operations of each kind
 };
 
