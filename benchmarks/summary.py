@@ -57,7 +57,7 @@ def row(family, results):
             str(len(results)),
             *map(solved, SOLVERS),
             *ratios,
-            f"{median(set_ups):.1f}, {max(set_ups):.1f}",
+            f"{1e3 * median(set_ups):.0f}, {1e3 * max(set_ups):.0f}",
             "",
         ]
     ).strip()
@@ -70,6 +70,8 @@ def profile(results, path):
         times = np.array([[seconds(r, name) for name in SOLVERS] for r in chosen])
         factors = np.geomspace(1, 32, 200)
         for column, label in zip(times.T, SOLVERS.values(), strict=True):
+            if np.isinf(column).all():
+                continue
             within = np.isfinite(column) & (column <= factors[:, None] * times.min(axis=1))
             ax.semilogx(factors, within.mean(axis=1), label=label, base=2)
         size = f"{LARGE:,} nonzeros or more" if is_large else f"under {LARGE:,} nonzeros"
@@ -95,7 +97,7 @@ def main():
         "| family | files | "
         + " | ".join(SOLVERS.values())
         + " | large, over Clarabel | large, over fastest "
-        "| small, over fastest | set-up, s: median, most |"
+        "| small, over fastest | set-up, ms: median, most |"
     )
     print("|---" + "|--:" * (5 + len(SOLVERS)) + "|")
     for family in dict.fromkeys(r["file"].split("/")[0] for r in results):

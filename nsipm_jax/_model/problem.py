@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import operator
 from collections.abc import Iterable
 
 import equinox as eqx
@@ -158,6 +159,14 @@ class Problem(eqx.Module):
             if type(cone) is not without:
                 counts[type(cone).__name__] += blocks.count
         return ", ".join(f"{count} {name}" for name, count in counts.items())
+
+
+_each_field = operator.itemgetter(*Problem.__dataclass_fields__)
+
+
+def fields_of(problem: Problem) -> tuple[PyTree, ...]:
+    """In their order. Reading a module's attributes one by one takes as long as a tiny solve."""
+    return _each_field(vars(problem))
 
 
 def _checked(structure: Structure, name: str, value: Given) -> PyTree:

@@ -18,7 +18,7 @@ from .._runtime.control import steady
 from .._runtime.precision import Carrier, Format
 from .._runtime.symbolic import Setting, Switch, resized, sized
 from .data import Data, Rounding
-from .problem import Problem, Structure
+from .problem import Problem, Structure, fields_of
 
 
 class Numbers(NamedTuple):
@@ -31,9 +31,10 @@ class Numbers(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "Numbers":
-        groups = zip(problem._structure.cones.layout, problem._groups, strict=True)
+        c, b, offset, A, P, cones, structure = fields_of(problem)
+        groups = zip(structure.cones.layout, cones, strict=True)
         own = {blocks.name: leaves for blocks, cone in groups if (leaves := jax.tree.leaves(cone))}
-        return Numbers(problem.c, problem.b, problem.offset, problem._A, problem._P, own)
+        return Numbers(c, b, offset, A, P, own)
 
 
 class Precision(NamedTuple):
@@ -46,9 +47,9 @@ class Precision(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "Precision":
-        P = problem._A if problem._P is None else problem._P
-        dtypes = problem.c.dtype, problem.b.dtype, problem._A.dtype, P.dtype
-        return _precision(dtypes, problem._structure.rounding, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        c, b, _, A, P, _, structure = fields_of(problem)
+        dtypes = c.dtype, b.dtype, A.dtype, (A if P is None else P).dtype
+        return _precision(dtypes, structure.rounding, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from .._algebra.matrix import Pattern
 from .._algebra.types import Floats
 from .._model.fields import with_fields
 from .._model.inputs import is_traced
-from .._model.problem import FIELDS, Problem, Structure
+from .._model.problem import FIELDS, Problem, Structure, fields_of
 from .._runtime.arrays import namespace, on_device
 from .._runtime.routine import STRUCTURES_KEPT
 
@@ -79,12 +79,13 @@ def _with_form(problem: Problem, name: str, form: Stored | None) -> Problem:
 
 def in_best_form(problem: Problem) -> Problem:
     """The form of P matters only if A is sparse."""
-    (A, P), given = (problem._structure.A, problem._structure.P), (problem._A, problem._P)
-    problem = _with_form(problem, "A", nonzeros_of("A", A, given[0]))
-    if problem._structure.A.is_dense:
+    *_, A_values, P_values, _, structure = fields_of(problem)
+    A, P = structure.A, structure.P
+    if (sparse := nonzeros_of("A", A, A_values)) is None and A.is_dense:
         return problem
-    problem = _with_form(problem, "P", P and nonzeros_of("P", P, given[1]))  # type: ignore[arg-type]
+    problem = _with_form(problem, "A", sparse)
+    problem = _with_form(problem, "P", P and nonzeros_of("P", P, P_values))  # type: ignore[arg-type]
     if A.is_dense or not (dense := _dense_patterns(problem._structure)):
         return problem
-    problem = _with_form(problem, "A", (dense[0], _dense(A, given[0])))
-    return _with_form(problem, "P", P and (dense[1], _dense(P, given[1])))  # type: ignore[arg-type]
+    problem = _with_form(problem, "A", (dense[0], _dense(A, A_values)))
+    return _with_form(problem, "P", P and (dense[1], _dense(P, P_values)))  # type: ignore[arg-type]

@@ -16,7 +16,8 @@ def require_threads() -> None:
             "this process was forked after a solve, and would hang without JAX's threads. "
             'Start it with multiprocessing.get_context("spawn").'
         )
-    _has_run.set()
+    if not _has_run.is_set():  # which takes no lock
+        _has_run.set()
 
 
 def _in_the_child() -> None:

@@ -19,11 +19,12 @@ TYPES = {
     np.dtype(name): code for name, code in dict(bool=1, i4=4, i8=5, u4=8, f4=11, f8=12).items()
 }
 _MOST_BYTES_IN_XLA = 2**20  # it makes several copies of them
+_word_at, _HEAD = ctypes.c_size_t.from_address, object.__basicsize__
 
 
 def address(array: np.ndarray) -> int:
     """The first field in NumPy's C interface. `array.ctypes.data` takes five times as long."""
-    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
+    return _word_at(id(array) + _HEAD).value
 
 
 def pointer(array: np.ndarray) -> ctypes.c_void_p:
