@@ -80,8 +80,8 @@ def find_folding(statement: Statement, m: int, has_stated_rows: bool) -> Folding
         return Folding(False, rows, rows, rows, np.ones(m))
     stated, n = statement.A.shape
     ours = np.append(np.argsort(statement.rows, kind="stable")[:stated], m + np.arange(n))
-    is_bound = has_form(statement.layout, Form.diagonal)
-    origin = np.where(is_bound, ours[copies.take(statement.rows, mode="clip")], rows)
+    is_bound = has_form(statement.layout, Form.diagonal) & (statement.rows < stated)
+    origin = np.where(is_bound, ours[np.append(copies, 0)[statement.rows]], rows)
     kept, is_opposite = rows[origin == rows], (origin != rows) & (origin < m)
     source = np.where(origin < m, np.searchsorted(kept, origin), origin - m + len(kept))
     opposite = kept.copy()

@@ -54,5 +54,6 @@ def outcome_of(task: Task, last: State, ray: Graded, given: Count) -> Outcome:
         polished.is_exact & is_polished,
         is_smoothed | (polished.rank == Rank.CENTRED),
     )
-    is_guessed, status = is_polished & (last.best.grade == Grade.FAR), status.astype(jnp.int32)
+    is_early = (last.verdict == Verdict.SIDED) | (last.verdict == Verdict.FAR)
+    is_guessed, status = is_polished & is_early & task.may_guess, status.astype(jnp.int32)
     return Outcome(point, is_exact, shown, iterate, status, centred, is_guessed, last.log)

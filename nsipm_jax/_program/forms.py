@@ -84,7 +84,7 @@ def in_best_form(problem: Problem) -> Problem:
     if (sparse := nonzeros_of("A", A, A_values)) is None and A.is_dense:
         return problem
     problem = _with_form(problem, "A", sparse)
-    problem = _with_form(problem, "P", P and nonzeros_of("P", P, P_values))  # type: ignore[arg-type]
+    problem = _with_form(problem, "P", P and nonzeros_of("P", P, P_values))
     if A.is_dense or not (dense := _dense_patterns(problem._structure)):
         return problem
     problem = _with_form(problem, "A", (dense[0], _dense(A, A_values)))

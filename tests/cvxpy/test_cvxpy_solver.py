@@ -161,3 +161,16 @@ def test_an_atom_of_a_product_with_a_sparse_constant():
     X = cp.Variable((2, 2))
     size = cp.norm_inf(cp.multiply(sp.eye_array(2, format="csc"), X))
     assert cp.Problem(cp.Minimize(size), [X >= 3]).solve(solver="NSIPM") == pytest.approx(3)
+
+
+def test_a_filled_cost_without_constraints():
+    x, P = cp.Variable(2), np.array([[2.0, 1], [1, 2]])
+    assert cp.Problem(cp.Minimize(cp.quad_form(x, P) - x[0])).solve(
+        solver="NSIPM"
+    ) == pytest.approx(-1 / 6)
+
+
+def test_a_bisection_ends_among_problems_that_are_barely_infeasible():
+    x, y = cp.Variable(nonneg=True), cp.Variable(nonpos=True)
+    cp.Problem(cp.Minimize(x * y), [x <= 7, y >= -6]).solve(solver="NSIPM", qcp=True)
+    assert (x.value, y.value) == pytest.approx((7, -6), abs=1e-4)
