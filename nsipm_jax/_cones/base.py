@@ -146,6 +146,10 @@ class Cone(eqx.Module):
         """W with W'W = mu F''(s)."""
         return self._hessian_factor(s).times(jnp.sqrt(mu))
 
+    def _central_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
+        """The same for a pair that is centred, where z may have digits that s has lost."""
+        return self._barrier_scaling(s, z, mu)
+
     def _conjugate_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
         """W with W'W the inverse of mu F*''(z)."""
         return self._hessian_factor(self._shadow(s, z)).times(1 / jnp.sqrt(mu))
@@ -173,7 +177,7 @@ class Cone(eqx.Module):
     def _give(self, W: Factor, s: Vector, z: Vector, mu: Scalar, y: Vector, e: Vector) -> Vector:
         """The -W ds that keeps a pair centred, for y = W^-T dz and a change e in `_off_centre`.
 
-        W is the `_barrier_scaling`. If that has no derivative, this must make up for it.
+        W is the `_central_scaling`. If that has no derivative, this must make up for it.
         """
         return y + e
 

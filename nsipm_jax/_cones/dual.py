@@ -99,6 +99,9 @@ class Dual(Cone):
     def _barrier_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
         return self.cone._barrier_scaling(z, s, mu).dual()
 
+    def _central_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
+        return self.cone._central_scaling(z, s, mu).dual()
+
     def _conjugate_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
         return self.cone._barrier_scaling(z, s, mu).dual()
 

@@ -142,7 +142,7 @@ class Faces(Sides):
         # A pair inside the cones, whose scaling is the one that is wanted.
         self.inner = select(self.is_central, (s, z), (self.centre / k, self.centre * k))
         self._own = jax.lax.stop_gradient(cones.central_mu(*self.inner))
-        self.W = cones.barrier_scaling(*self.inner, self.levels(smoothing))
+        self.W = cones.central_scaling(*self.inner, self.levels(smoothing))
         self._faces: tuple[Face | None, ...] | None = None
         self.may_bend = has_blocks(
             cones.subset([isinstance(k, Curved) for k in cones.groups]).layout

@@ -29,7 +29,7 @@ class Natural(Cone):
         return super()._barrier_scaling(*jax.lax.stop_gradient((s, z, mu)))
 
     def _scaled_hessian(self, W: Factor, s: Vector, mu: Scalar, v: Vector) -> Vector:
-        """W^-T mu F''(s) W^-1 v. That is v for `_barrier_scaling`, but it varies with s."""
+        """W^-T mu F''(s) W^-1 v. That is v for `_central_scaling`, but it varies with s."""
         return W.dual().mv(self._hessian(s, W.dual().rmv(v)) * mu)
 
     def _give(self, W: Factor, s: Vector, z: Vector, mu: Scalar, y: Vector, e: Vector) -> Vector:

@@ -163,8 +163,11 @@ class Product(eqx.Module):
     def scaling(self, s: Rows, z: Rows) -> BlockDiagonal:
         return self.factor(lambda cone, s, z: cone._scaling(s, z), s, z)
 
-    def barrier_scaling(self, s: Rows, z: Rows, mu: Scalar | PerBlock) -> BlockDiagonal:
+    def barrier_scaling(self, s: Rows, z: Rows, mu: Scalar) -> BlockDiagonal:
         return self.factor(lambda cone, *block: cone._barrier_scaling(*block), s, z, mu)
+
+    def central_scaling(self, s: Rows, z: Rows, mu: PerBlock) -> BlockDiagonal:
+        return self.factor(lambda cone, *block: cone._central_scaling(*block), s, z, mu)
 
     def conjugate_scaling(self, s: Rows, z: Rows, mu: Scalar) -> BlockDiagonal:
         return self.factor(lambda cone, *block: cone._conjugate_scaling(*block), s, z, mu)

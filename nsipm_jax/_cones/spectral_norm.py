@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,9 +12,11 @@ from .._algebra.packed import packing
 from .._algebra.types import Flag, Number, Scalar
 from .._algebra.vectors import Vector
 from .base import checked_size
-from .natural import Natural, concave_root, unit
+from .natural import Natural, concave_root
 
 Wide = Float[Array, "rank long"]
+Square = Float[Array, "rank rank"]
+Values = Float[Array, " rank"]
 
 
 class SpectralNorm(Natural):
@@ -70,9 +73,24 @@ class SpectralNorm(Natural):
         return self._flat(t, U * (-values * t**2 / (1 + jnp.sqrt(1 + (values * t) ** 2))) @ Vt)
 
     def _hessian_factor(self, s: Vector) -> Factor:
-        """Between singular vectors it is diagonal, but for the singular values' ties to t."""
         t, (U, x, Vt) = s[0], jnp.linalg.svd(self._wide(s), full_matrices=False)
-        gaps, sums = (t - x) * (t + x), t**2 + x**2
+        return self._factor(t, U, x, Vt, (t - x) * (t + x))
+
+    def _central_scaling(self, s: Vector, z: Vector, mu: Scalar) -> Factor:
+        """Singular values at t leave their vectors and their gaps to rounding, but z tells both."""
+        s, z, mu = jax.lax.stop_gradient((s, z, mu))
+        t, X, Z = s[0], self._wide(s), self._wide(z)
+        U, _, Vt = jnp.linalg.svd(X / t - Z / z[0], full_matrices=False)
+        x, pull = (jnp.sum(U.T @ M * Vt, axis=1) for M in (X, -Z))
+        gaps = jnp.where(pull / z[0] > 1 - x / t, 2 * mu * x / pull, (t - x) * (t + x))
+        return self._factor(t, U, x, Vt, gaps).times(jnp.sqrt(mu))
+
+    def _misfit(self, s: Vector, z: Vector) -> Scalar:
+        return jnp.zeros_like(s[0])
+
+    def _factor(self, t: Scalar, U: Square, x: Values, Vt: Wide, gaps: Values) -> Factor:
+        """Between singular vectors it is diagonal, but for the singular values' ties to t."""
+        sums = t**2 + x**2
         products, root = jnp.outer(gaps, gaps), jnp.sqrt(1 + jnp.sum(gaps / sums))
         squares = (
             (root / t) ** 2,
@@ -82,14 +100,14 @@ class SpectralNorm(Natural):
         )
         W = _SingularBasis(self, U, Vt, tuple(map(jnp.sqrt, squares)))
         shear = -2 * t**2 * x * jnp.sqrt(2 / sums) / (gaps * root)
-        return W.updated(jnp.append(0, shear[:, None] * Vt), unit(s, 0), 1.0)
+        return W.updated(jnp.append(0, shear[:, None] * Vt), self._flat(1.0, 0 * Vt), 1.0)
 
 
 class _SingularBasis(Factor):
     """Weighs t, the symmetric and skew parts of U'XV, and what U'X has outside the span of V."""
 
     cone: SpectralNorm
-    U: Float[Array, "rank rank"]
+    U: Square
     Vt: Wide
     weights: tuple[Array, ...]
 
