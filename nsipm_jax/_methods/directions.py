@@ -12,9 +12,9 @@ from .._linalg.newton import NewtonSystem, Regularisation
 from .._linalg.refinement import Accuracy, Border, Factorisation, inner
 from .embedding import Embedding, Point, Residuals, Sizes
 
-# These multiply the least shifts that a factorisation needs, which are about 1e-13.
-_VARIABLES = 10  # rounding moves x along a free direction by its error over the shift
-_EQUATIONS = 100  # the multipliers of dependent ones move by their disagreement over the shift
+# Times the least shifts that a factorisation needs, which are about 1e-13. Along a free direction
+# of x or of the equations' multipliers, a step moves by its rounding error over the shift.
+_SHIFT = 30
 _X_CANCELLATION = 1e3  # of a row's terms over its result, which suggests a free direction
 # Of mu and of its root, that a solve may leave. A block off centre has far less room than the root.
 _RESIDUAL_SHARE, _CENTRALITY_SHARE = 1e-3, 1e-4
@@ -68,7 +68,7 @@ def relative_shifts(model: Embedding, w: Point, sizes: Sizes, variables: Number)
     rows, cols = sizes.floored
     primal = cols / (jnp.abs(w.x) + sizes.least_row)
     dual = rows / (jnp.abs(w.z) + sizes.least_col) * model.cones.is_equation
-    return Regularisation(variables * primal, _EQUATIONS * dual, model.caution)
+    return Regularisation(variables * primal, _SHIFT * dual, model.caution)
 
 
 def _regularised(model: Embedding, w: Point, sizes: Sizes) -> tuple[Regularisation, Cols]:
@@ -79,7 +79,7 @@ def _regularised(model: Embedding, w: Point, sizes: Sizes) -> tuple[Regularisati
     """
     b, c = model.data.b, model.data.c
     x_cancels = jnp.any((b != 0) & (sizes.rows > _X_CANCELLATION * (abs(w.s) + abs(b) * w.tau)))
-    shifts = relative_shifts(model, w, sizes, _VARIABLES)
+    shifts = relative_shifts(model, w, sizes, _SHIFT)
     x_is_ray = (w.tau < w.kappa) & (c @ w.x < b @ w.z)
     return shifts, -shifts.shifts()[0] * w.x * (x_cancels & ~x_is_ray)
 

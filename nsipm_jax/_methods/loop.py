@@ -17,10 +17,10 @@ from .start import first_point
 from .state import RUNNING, Grade, Graded, Log, Plan, Polished, Progress, State, Task
 from .stopping import Distances
 from .targets import Target, at_fixed_tau
-from .verdict import SHORT_STEP, judged
+from .verdict import judged
 from .watch import Watch
 
-_IDLE_GAMMA = 0.8  # after a step that gained nothing, where tau is free and mu must fall
+_IDLE_GAMMA = 0.8  # of a step that centres while tau is free, when mu must fall
 
 
 def iterate(task: Task, guess: Triple, has_guess: Truth, status: Count, log: Log) -> Outcome:
@@ -67,9 +67,10 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     phase, w, r, progress = state.phase, state.w, state.r, state.progress
     model = task.model._replace(caution=progress.caution, is_warm=phase == Phase.WARM)
     centres, smooths = phase == Phase.CENTRING, phase == Phase.SMOOTHING
-    goal = jnp.where(centres, state.plan.goal_mu, 0)
-    goal = select(progress.length < SHORT_STEP, infinity(), goal)
-    least_gamma = _IDLE_GAMMA * progress.was_idle
+    # After a step that gained nothing some block is too near its boundary, so the next centres.
+    is_idle = progress.was_idle
+    goal = select(is_idle, infinity(), jnp.where(centres, state.plan.goal_mu, 0))
+    least_gamma = _IDLE_GAMMA * is_idle
     target = when(
         phase <= Phase.SEEKING,
         lambda: Target(model.mu(w), jnp.zeros_like(w.s), least_gamma=least_gamma),

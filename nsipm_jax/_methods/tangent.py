@@ -20,8 +20,7 @@ from .embedding import Embedding, Point, Sizes
 from .relaxation import random_like
 
 EXACT = 0.88  # a power of epsilon: a relative error that is as good as none
-# Powers of epsilon. The softness balances a factorisation's rounding against its bias.
-_SOFTNESS, _CURVED_ACCURACY = 0.55, 0.6
+_SOFTNESS = 0.55  # another, which balances a factorisation's rounding against its bias
 _LEAST_STIFFNESS = 100  # times the curvature beside it
 _SHIFT = 1e3  # times a variable's least one
 _ROUNDING = 4  # errors of its terms, that a solution may leave
@@ -108,14 +107,10 @@ class Tangent:
         first, faces = self.factorisation.once(rhs), self.faces
         left = jax.tree.map(jnp.subtract, rhs, self.factorisation.mv(first))
         (forces, moves), fine = self._terms(first), _ROUNDING * epsilon()
-        usual = select(faces.cones.is_curved, epsilon() ** _CURVED_ACCURACY, fine)
-        by_row = jnp.where(faces.is_rigid | faces.cones.is_equation, fine, usual)
 
         def allowed(cols: Cols | float, rows: Rows | float) -> Pair:
-            given = max_norm(rhs[0] / cols) + tiny() ** 0.5
-            moved = fine * max_norm(moves / rows)
-            noise = moved + fine * max_norm(forces / cols)
-            return (usual * given + noise) * cols, (by_row * given + moved) * self.gain * rows
+            share = fine * (max_norm(rhs[0] / cols) + max_norm(moves / rows) + tiny() ** 0.5)
+            return (share + fine * max_norm(forces / cols)) * cols, share * self.gain * rows
 
         def of_barriers() -> Rows:
             """Their scalings are far above the gain, and so is the rounding of a product."""

@@ -27,7 +27,7 @@ class Target(NamedTuple):
 def at_fixed_tau(
     model: Embedding, w: Point, goal: Scalar, smoothing: Number, last: Scalar
 ) -> Target:
-    """Lowers each block's mu to `goal` or to its floor, or takes all to the `smoothing`.
+    """Lowers each block's mu to `goal`, or takes it to its floor, or takes all to the `smoothing`.
 
     The shared mu is at most the `last`, or a large block that leaves its floor would raise all.
     """
@@ -36,7 +36,7 @@ def at_fixed_tau(
     can_fall, goals = own > WELL_ABOVE * floors, jnp.maximum(goal, floors)
     falls, is_at_floor, smooths = own > WELL_ABOVE * goals, ~can_fall.any(), smoothing > 0
     mu = jnp.fmin(jnp.mean(own, where=can_fall | is_at_floor), last)
-    goals = select(smooths, smoothing * w.tau**2, select(falls, goals, own))
+    goals = select(smooths, smoothing * w.tau**2, select(falls, goals, jnp.maximum(own, floors)))
     lowers = falls.any() & jnp.logical_not(smooths)
     mu = jnp.where(smooths | (mu == 0), _EXACT_MU, mu)
     return Target(mu, goals, False, lowers, is_at_floor)

@@ -14,7 +14,7 @@ from .state import MOST_POLISHING_STEPS, Grade, Graded, Progress, State, Task
 from .stopping import distances
 from .targets import WELL_ABOVE, Target
 
-SHORT_STEP = 0.5  # after it some block is too near its boundary, so the next step only centres
+_SHORT_STEP = 0.5  # after it a point is not central, whatever its proximity was
 _MARGIN = 0.999  # of the tolerance, since the last check rounds differently
 _COMPONENTWISE = 0.625  # the bound on that error is the tolerance to this power
 # Proximities before a step, which squares them: enough for the finish, and for smoothing.
@@ -80,7 +80,7 @@ def _is_ready(task: Task, state: State, target: Target, step: Step) -> Flag:
     cones, plan = task.model.cones, state.plan
     is_low = target.mu * step.point.gap() <= WELL_ABOVE * plan.goal_mu * state.w.gap()
     is_central = jnp.logical_not(target.lowers) & (step.proximity < _NEAR)
-    is_central &= state.progress.length >= SHORT_STEP
+    is_central &= state.progress.length >= _SHORT_STEP
     return is_central | is_low & plan.is_exact & is_symmetric(cones)
 
 
