@@ -32,16 +32,18 @@ MAX_STEPS, HUGE = 200, 1e100
 MOST_ENTRIES = 25_000  # of a file
 
 
+def _never_idle(is_off, progress):
+    return progress._replace(was_idle=progress.was_idle & ~is_off)
+
+
 # Where each is in `_methods`, and the value that switches it off, or what becomes of its result.
 SAFEGUARDS = {
     "dropping rounding errors": ("embedding.ROUNDING_ERRORS", 0),
     "noise in b and c": ("embedding._SCALED_NOISE", 0),
-    "shift of variables": ("directions._VARIABLES", 1),
-    "shift of equations": ("directions._EQUATIONS", 1),
+    "greater shifts": ("directions._SHIFT", 1),
     "least-norm x": ("directions._X_CANCELLATION", HUGE),
     "caution": ("verdict._MORE_CAUTION", 1),
-    "centring after an idle step": ("loop._IDLE_GAMMA", 0),
-    "centring after a short step": ("loop.SHORT_STEP", 0),
+    "centring after an idle step": ("verdict._progress", _never_idle),
     "fraction for matrices": ("dahl_andersen._MATRIX_FRACTION", 0.99),
     "greater gap": ("stopping._GREATER_GAP", HUGE),
     "cap on the units of a ray": ("stopping._MOST_STRICTER_RAY", HUGE),

@@ -50,8 +50,10 @@ def bias(tangent: Tangent, way: Triple, d: Triple, c_size: Cols, b_size: Rows) -
         return jnp.where(faces.is_central, abs(along + across * change) / (2 * own), 0)
 
     forces = abs(tangent.model.data.Px(d.x)) + size.A.rmv(abs(d.z))
+    # A row that vanishes wholly is held, so an error of its force goes to a multiplier.
+    freedom = jnp.fmin((1 + way.s / s) ** 2, 1)
     return max_norm(
-        size.A.rmv(moved(way.z, s, d.s)) / (forces + c_size),
+        size.A.rmv(freedom * moved(way.z, s, d.s)) / (forces + c_size),
         moved(way.s, z, d.z) / (size.A.mv(abs(d.x)) + b_size),
     )
 

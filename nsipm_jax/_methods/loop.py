@@ -68,9 +68,8 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
     model = task.model._replace(caution=progress.caution, is_warm=phase == Phase.WARM)
     centres, smooths = phase == Phase.CENTRING, phase == Phase.SMOOTHING
     # After a step that gained nothing some block is too near its boundary, so the next centres.
-    is_idle = progress.was_idle
-    goal = select(is_idle, infinity(), jnp.where(centres, state.plan.goal_mu, 0))
-    least_gamma = _IDLE_GAMMA * is_idle
+    goal = select(progress.was_idle, infinity(), jnp.where(centres, state.plan.goal_mu, 0))
+    least_gamma = _IDLE_GAMMA * progress.was_idle
     target = when(
         phase <= Phase.SEEKING,
         lambda: Target(model.mu(w), jnp.zeros_like(w.s), least_gamma=least_gamma),

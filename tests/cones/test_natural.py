@@ -256,3 +256,18 @@ def test_a_wide_matrix_keeps_its_scaling_near_a_tie():
     z = -mu * cone._gradient(s)
     W = cone._barrier_scaling(s, z, mu)
     assert jnp.linalg.norm(W.mv(s) - W.dual().mv(z)) < 0.02 * np.sqrt(mu)
+
+
+def test_tied_singular_values_keep_their_curvature_at_any_mu():
+    cone, pulls, random = ns.SpectralNorm(3, 4), np.array([2, 0.7]), np.random.default_rng(0)
+    U, V = (np.linalg.qr(random.normal(size=(n, 3)))[0] for n in (3, 4))
+    turn = np.zeros((3, 3))
+    turn[0, 1], turn[1, 0], turn[0, 2] = 1, -1, 1
+
+    def curvature(mu):
+        x = np.append(np.hypot(1, mu / pulls) - mu / pulls, 0.5)
+        forces = np.append(pulls, mu / 0.75)
+        s, z = np.append(1, U * x @ V.T), np.append(forces @ x + 4 * mu, -U * forces @ V.T)
+        return np.linalg.norm(cone._central_scaling(s, z, mu).mv(jnp.append(0, U @ turn @ V.T)))
+
+    assert curvature(1e-14) == pytest.approx(curvature(1e-8), rel=1e-6)

@@ -12,11 +12,10 @@ import nsipm_jax as ns
 
 COMMON = "certificates by entries", "noise in A", "floor", "further tries"
 ON_EDGES = "caution", "least tau"
-ON_FILES = "noise in b and c", "greater gap", "fraction for matrices", "shift of equations"
-# Fewer than one in a thousand planted problems need these. The tests of extreme units, of a huge
+ON_FILES = "noise in b and c", "greater gap", "fraction for matrices", "greater shifts"
+# Fewer than one in a thousand planted problems need these. The tests of a huge
 # mask, of a ray and of a free direction each fail without one.
-RAREST = "centring after an idle step", "least stiffness"
-RAREST += "rounding of the objective", "growth of the terms"
+RAREST = "least stiffness", "rounding of the objective", "growth of the terms"
 RARE = [name for name in safeguards.SAFEGUARDS if name not in COMMON + ON_EDGES + ON_FILES + RAREST]
 
 

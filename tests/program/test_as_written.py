@@ -84,6 +84,12 @@ def test_textbook_layers_in_32_bit_mode(name):
     assert counts["optimal"] == 16 and counts["centred"] >= 14 and counts["wrong"] == 0
 
 
+def test_empty_bins_cost_few_steps():
+    padded, full = (textbook.transport(12, 0.05, empty) for empty in (0.3, 0))
+    steps = [textbook.judged(layer, items=16, seed=0)["steps"] for layer in (padded, full)]
+    assert steps[0] < 1.5 * steps[1]
+
+
 def test_margins_in_bfloat16_are_judged_by_that_precision():
     example = textbook.transport(8, weight=0.05)
     cost, *logits = example.draw(np.random.default_rng(0), 16)

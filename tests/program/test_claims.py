@@ -176,6 +176,20 @@ def test_masked_and_shifted_softmax():
         np.testing.assert_allclose(jacobian, jax.jacobian(jax.nn.softmax)(q), atol=1e-5)
 
 
+def test_a_large_change_hides_no_error_under_a_small_weight():
+    """Minimises w'(exp(u) - u) over u = Qx, whose derivative in the costs of u is -1 / w."""
+    weights, errors = np.repeat([1, 1e-7], 4), []
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        Q, change = np.linalg.qr(random.normal(size=(8, 8)))[0], random.normal(size=8)
+        A = -np.c_[np.kron(Q, [[1], [0], [0]]), np.kron(np.eye(8), [[0], [0], [1]])]
+        c, dc = np.r_[-weights @ Q, weights], np.r_[weights * change @ Q, np.zeros(8)]
+        problem = ns.Problem(c, A, np.tile([0, 1, 0], 8), [ns.Exponential()] * 8)
+        solution, dx = claims.solve_with_slope(problem, dc, np.zeros(24), 200)
+        errors += [abs(Q @ dx[:8] + change).max()] * int(solution.centred)
+    assert len(errors) >= 20 and max(errors) <= claims.CURVED
+
+
 def test_a_cpu_computes_in_64_bits_in_32_bit_mode():
     q = 2 * np.random.default_rng(0).normal(size=(4, 20)).astype(np.float32)
     problem = softmax_problem(20, np.float32)
