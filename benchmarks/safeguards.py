@@ -52,7 +52,7 @@ SAFEGUARDS = {
     "componentwise error": ("verdict._COMPONENTWISE", 0),
     "certificates by entries": ("stopping.holds_by_entries", jnp.logical_or),
     "noise in A": ("certificates._NEGLIGIBLE", 0),
-    "floor": ("targets._FLOOR", 0.95),
+    "floor": ("targets._FLOOR", 6),
     "further tries": ("polishing._MOST_FAILURES", 0),
     "growth of the terms": ("polishing._FAR", HUGE),
     "trend": ("polishing._TREND", 0),

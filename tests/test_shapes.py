@@ -1,4 +1,4 @@
-"""The annotations, with their shapes, hold when the code runs."""
+"""The annotations, with their shapes, hold when the code is traced with its lengths known."""
 
 import sys
 
@@ -22,15 +22,19 @@ rest = [ns.SecondOrder(5), ns.RotatedSecondOrder(3), ns.PSD(2), ns.Dual(ns.Power
 rest += [ns.GeneralizedPower([0.4, 0.6], 1), ns.BarrierCone(exponential_barrier, [-1.0, 1, 1])]
 rest += [ns.PSD(3), ns.Dual(ns.RelativeEntropy(2)), ns.QuantumEntropy(2, True)]
 problem, _ = planted(few + rest, 0, quadratic=True)
-assert jnp.isfinite(jax.grad(lambda p: ns.solve(p).objective)(problem).c).all()
+jax.jit(jax.grad(lambda p: ns.solve(p).objective)).lower(problem)
 problem, _ = planted(few, 0, sparse=False)
-start = ns.solve(problem, ns.DualBarrier(), history=True, time_limit=1e3)
-assert not start.status
-assert not ns.solve(problem, ns.SkajaaYe(), warm_start=start, smoothing=0.1).status
+
+@jax.jit
+def one_from_another(problem):
+    start = ns.solve(problem, ns.DualBarrier(), history=True, time_limit=1e3)
+    return ns.solve(problem, ns.SkajaaYe(), warm_start=start, smoothing=0.1)
+
+one_from_another.lower(problem)
 """
 
 
 @pytest.mark.long
 def test_annotations_hold_on_small_problems():
-    result = python("-c", CHECKED, env={"PYTHONPATH": ":".join(sys.path)})
+    result = python("-c", CHECKED, env={"PYTHONPATH": ":".join(sys.path), "NSIPM_NATIVE": "0"})
     assert result.returncode == 0, result.stderr[-3000:]

@@ -160,3 +160,14 @@ def test_folded_bounds_and_two_sided_rows_agree_with_rows_of_their_own(seed):
 
     for order in (lambda f: f), slope, (lambda f: slope(slope(f))):
         np.testing.assert_allclose(order(folded)(G), order(plain)(G), rtol=1e-6, atol=1e-8)
+
+
+def test_the_units_of_variables_with_only_bounds_do_not_matter():
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        B, q, lb = random.normal(size=(8, 8)), random.normal(size=8), -random.random(8)
+        P, units = B @ B.T + 4 * np.eye(8), 10 ** random.uniform(-8, 8, 8)
+        plain = ns.solve_qp(P, q, lb=lb)
+        odd = ns.solve_qp(P / np.outer(units, units), q / units, lb=lb * units)
+        assert odd.centred and odd.iterations <= plain.iterations + 3
+        np.testing.assert_allclose(odd.x / units, plain.x, atol=1e-12)

@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Integer, PyTree, Shaped
 
 from .._runtime.symbolic import Length, is_positive, is_symbolic
 from .packed import Full, Packing
@@ -224,16 +224,16 @@ class Blocks:
     def span(self) -> slice:
         return slice(self.start, self.start + self.size)
 
-    def indices(self) -> Int[np.ndarray, "count dim"]:
+    def indices(self) -> Integer[np.ndarray, "count dim"]:
         flat = np.arange(self.span.start, self.span.stop)
         if self.form is Form.short:
             return flat.reshape(self.dim, self.count).T
         return flat.reshape(self.count, self.dim)
 
-    def part(self, flat: Float[Array, " m"]) -> Float[Array, " entries"]:
+    def part(self, flat: Shaped[Array, " m"]) -> Shaped[Array, " entries"]:
         return jax.lax.slice(flat, [self.span.start], [self.span.stop])
 
-    def split(self, flat: Float[Array, " m"]) -> Short | Float[Array, "count dim"]:
+    def split(self, flat: Shaped[Array, " m"]) -> Short | Shaped[Array, "count dim"]:
         if self.form is Form.short:
             return Short(jax.lax.split(self.part(flat), [self.count] * self.dim))
         return self.part(flat).reshape(self.count, self.dim)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Integer, Shaped
 
 from .._runtime.symbolic import Lengths, OnHost, hashes, resized, sized
 from .types import Floats, Index, Indices
@@ -22,7 +22,7 @@ class Pattern:
     """Where a matrix has entries, in the order of its values. None means everywhere."""
 
     shape: Lengths
-    indices: Int[np.ndarray, "entries 2"] | None = None
+    indices: Integer[np.ndarray, "entries 2"] | None = None
     # For each row, the row that it is the negative of, or m plus its only column, or itself.
     copies: OnHost[Indices | None] = None
 
@@ -51,19 +51,19 @@ class Pattern:
     def size(self) -> int:
         return self.shape[0] * self.shape[1] if self.indices is None else len(self.indices)
 
-    def coordinates(self) -> Int[np.ndarray, "2 entries"]:
+    def coordinates(self) -> Integer[np.ndarray, "2 entries"]:
         if self.indices is None:
             return np.indices(self.shape).reshape(2, -1)
         return self.indices.T.astype(np.int64)
 
     @functools.cached_property
-    def mirror(self) -> Int[np.ndarray, " entries"]:
+    def mirror(self) -> Integer[np.ndarray, " entries"]:
         """The image of each entry of a symmetric pattern, which goes by rows."""
         if self.indices is None:
             return np.arange(self.size, dtype=np.uint32).reshape(self.shape).T.ravel()
         return np.argsort(self.indices[:, 1], kind="stable").astype(np.uint32)
 
-    def row_keys(self) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, " m"]]:
+    def row_keys(self) -> tuple[Integer[np.ndarray, " m"], Integer[np.ndarray, " m"]]:
         """A hash of each row's columns, and their number."""
         m, n = self.shape
         if self.indices is None:
@@ -73,8 +73,8 @@ class Pattern:
         return keys, np.bincount(rows, minlength=m)
 
     @functools.cached_property
-    def _ends(self) -> Int[np.ndarray, "2 entries"]:
-        return tuple(np.ascontiguousarray(self.indices.T, np.uint32))  # type: ignore[return-value, union-attr]
+    def _ends(self) -> tuple[Integer[np.ndarray, " entries"], Integer[np.ndarray, " entries"]]:
+        return tuple(np.ascontiguousarray(self.indices.T, np.uint32))  # type: ignore[union-attr]
 
     def matrix(self, values: Floats, shape: tuple[int, int] | None = None) -> "Matrix":
         """A twin's shape may be given under other names."""
@@ -197,7 +197,7 @@ def scaled(matrix: Matrix, rows: Float[Array, " m"], cols: Float[Array, " n"]) -
     return matrix.with_values(matrix.values * matrix.spread(rows, 0) * matrix.spread(cols, 1))
 
 
-def diagonal_cells(order: int) -> Int[Array, " order"]:
+def diagonal_cells(order: int) -> Integer[Array, " order"]:
     return jnp.arange(order) * (order + 1)
 
 

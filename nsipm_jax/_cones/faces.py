@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool
 
 from .._algebra.factors import BlockDiagonal, Factor, has_blocks, join, rows_in
 from .._algebra.types import Flag, Mask, Rows, Scalar, Truth
-from .._algebra.vectors import Vector, epsilon, negation, select, tiny, when
+from .._algebra.vectors import Short, Vector, epsilon, negation, select, tiny, when
 from .base import Cone
 from .linear import Zero
 from .product import PerBlock, Product
@@ -153,7 +153,7 @@ class Faces(Sides):
         def face(cone: Cone, v: Vector, units: Vector, softness: Vector) -> Face | None:
             return cone._face(v, units, softness[0]) if isinstance(cone, Curved) else None
 
-        def chosen(cone: Cone, face: Face | None, W: Factor, is_mixed: Vector) -> Factor:
+        def chosen(cone: Cone, face: Face | None, W: Factor, is_mixed: Array | Short) -> Factor:
             return select(is_mixed[0], face.W, W) if face else W
 
         softness = jnp.clip(curvature(cones, *fixed) / stiffness, epsilon() ** _MOST_STRETCH, 1)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, Int
+from jaxtyping import Array, Integer
 
 from .._algebra.factors import Blocks, Form, Layout, LongBlocks, MatrixBlocks
 from .._runtime.arrays import on_device
@@ -43,10 +43,10 @@ class Grouping:
     """How a list of cones maps to a `Product`. It holds no numbers."""
 
     kinds: tuple[PyTreeDef, ...]  # the pytree structure of each distinct cone of the list
-    kind: Int[np.ndarray, " cones"]
-    group: Int[np.ndarray, " cones"]
+    kind: Integer[np.ndarray, " cones"]
+    group: Integer[np.ndarray, " cones"]
     layout: Layout
-    rows: Int[np.ndarray, " padded"]  # the user's row for each of ours; -1 pads
+    rows: Integer[np.ndarray, " padded"]  # the user's row for each of ours; -1 pads
     groups: tuple[GroupKind, ...]
 
     @functools.cached_property
@@ -61,7 +61,7 @@ class Grouping:
         )
 
     @functools.cached_property
-    def sources(self) -> Int[np.ndarray, " padded"]:
+    def sources(self) -> Integer[np.ndarray, " padded"]:
         """`rows`, with an index past the end for padding."""
         return np.where(self.rows < 0, np.sum(self.rows >= 0), self.rows).astype(np.uint32)
 
@@ -86,7 +86,7 @@ class Grouping:
             taken[group] += bool(own)
         return tuple(cones)
 
-    def blanks(self) -> tuple[list[Cone], Int[np.ndarray, " cones"]]:
+    def blanks(self) -> tuple[list[Cone], Integer[np.ndarray, " cones"]]:
         """The distinct cones, with zeros for their parameters, and which of them each one is."""
         keys, which = np.unique(self.kind * len(self.layout) + self.group, return_inverse=True)
         cones = []
@@ -174,7 +174,7 @@ def _blocks(cone: Cone, start: int, count: int, name: str) -> Blocks:
     return kind(start, count, dim, cone._form, name, cone._rank, True, int(cone._is_rotated))
 
 
-def _number(keys: Sequence[Key]) -> Int[np.ndarray, " n"]:
+def _number(keys: Sequence[Key]) -> Integer[np.ndarray, " n"]:
     numbers: dict[Key, int] = {}
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
 

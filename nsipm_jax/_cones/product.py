@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._algebra.factors import (
     BlockDiagonal,
@@ -33,7 +33,7 @@ from .second_order import Lorentz
 T = TypeVar("T")
 PerBlock: TypeAlias = tuple[Floats, ...]  # a number for each block, group by group
 # A number for all blocks, a flat vector, a factor for each block, or an earlier result.
-Argument: TypeAlias = Number | Floats | BlockDiagonal | tuple[PyTree, ...]
+Argument: TypeAlias = Number | Array | BlockDiagonal | tuple[PyTree, ...]
 
 
 class Product(eqx.Module):
@@ -43,10 +43,10 @@ class Product(eqx.Module):
     layout: Layout = eqx.field(static=True)
 
     @staticmethod
-    def of(cones: Iterable[Cone], layout: Layout) -> "Product":
+    def of(cones: Iterable[Cone | None], layout: Layout) -> "Product":
         """A cone is as its blocks say, if they tell. Otherwise its leaves take their lengths."""
 
-        def fitted(cone: Cone, blocks: Blocks) -> Cone:
+        def fitted(cone: Cone | None, blocks: Blocks) -> Cone:
             if blocks.is_second_order:
                 return Lorentz(blocks.dim, blocks.rotated)
             if isinstance(blocks, MatrixBlocks):

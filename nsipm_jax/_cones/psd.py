@@ -13,7 +13,7 @@ from .._algebra.packed import AnyPacking, Full, Packed, Packing, cholesky, lower
 from .._algebra.types import Flag, Number, Scalar
 from .._algebra.vectors import Vector, epsilon, tiny
 from .base import checked_size
-from .symmetric import Curved, Face
+from .symmetric import Curved, Face, Subspace
 
 
 class _Semidefinite(Curved):
@@ -123,7 +123,7 @@ class _Semidefinite(Curved):
         row, col = space.pairs(has_z)
         return Face(W, row & col, ~row & ~col, root)
 
-    def _part_in(self, subspace: Vector, y: Vector) -> Vector:
+    def _part_in(self, subspace: Subspace, y: Vector) -> Vector:
         return subspace * y
 
     def _automorphism(self, factors: Vector) -> Vector:

@@ -16,7 +16,7 @@ from .._algebra.types import Flag, Scalar, Truth
 from .._algebra.vectors import Entry, Short, Vector, epsilon, select, tiny
 from .._runtime.symbolic import is_positive
 from .base import checked_size
-from .symmetric import Curved, Face
+from .symmetric import Curved, Face, Subspace
 
 _LARGEST_DENSE = 4
 _ROOT_HALF = 1 / math.sqrt(2)
@@ -160,7 +160,7 @@ class _Lorentz(Curved):
         W = self._boost(w, units).times(jnp.sqrt(z / s))
         return Face(W, (n + e) * 0.5**0.5, (n - e) * 0.5**0.5, jnp.sqrt(s * z) * stretch)
 
-    def _part_in(self, subspace: Vector, y: Vector) -> Vector:
+    def _part_in(self, subspace: Subspace, y: Vector) -> Vector:
         return subspace * (subspace @ y)
 
     def _automorphism(self, factors: Vector) -> Vector:

@@ -1,7 +1,9 @@
 """What the symmetric cones add: a projection, and the geometry of their boundaries."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
+
+from jaxtyping import Array, Bool
 
 from .._algebra.factors import Factor
 from .._algebra.types import Scalar
@@ -24,6 +26,9 @@ class Symmetric(Cone):
         """Factors near those, by which the entries can be scaled without changing the cone."""
 
 
+Subspace: TypeAlias = Vector | Bool[Array, " dim"]
+
+
 class Face(NamedTuple):
     """The tangents of a complementary pair, of which neither is zero.
 
@@ -32,8 +37,8 @@ class Face(NamedTuple):
     """
 
     W: Factor
-    rigid: Vector  # see `_part_in`
-    loose: Vector
+    rigid: Subspace  # see `_part_in`
+    loose: Subspace
     root: Scalar  # of that pair's mu, so that W s / root is an idempotent
 
 
@@ -43,7 +48,7 @@ class Curved(Symmetric):
         """Of the pair with v = s / units - z units. Mu is that share of their sizes."""
 
     @abc.abstractmethod
-    def _part_in(self, subspace: Vector, y: Vector) -> Vector:
+    def _part_in(self, subspace: Subspace, y: Vector) -> Vector:
         """The orthogonal projection of y on a face's `rigid` or `loose`."""
 
     @abc.abstractmethod

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Integer
+from jaxtyping import Array, Float, Integer
 
 from .._algebra.factors import (
     Blocks,
@@ -32,10 +32,10 @@ Values = Float[Array, " _"]
 class Entries(NamedTuple):
     """The entries of A in one group's rows."""
 
-    source: Int[np.ndarray, " k"]  # into A's values
-    block: Int[np.ndarray, " k"]
-    place: Int[np.ndarray, " k"]  # within the block
-    col: Int[np.ndarray, " k"]
+    source: Integer[np.ndarray, " k"]  # into A's values
+    block: Integer[np.ndarray, " k"]
+    place: Integer[np.ndarray, " k"]  # within the block
+    col: Integer[np.ndarray, " k"]
     total: int  # entries in all of A
     n: int
 

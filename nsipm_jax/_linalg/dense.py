@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Integer
 
 from .._algebra.factors import BlockDiagonal, Form, Layout, join, placed
 from .._algebra.matrix import DenseMatrix, Pattern, diagonal, take, with_diagonal
@@ -18,7 +18,7 @@ from .multifrontal import rounding_margin
 from .newton import NewtonSystem, Pair
 from .solver import NewtonSolver, Plan
 
-LU = tuple[Float[Array, "n n"], Int[Array, " n"]]  # by columns, and the order of the rows
+LU = tuple[Float[Array, "n n"], Integer[Array, " n"]]  # by columns, and the order of the rows
 
 
 def factor_dense(matrix: Float[Array, "n n"]) -> LU:

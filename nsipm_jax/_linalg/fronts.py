@@ -8,7 +8,7 @@ are padded to a few sizes, as far as a budget of arithmetic allows.
 import heapq
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,10 +23,10 @@ _FREE = 100**3 / 3  # up to a dense matrix of that order, the kernels' start is 
 _BATCH = 2e8  # operations that take as long as starting all kernels of a batch
 _SHARES = 1.5, 2.0, 2.8, 3.6, 8.0  # of its own arithmetic, that a front may grow to by merging
 
-Counts = Real[np.ndarray, "..."]
+Counts: TypeAlias = Real[np.ndarray, "..."] | np.number
 
 
-def arithmetic(pivots: Counts, border: Counts) -> Float[np.ndarray, "..."]:
+def arithmetic(pivots: Counts, border: Counts) -> Counts:
     """The operations of an LDL': the sum of each column's squared length."""
 
     def squares(n: Counts) -> Counts:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax.linalg import triangular_solve
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Integer
 
 from .._algebra.matrix import add_at, take, take_or_zero
 from .._algebra.types import DType, Index, Indices
@@ -34,7 +34,7 @@ class Factors(NamedTuple):
     """Those of one batch."""
 
     lu: Float[Array, "count pivots pivots"]
-    order: Int[Array, "count pivots"]  # of A's rows
+    order: Integer[Array, "count pivots"]  # of A's rows
     below: Float[Array, "count border pivots"]  # C U^-1
     beside: Float[Array, "count pivots border"]  # L^-1 B
 

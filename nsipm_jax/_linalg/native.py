@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Integer
+from jaxtyping import Array, Bool, Float, Integer
 
 from .._algebra.matrix import DenseMatrix, diagonal, take
 from .._algebra.types import Indices, Mask
@@ -27,7 +27,7 @@ _PRODUCT, _DENSE_PRODUCT, _ENTRY, _NODE = 1.0, 0.14, 14, 50
 class Factors(NamedTuple):
     sparse: Float[Array, " entries"]
     top: Float[Array, "top top"]  # the Schur complement that is left, or its LU factors
-    permutation: Int[Array, " top"]
+    permutation: Integer[Array, " top"]
     copies: Float[Array, " copies"]  # which keep threads apart
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Integer
 
 from .._runtime.engine import ordering as engine
 from .._runtime.engine.library import Library, built
@@ -21,8 +21,8 @@ _SMALL_ROUND = 0.1  # of the nodes that remain
 class Round(NamedTuple):
     """Cliques of pivots, no two of them adjacent, and the nodes that they touch."""
 
-    pivots: Int[np.ndarray, " pivots"]  # clique by clique
-    widths: Int[np.ndarray, " cliques"]
+    pivots: Integer[np.ndarray, " pivots"]  # clique by clique
+    widths: Integer[np.ndarray, " cliques"]
     borders: sp.csr_array  # one row a clique, one column a node of the whole graph
     remaining: int  # nodes before this round
     fill: int  # entries of the remaining graph after this round, at most
@@ -74,23 +74,23 @@ def elimination_rounds(
         has_pivot[new.indices] = True
 
 
-def _dissection(library: Library, graph: sp.csr_array) -> Int[np.ndarray, " n"]:
+def _dissection(library: Library, graph: sp.csr_array) -> Integer[np.ndarray, " n"]:
     """Each node's place in that order."""
     (rows, cols), every = sp.tril(graph, -1).coords, np.ones(graph.shape[0], bool)
     return np.argsort(engine.order(library, rows, cols, every, must_dissect=True).node)
 
 
-def places(widths: Int[np.ndarray, " k"]) -> Int[np.ndarray, " total"]:
+def places(widths: Integer[np.ndarray, " k"]) -> Integer[np.ndarray, " total"]:
     """0, 1, ... within each of several consecutive runs."""
     return np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
 
 
 def _earliest(
     graph: sp.csr_array,
-    leader: Int[np.ndarray, " k"],
-    clique: Int[np.ndarray, " n"],
-    rank: Int[np.ndarray, " n"],
-) -> Int[np.ndarray, " chosen"]:
+    leader: Integer[np.ndarray, " k"],
+    clique: Integer[np.ndarray, " n"],
+    rank: Integer[np.ndarray, " n"],
+) -> Integer[np.ndarray, " chosen"]:
     """The cliques with a node that comes before all of its neighbours."""
     own, around = np.full(leader.size, rank.max()), graph[leader]
     np.minimum.at(own, clique, rank)
@@ -98,8 +98,8 @@ def _earliest(
 
 
 def _independent(
-    graph: sp.csr_array, leader: Int[np.ndarray, " k"], score: Int[np.ndarray, " k"]
-) -> Int[np.ndarray, " chosen"]:
+    graph: sp.csr_array, leader: Integer[np.ndarray, " k"], score: Integer[np.ndarray, " k"]
+) -> Integer[np.ndarray, " chosen"]:
     """Cliques of low score with no edge between them, by Luby's method."""
     # The quantile stops a few stragglers from each taking a round of their own.
     low = np.quantile(score, 0.01, method="lower")

@@ -61,7 +61,8 @@ def finish(task: Task, watch: Watch, state: State, start: Triple, relaxation: Re
         gains = error < last.error / 2
         stays = jnp.all(Sides(model.cones, point.s, point.z, is_exact).is_loose == faces.is_loose)
         will_do = (error <= nearly) & (~gains | faces.is_central.any() & stays)
-        is_settled = (will_do | (error <= epsilon() ** EXACT)) & (alpha > _FRACTION)
+        is_done = (error <= epsilon() ** EXACT) & (stays | ~gains)
+        is_settled = (will_do | is_done) & (alpha > _FRACTION)
         found = when(
             both(task.options.polish, is_settled),
             lambda: probe(tangent, relaxation, point, r._replace(primal=r.primal + kept)),

@@ -10,8 +10,7 @@ from .._algebra.types import Cols, Flag, Rows, Scalar
 from .._algebra.vectors import epsilon, max_norm, select, when
 from .._model.data import Triple
 from .._runtime.control import first_accepted
-from .embedding import ROUNDING_ERRORS
-from .tangent import Tangent
+from .tangent import ROUNDING, Tangent
 
 SHORT = 1 / 256  # of the way is left, so that central blocks stay inside their cones
 _SHARES = 1, 63 / 64, 15 / 16, 3 / 4
@@ -64,4 +63,4 @@ def rounding(tangent: Tangent, point: Triple, ds: Rows) -> Scalar:
     own = cones.own_mu(s, z) + epsilon() ** _SLIDING * cones.by_block(abs(s * z))
     relative = jnp.where(faces.is_central, faces.W.mv(ds) / jnp.sqrt(own), 0)
     pair = select(faces.is_central, point[1:], faces.inner)
-    return ROUNDING_ERRORS * epsilon() * max_norm(relative) + cones.misfit(*pair)
+    return ROUNDING * epsilon() * max_norm(relative) + cones.misfit(*pair)

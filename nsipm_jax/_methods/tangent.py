@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.matrix import diagonal
-from .._algebra.types import Cols, Number, Rows, Scalar, Truth
+from .._algebra.types import Cols, Floats, Number, Rows, Scalar, Truth
 from .._algebra.vectors import epsilon, max_norm, select, tiny, when
 from .._cones.faces import Faces, curvature, floors_at, projected
 from .._linalg.newton import Pair
@@ -23,7 +23,7 @@ EXACT = 0.88  # a power of epsilon: a relative error that is as good as none
 _SOFTNESS = 0.55  # another, which balances a factorisation's rounding against its bias
 _LEAST_STIFFNESS = 100  # times the curvature beside it
 _SHIFT = 1e3  # times a variable's least one
-_ROUNDING = 4  # errors of its terms, that a solution may leave
+ROUNDING = 4  # errors of its terms, that a solution may leave
 _PATIENCE = 8  # slow passes of refinement; a system that has no solution would take them all
 
 
@@ -106,9 +106,9 @@ class Tangent:
         """
         first, faces = self.factorisation.once(rhs), self.faces
         left = jax.tree.map(jnp.subtract, rhs, self.factorisation.mv(first))
-        (forces, moves), fine = self._terms(first), _ROUNDING * epsilon()
+        (forces, moves), fine = self._terms(first), ROUNDING * epsilon()
 
-        def allowed(cols: Cols | float, rows: Rows | float) -> Pair:
+        def allowed(cols: Cols | float, rows: Rows | float) -> tuple[Floats, Rows]:
             share = fine * (max_norm(rhs[0] / cols) + max_norm(moves / rows) + tiny() ** 0.5)
             return (share + fine * max_norm(forces / cols)) * cols, share * self.gain * rows
 

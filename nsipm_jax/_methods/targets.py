@@ -8,7 +8,7 @@ from .._algebra.types import Number, Rows, Scalar, Truth
 from .._algebra.vectors import epsilon, select
 from .embedding import Embedding, Point
 
-_FLOOR = 0.81  # a power of epsilon, times a block's terms; below it rounding takes its derivative
+_FLOOR = 400  # rounding errors of a block's terms; below it they take its derivative
 WELL_ABOVE = 2  # times its goal; a block that is nearer is not worth a step
 _EXACT_MU = 1e-10  # stands for mu where a direction is to be exact
 
@@ -32,7 +32,7 @@ def at_fixed_tau(
     The shared mu is at most the `last`, or a large block that leaves its floor would raise all.
     """
     own = model.cones.own_mu(w.s, w.z)
-    floors = epsilon() ** _FLOOR * model.cones.by_block(jnp.abs(w.s * w.z))
+    floors = _FLOOR * epsilon() * model.cones.by_block(jnp.abs(w.s * w.z))
     can_fall, goals = own > WELL_ABOVE * floors, jnp.maximum(goal, floors)
     falls, is_at_floor, smooths = own > WELL_ABOVE * goals, ~can_fall.any(), smoothing > 0
     mu = jnp.fmin(jnp.mean(own, where=can_fall | is_at_floor), last)

@@ -96,7 +96,7 @@ class Statement(NamedTuple):
             leaves = zip(parameters.get(blocks.name, ()), shapes, strict=True)
             return tree.unflatten([resized(v, (blocks.count, *shape)) for v, shape in leaves])
 
-        cones = Product.of([None if b.tells_cone else cone(b) for b in layout], layout)  # type: ignore[misc]
+        cones = Product.of([None if b.tells_cone else cone(b) for b in layout], layout)
         P = self.P.matrix(P, (n, n)) if self.P else None
         return Data(P, resized(c, (n,)), self.A.matrix(A), resized(b, (m,)), cones, offset)
 

@@ -88,7 +88,8 @@ def _units(data: Data) -> tuple[Rows, Cols]:
     """Data in sensible units solves faster as it is, so modest factors are left out."""
     (rows, cols), A = _geometric(data.A, data.cones.layout), data.A
     in_use = data.cones.by_block(A.largest(A.values, 0), jnp.max), A.largest(A.values, 1)
-    are_spread = jnp.maximum(*map(_variance, (rows, cols), in_use)) > _SPREAD**2
+    variance = jnp.maximum(*map(_variance, (rows, cols), in_use))
+    are_spread = jnp.maximum(variance, _variance_of_curvature(data, cols)) > _SPREAD**2
     rows, cols = steady(_refitted(data, rows, cols, are_spread * _ROBUST_SWEEPS))
     return jnp.exp(are_spread * rows), jnp.exp(are_spread * cols)
 
@@ -134,6 +135,18 @@ def _variance(logs: Floats, sizes: Floats) -> Scalar:
     """Of those whose size is not zero. The other logarithms are zero."""
     count = _or_one(jnp.sum(jnp.sign(sizes)))
     return logs @ logs / count - (jnp.sum(logs) / count) ** 2
+
+
+def _variance_of_curvature(data: Data, cols: Cols) -> Number:
+    """Of the variables that share no row with another, whose units only P can tell."""
+    if data.P is None:
+        return 0
+    present, roots = data.A.with_values(jnp.sign(data.A.values)), jnp.sqrt(diagonal(data.P))
+    counts = data.cones.by_block(present.mv(jnp.ones_like(cols)))
+    is_alone = jnp.sign(roots) * (present.rmv(1.0 * (counts > 1)) == 0)
+    logs = jnp.sign(roots) * (jnp.log(_or_one(roots)) + cols)
+    deviations = is_alone * (logs - _mean(jnp.sum(logs), jnp.sum(jnp.sign(roots))))
+    return _mean(deviations @ deviations, jnp.sum(is_alone))
 
 
 def _mean(total: Floats, weight: Floats) -> Floats:

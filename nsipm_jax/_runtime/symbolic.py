@@ -126,8 +126,12 @@ def unused(kind: type[T], **fields: object) -> T:
 @_once
 def _blanks(kind: Any) -> dict[str, object]:
     plain = {Role.length: 0, Role.switch: False, Role.host: None}
+
+    def empty(axes: _Axes) -> np.ndarray:
+        return np.zeros([int(name) if name.isdigit() else 0 for name in axes.names], axes.dtype)
+
     return {
-        field: np.zeros((0,) * len(role.names), role.dtype) if type(role) is _Axes else plain[role]
+        field: empty(role) if type(role) is _Axes else plain[role]
         for field, role in _roles(kind) or ()
         if type(role) is _Axes or role in plain
     }

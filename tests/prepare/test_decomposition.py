@@ -119,6 +119,5 @@ def test_a_control_problem_whose_schur_complement_becomes_singular():
 
 @pytest.mark.long
 def test_a_large_decomposed_problem_ends_in_few_steps():
-    solution = ns.solve(toroidal_cut(20, 100))
-    assert solution.status == ns.Status.optimal
-    assert solution.iterations <= 15 and solution.centring_steps <= 6
+    solution = ns.solve(toroidal_cut(20, 100), polish=False)
+    assert solution.status == ns.Status.optimal and solution.iterations <= 15

@@ -55,7 +55,8 @@ def test_the_programs_size_does_not_depend_on_the_number_of_cones():
         cones = [ns.Power(alpha) for alpha in np.linspace(0.1, 0.9, k)]
         problem = ns.Problem(np.ones(3 * k), -sp.eye_array(3 * k), np.ones(3 * k), cones)
         f = jax.jit(lambda c: ns.solve(problem.replace(c=c)).x)
-        return jax.export.export(f)(problem.c).mlir_module().count(" = ")
+        text = jax.export.export(f)(problem.c).mlir_module()
+        return text.count(" = ") - text.count(" = stablehlo.constant")  # equal ones are shared
 
     assert size(5000) == size(10000)
 

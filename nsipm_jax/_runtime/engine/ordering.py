@@ -4,7 +4,7 @@ import ctypes
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Integer
 
 from .handles import pointer
 from .library import Library
@@ -13,8 +13,8 @@ from .library import Library
 class Ordering(NamedTuple):
     """The sparse columns come first, clique by clique. The rest, the top, is one dense matrix."""
 
-    node: Int[np.ndarray, " n"]  # at each position
-    widths: Int[np.ndarray, " cliques"]
+    node: Integer[np.ndarray, " n"]  # at each position
+    widths: Integer[np.ndarray, " cliques"]
     bare: Bool[np.ndarray, " n"]  # the nodes whose pivot is nothing but the regularisation
     top: int
     entries: float  # of the sparse columns
@@ -23,8 +23,8 @@ class Ordering(NamedTuple):
 
 def order(
     library: Library,
-    rows: Int[np.ndarray, " entries"],
-    cols: Int[np.ndarray, " entries"],
+    rows: Integer[np.ndarray, " entries"],
+    cols: Integer[np.ndarray, " entries"],
     has_pivot: Bool[np.ndarray, " n"],
     must_dissect: bool = False,
 ) -> Ordering:
