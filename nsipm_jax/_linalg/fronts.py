@@ -134,7 +134,7 @@ def _cliques(graph: sp.csr_array, has_pivot: Mask, dissects: bool, memory_limit:
         owner[owner < 0] = count
         borders.append(sp.csr_array((1, n), dtype=bool))
     rows = sp.vstack(borders, format="csr")
-    return Tree(owner, rows, arithmetic(np.bincount(owner), np.diff(rows.indptr)))
+    return Tree(owner, rows, np.asarray(arithmetic(np.bincount(owner), np.diff(rows.indptr))))
 
 
 def _groups(keys: Indices) -> list[Indices]:

@@ -55,9 +55,11 @@ def tried(task: Task, watch: Watch, state: State, guess: Point, is_warm: Truth) 
     relaxation = select(plan.relaxation.share > 0, plan.relaxation, relaxation)
     done = finish(task, watch, state, _start(task.model, plan, iterate, guesses), relaxation)
     new, finding, excess = _assessed(task, state, done, iterate)
-    # An early try must leave nothing that only interior-point steps could mend.
+    # An early try must leave nothing that only interior-point steps could mend. They keep clear
+    # of the kinks of a variable that is not unique, which is worth their cost once they have begun.
     is_early = state.phase < Phase.FINISHING
-    is_rough = (new.rank < Rank.CENTRED) & (done.error > epsilon() ** EXACT)
+    is_rough = (done.error > epsilon() ** EXACT) | ~guesses & jnp.isinf(done.found.bias)
+    is_rough &= new.rank < Rank.CENTRED
     gives_up = is_early & ((finding <= _Finding.ONE_SIDED) | is_rough)
     is_best = (new.rank > old.rank) | (new.rank == old.rank) & (new.error < old.error)
     state = state._replace(
