@@ -36,7 +36,7 @@ class _Finding(enum.IntEnum):
 
     FAILED = 0  # it did not settle, or not on a better point; in the end every block is centred
     ONE_SIDED = 1  # its derivative is on one side alone, so the problem is relaxed
-    BIASED = 2  # by the barrier, which a lower mu has lessened so far
+    BIASED = 2  # by the barrier or by a wrong side, which a lower mu has lessened so far
     FINAL = 3
 
 
@@ -114,7 +114,9 @@ def _assessed(task: Task, state: State, done: Finish, iterate: Triple) -> _Asses
     is_kept = is_better & meets(state.tol, optimal, componentwise)
     rank = first_true([~is_kept, ~done.is_settled, ~is_centred], list(Rank))
     error = select(done.is_settled & is_centred, bias, optimal)
-    excess = jnp.fmax(LUCK * found.is_sound * bias, drift)
+    # Without a barrier, only a wrong side or a poor solve leaves more than rounding.
+    is_short = both(is_symmetric(model.cones), ~found.is_sound & (done.error > epsilon() ** EXACT))
+    excess = select(is_short, infinity(), jnp.fmax(LUCK * found.is_sound * bias, drift))
     applies = [
         rank < Rank.SETTLED,
         found.is_one_sided & (plan.relaxation.share == 0),
