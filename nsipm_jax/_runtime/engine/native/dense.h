@@ -329,7 +329,7 @@ class Matrices {
   template <class F>
   void each(Size work, const F& f) const {
     in_pieces(machine_.team, count_, count_ * work, 1, [&](Size first, Size last) {
-      std::vector<double> matrix(given_), result(wanted_);
+      std::vector<double> matrix(given_ + kLanes), result(wanted_);  // `copy` reads whole packs
       for (Size j = first; j < last; ++j)
         for (Size k = 0; k < kWidth<T>; ++k) {
           bool is_sound = machine_.active >> k & 1;
