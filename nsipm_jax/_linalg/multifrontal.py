@@ -26,7 +26,7 @@ Floors: TypeAlias = Float[Array, "count pivots"]
 
 
 def rounding_margin(dtype: DType) -> float:
-    """A term that shrinks a pivot is cut by this share, so that rounding keeps the sign."""
+    """Each term of a pivot moves it away from zero by this share, which rounding cannot undo."""
     return 8 * float(jnp.finfo(dtype).eps)
 
 

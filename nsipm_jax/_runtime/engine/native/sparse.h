@@ -8,7 +8,8 @@
 
 namespace engine {
 
-// A term that shrinks a pivot is cut by a margin, so that rounding keeps the sign.
+// Each term of a pivot moves it away from zero by this share, so that rounding keeps its sign and
+// cannot absorb its shift.
 constexpr double kMargin = 8 * std::numeric_limits<double>::epsilon();
 constexpr Size kWidest = Supernodes::kWidest;
 
@@ -107,7 +108,7 @@ class Factoring {
     for (const Plan::Group& group : task.groups.of(plan.groups))
       with_length(group.length, [&](auto length) __attribute__((always_inline)) {
         for (const Size last = j + group.count; j < last; ++j, column += 1 + length) {
-          const T over = invert(j, *column), shares[2] = {over, over * (1 - kMargin)};
+          const T over = invert(j, *column), shares[2] = {over * (1 + kMargin), over * (1 - kMargin)};
           for (Size i = 1; i <= length; ++i) {
             const T entry = column[i], factor = entry * over;
             T& pivot = all[*targets >> 1];
