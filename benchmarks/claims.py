@@ -79,10 +79,9 @@ def ours(form, case):
 
 
 def in_cvxpy(model, seed):
-    """Only a barrier's second derivative is not judged."""
     (x_error, *others), solution = proximal.errors(model, seed)
     bounds = LINEAR if model.name in proximal.QUADRATIC else CURVED, CURVED
-    is_off = np.less_equal(others, bounds)[: 1 if model.name in proximal.BARRIERS else 2].min() == 0
+    is_off = not np.less_equal(others, bounds).all()
     if solution.status != ns.Status.optimal:
         return "unsolved" if solution.status > ns.Status.dual_infeasible else "wrong"
     if not x_error <= (1e-5 if solution.centred else 1e-4) or (solution.centred and is_off):

@@ -410,7 +410,9 @@ def case(form, seed):
     if "rounding entries" in names:
         is_spare = patterns_of(form)[0][: len(made.A), : len(made.P)] & (made.A == 0)
         is_spare[len(form.mask) :] = is_spare[:_FIRST_BOUND] = False
-        made.A += is_spare * random.normal(size=made.A.shape) * 1e-16
+        noise = is_spare * random.normal(size=made.A.shape) * 1e-16
+        made.A += noise
+        made.b += made.x @ noise.T * (made.status == "optimal")  # a huge x would show it
     if "scales" in names:
         _in_other_units(made, cones_of(form, with_twin=False), random)
     _with_habit(made, form, random)

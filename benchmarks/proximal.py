@@ -149,9 +149,18 @@ def case(model, seed):
 
 
 def errors(model, seed):
-    """Of x and of its two derivatives, each relative to its largest entry; and the solution."""
-    given = case(model, seed)
+    """Of x and of its two derivatives, each relative to its largest entry; and the solution.
+
+    The second derivative of a logarithm is 1 / w^2, so that of a barrier is taken for a change of
+    w in proportion to itself.
+    """
+    (y, w), (dy, dw) = given = case(model, seed)
     (found, solution), (truth, _) = model.ours(*given), model.truth(*given)
+    if model.name in BARRIERS:
+        found, truth = (
+            (*first[:2], f((y, w), (dy, w * dw))[0][2])
+            for first, f in ((found, model.ours), (truth, model.truth))
+        )
     return [
         float(abs(a - b).max() / (1 + abs(b).max())) for a, b in zip(found, truth, strict=True)
     ], solution

@@ -86,6 +86,7 @@ class SpectralNorm(Natural):
         return self._factor(t, U, x, Vt, gaps).times(jnp.sqrt(mu))
 
     def _misfit(self, s: Vector, z: Vector) -> Scalar:
+        """None, since `_central_scaling` takes the gaps from z."""
         return jnp.zeros_like(s[0])
 
     def _factor(self, t: Scalar, U: Square, x: Values, Vt: Wide, gaps: Values) -> Factor:

@@ -105,23 +105,7 @@ class Factorisation:
         y = _plus(y, -theta, border.response)
         return y, theta, _plus(self.mv(y), theta, border.column)
 
-    def solve(self, rhs: Pair, accuracy: Accuracy, border: Border | None) -> tuple[Pair, Scalar]:
-        return self._solve(rhs, accuracy, border)[:2]
-
-    def solve_well(self, rhs: Pair, allowed: Pair) -> Pair:
-        """The residual that a long search keeps drifts from the true one, so it starts anew."""
-
-        def restart(carry: tuple[Pair, Pair, Count, Count]) -> tuple[Pair, Pair, Count, Count]:
-            y, left, _, count = carry
-            step, _, passes = self._solve(left, Accuracy(allowed), None)
-            y = _plus(y, 1.0, step)
-            left = jax.lax.cond(passes > 3, lambda: _plus(rhs, -1.0, self.mv(y)), lambda: left)
-            return y, left, passes, count + 1
-
-        start = jax.tree.map(jnp.zeros_like, rhs), rhs, jnp.uint32(_MOST_PASSES), jnp.array(0)
-        return jax.lax.while_loop(lambda c: (c[2] > 3) & (c[3] < 4), restart, start)[0]
-
-    def _solve(
+    def solve(
         self, rhs: Pair, accuracy: Accuracy, border: Border | None
     ) -> tuple[Pair, Scalar, Count]:
         """Plain refinement while it is quick, and then a search, whose passes are counted."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._algebra.factors import BlockDiagonal
 from .._algebra.types import Cols, Number, Rows, Scalar, Truth
-from .._algebra.vectors import epsilon, select
+from .._algebra.vectors import epsilon, max_norm, select
 from .._linalg.newton import NewtonSystem, Regularisation
 from .._linalg.refinement import Accuracy, Border, Factorisation, inner
 from .embedding import Embedding, Point, Residuals, Sizes
@@ -50,7 +50,7 @@ class Newton(NamedTuple):
             row=(free * border.row[0], free * border.row[1]), constant=constant
         )
         rhs = -cut * r.dual, -cut * W.mv(r.primal) - centrality
-        (dx, scaled_dz), theta = factorisation.solve(rhs, self.accuracy, border)
+        (dx, scaled_dz), theta, _ = factorisation.solve(rhs, self.accuracy, border)
         # From the linear equation, since W's computed inverse is not quite its inverse.
         ds = (-cut * r.primal - theta * self.primal_column - A.mv(dx)) * ~W.is_equation
         d, along = (dx, ds, W.rmv(scaled_dz)), theta * (w.tau >= w.kappa)
@@ -75,13 +75,14 @@ def _regularised(model: Embedding, w: Point, sizes: Sizes) -> tuple[Regularisati
     """The shifts, and a pull towards the least norm for an x whose terms cancel.
 
     What is free in it would stay as the rest shrinks, until its rounding swamped the rest. So the
-    shift then acts on x itself, and not only on its change.
+    shift is then relative to the rest, and acts on x itself as well as on its change.
     """
     b, c = model.data.b, model.data.c
-    x_cancels = jnp.any((b != 0) & (sizes.rows > _X_CANCELLATION * (abs(w.s) + abs(b) * w.tau)))
-    shifts = relative_shifts(model, w, sizes, _SHIFT)
+    cancellation = max_norm(jnp.where(b != 0, sizes.rows / (abs(w.s) + abs(b) * w.tau), 0))
     x_is_ray = (w.tau < w.kappa) & (c @ w.x < b @ w.z)
-    return shifts, -shifts.shifts()[0] * w.x * (x_cancels & ~x_is_ray)
+    excess = jnp.fmax(cancellation * ~x_is_ray / _X_CANCELLATION, 1)
+    shifts = relative_shifts(model, w._replace(x=w.x / excess), sizes, _SHIFT)
+    return shifts, -shifts.shifts()[0] * w.x * (excess > 1)
 
 
 def linearise(

@@ -37,6 +37,15 @@ class Finish(NamedTuple):
     steps: Count
     patience: Count  # that is left
 
+    @property
+    def is_rough(self) -> Flag:
+        return _is_rough(self.error)
+
+
+def _is_rough(error: Scalar) -> Flag:
+    """Whether it is more than rounding."""
+    return ~(error <= epsilon() ** EXACT)
+
 
 def finish(task: Task, watch: Watch, state: State, start: Triple, relaxation: Relaxation) -> Finish:
     """From a point that is `snapped`, unless every block is to be central."""
@@ -50,7 +59,7 @@ def finish(task: Task, watch: Watch, state: State, start: Triple, relaxation: Re
     central = select(task.options.is_thorough, _CENTRAL**2, _CENTRAL)
 
     def unprobed(point: Triple) -> Probe:
-        return Probe(no, no, relaxation, infinity(), infinity(), point, jnp.zeros(()))
+        return Probe(no, no, no, relaxation, infinity(), infinity(), point, jnp.zeros(()))
 
     def step(last: Finish) -> Finish:
         tangent = Tangent(task.model, last.point, is_exact)
@@ -61,7 +70,7 @@ def finish(task: Task, watch: Watch, state: State, start: Triple, relaxation: Re
         gains = error < last.error / 2
         stays = jnp.all(Sides(model.cones, point.s, point.z, is_exact).is_loose == faces.is_loose)
         will_do = (error <= nearly) & (~gains | faces.is_central.any() & stays)
-        is_done = (error <= epsilon() ** EXACT) & (stays | ~gains)
+        is_done = ~_is_rough(error) & (stays | ~gains)
         is_settled = (will_do | is_done) & (alpha > _FRACTION)
         found = when(
             both(task.options.polish, is_settled),

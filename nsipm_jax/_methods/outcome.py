@@ -50,10 +50,7 @@ def outcome_of(task: Task, last: State, ray: Graded, given: Count) -> Outcome:
     w = select(ray_stands, ray.point, last.best.point)
     iterate = w.over(jnp.where(is_certificate(status), 1, w.tau))
     point, shown = select(is_polished, (polished.point, polished.shown), (iterate, iterate))
-    is_exact, centred = (
-        polished.is_exact & is_polished,
-        is_smoothed | (polished.rank == Rank.CENTRED),
-    )
-    is_early = (last.verdict == Verdict.SIDED) | (last.verdict == Verdict.FAR)
-    is_guessed, status = is_polished & is_early & task.may_guess, status.astype(jnp.int32)
+    is_exact = polished.is_exact & is_polished
+    centred, status = is_smoothed | (polished.rank == Rank.CENTRED), status.astype(jnp.int32)
+    is_guessed = is_polished & polished.is_early
     return Outcome(point, is_exact, shown, iterate, status, centred, is_guessed, last.log)

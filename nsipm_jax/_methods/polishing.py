@@ -18,7 +18,6 @@ from .probe import LUCK, PROMISE, Probe
 from .relaxation import SHARE, Relaxation
 from .state import Plan, Polished, Progress, Rank, State, Task
 from .stopping import optimality
-from .tangent import EXACT
 from .targets import at_fixed_tau
 from .verdict import is_spent, meets
 from .watch import Watch
@@ -57,10 +56,9 @@ def tried(task: Task, watch: Watch, state: State, guess: Point, is_warm: Truth) 
     new, finding, excess = _assessed(task, state, done, iterate)
     # An early try must leave nothing that only interior-point steps could mend. They keep clear
     # of the kinks of a variable that is not unique, which is worth their cost once they have begun.
-    is_early = state.phase < Phase.FINISHING
-    is_rough = (done.error > epsilon() ** EXACT) | ~guesses & jnp.isinf(done.found.bias)
-    is_rough &= new.rank < Rank.CENTRED
-    gives_up = is_early & ((finding <= _Finding.ONE_SIDED) | is_rough)
+    is_early = new.is_early
+    can_gain = (done.is_rough | ~guesses & ~done.found.is_clear) & (new.rank < Rank.CENTRED)
+    gives_up = is_early & ((finding <= _Finding.ONE_SIDED) | can_gain)
     is_best = (new.rank > old.rank) | (new.rank == old.rank) & (new.error < old.error)
     state = state._replace(
         polished=select(is_best & ~gives_up, new, old),
@@ -115,14 +113,15 @@ def _assessed(task: Task, state: State, done: Finish, iterate: Triple) -> _Asses
     rank = first_true([~is_kept, ~done.is_settled, ~is_centred], list(Rank))
     error = select(done.is_settled & is_centred, bias, optimal)
     # Without a barrier, only a wrong side or a poor solve leaves more than rounding.
-    is_short = both(is_symmetric(model.cones), ~found.is_sound & (done.error > epsilon() ** EXACT))
+    is_short = both(is_symmetric(model.cones), ~found.is_sound & done.is_rough)
     excess = select(is_short, infinity(), jnp.fmax(LUCK * found.is_sound * bias, drift))
     applies = [
         rank < Rank.SETTLED,
         found.is_one_sided & (plan.relaxation.share == 0),
         (excess > 1) & (found.drift < plan.drift / 2),
     ]
-    result = Polished(point, shown, plan.is_exact & done.is_settled, rank, error)
+    is_exact, is_early = plan.is_exact & done.is_settled, state.phase < Phase.FINISHING
+    result = Polished(point, shown, is_exact, is_early, rank, error)
     return _Assessment(result, first_true(applies, list(_Finding)), excess)
 
 

@@ -31,6 +31,7 @@ _CROOKED = 0.1  # of the way to mu = 0, by which it may miss
 class Probe(NamedTuple):
     is_sound: Flag  # a derivative exists, and rounding leaves its digits
     is_one_sided: Flag  # or else only a relaxation would show it
+    is_clear: Flag  # of kinks
     needed: Relaxation  # the part of it for which the equations had no solution
     bias: Scalar  # the derivative's error from the barrier
     drift: Scalar  # the largest relative change of a slack, on the way to mu = 0
@@ -97,6 +98,7 @@ def probe(tangent: Tangent, relaxation: Relaxation, point: Triple, r: Residuals)
     return Probe(
         is_sound=is_solved & ~is_on_edge & (is_clear | faces.is_central.any()),
         is_one_sided=is_solved & is_on_edge,
+        is_clear=is_clear,
         needed=relaxation.within(cols, faces.cones.norms(1.0 * rows) > 0),
         bias=jnp.where(is_clear, drift + bias, jnp.inf),  # a barrier's push may hide the side
         drift=drift,

@@ -102,13 +102,14 @@ class Polished(NamedTuple):
     point: Triple  # to differentiate at
     shown: Triple
     is_exact: Flag  # or else all of its blocks are central
+    is_early: Flag  # so that the iterate is short of the tolerance
     rank: Count
     error: Scalar  # tells results of one rank apart
 
     @staticmethod
     def none(w: Point) -> "Polished":
-        point = w.over(1.0)
-        return Polished(point, point, jnp.array(False), jnp.int32(Rank.NONE), infinity())
+        point, no = w.over(1.0), jnp.array(False)
+        return Polished(point, point, no, no, jnp.int32(Rank.NONE), infinity())
 
 
 class Plan(NamedTuple):

@@ -5,11 +5,13 @@
 The Newton system with a stiff W, where s is to stay, is factored. Refinement does the rest.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 
 from .._algebra.matrix import diagonal
-from .._algebra.types import Cols, Floats, Number, Rows, Scalar, Truth
+from .._algebra.types import Cols, Count, Floats, Number, Rows, Scalar, Truth
 from .._algebra.vectors import epsilon, max_norm, select, tiny, when
 from .._cones.faces import Faces, curvature, floors_at, projected
 from .._linalg.newton import Pair
@@ -22,8 +24,9 @@ from .relaxation import random_like
 EXACT = 0.88  # a power of epsilon: a relative error that is as good as none
 _SOFTNESS = 0.55  # another, which balances a factorisation's rounding against its bias
 _LEAST_STIFFNESS = 100  # times the curvature beside it
-_SHIFT = 1e3  # times a variable's least one
+_VARIABLES_SHIFT = 1e3  # times the least one
 ROUNDING = 4  # errors of its terms, that a solution may leave
+_MOST_ROUNDS, _SHORT_SEARCH, _CANCELLATION = 4, 3, 10  # of refinement; passes; a factor
 _PATIENCE = 8  # slow passes of refinement; a system that has no solution would take them all
 
 
@@ -55,7 +58,7 @@ class Tangent:
         stiffness = _stiffness(fixed, at, sizes)
         self.faces = faces = Faces(cones, *point[1:], is_exact, stiffness, self.floors, smoothing)
         W = jax.lax.stop_gradient(faces.W)
-        shifts = relative_shifts(fixed, w, sizes, _SHIFT)
+        shifts = relative_shifts(fixed, w, sizes, _VARIABLES_SHIFT)
         system = newton_system(fixed, W, shifts._replace(caution=1.0 if can_fail else None))
         self.factorisation = Factorisation(system, model.solver, self.mv, self._rounding)
         self.rows, self.cols = sizes.floored
@@ -98,17 +101,15 @@ class Tangent:
         is_zero = is_held & (abs(x) < epsilon() ** EXACT * self.sizes.least_row)
         return Triple(jnp.where(is_zero, 0, x), *select(faces.is_projected, pair, (s, z)))
 
-    def begun(self, rhs: Pair) -> tuple[Pair, Pair, Pair]:
-        """A first solution, its residual, and the residual that is as good as none.
+    def _allowed(self, rhs: Pair, solution: Pair, share: Number) -> Pair:
+        """That share of the point's terms, and a residual that is as good as none.
 
         That is relative to the terms of the point, or to one if that is stricter. No solve beats
         the rounding of its own terms, and a search that tried would go far along a free direction.
         """
-        first, faces = self.factorisation.once(rhs), self.faces
-        left = jax.tree.map(jnp.subtract, rhs, self.factorisation.mv(first))
-        (forces, moves), fine = self._terms(first), ROUNDING * epsilon()
+        (forces, moves), fine, faces = self._terms(solution), ROUNDING * epsilon(), self.faces
 
-        def allowed(cols: Cols | float, rows: Rows | float) -> tuple[Floats, Rows]:
+        def beside(cols: Cols | float, rows: Rows | float) -> tuple[Floats, Rows]:
             share = fine * (max_norm(rhs[0] / cols) + max_norm(moves / rows) + tiny() ** 0.5)
             return (share + fine * max_norm(forces / cols)) * cols, share * self.gain * rows
 
@@ -117,21 +118,32 @@ class Tangent:
             stretched = jax.lax.stop_gradient(faces.W).mv(random_like(moves, 0))
             return fine * faces.cones.norms(stretched) * faces.is_central
 
-        cols, rows = map(jnp.minimum, allowed(self.cols, self.rows), allowed(1.0, 1.0))
-        return (
-            first,
-            left,
-            (cols, rows + when(faces.cones.is_curved, of_barriers, lambda: 0 * rows)),
-        )
+        cols, rows = map(jnp.minimum, beside(self.cols, self.rows), beside(1.0, 1.0))
+        rows += when(faces.cones.is_curved, of_barriers, lambda: 0 * rows)
+        return cols + share * self.cols, rows + share * self.gain * self.rows
+
+    def solution(self, rhs: Pair, share: Number = 0, patience: Number = math.inf) -> Pair:
+        """Refinement starts anew after a long search, and after a correction that has cancelled
+        the solution. Either leaves the residual that it keeps far from the true one."""
+
+        def refined(last: tuple[Pair, Count]) -> tuple[Pair, Count]:
+            (y, rounds), factorisation = last, self.factorisation
+            left = jax.tree.map(jnp.subtract, rhs, factorisation.mv(y))
+            allowed = self._allowed(rhs, y, share)
+
+            def corrected() -> tuple[Pair, Count]:
+                step, _, passes = factorisation.solve(left, Accuracy(allowed, patience), None)
+                new: Pair = jax.tree.map(jnp.add, y, step)
+                cancels = max_norm(*y) > _CANCELLATION * max_norm(*new)
+                return new, (rounds - 1) * (cancels | (passes > _SHORT_SEARCH))
+
+            is_rough = max_norm(left[0] / allowed[0], left[1] / allowed[1]) > 1
+            return when(is_rough, corrected, lambda: (y, 0 * rounds))
+
+        first = self.factorisation.once(rhs), jnp.int32(_MOST_ROUNDS)
+        return jax.lax.while_loop(lambda last: last[1] > 0, refined, first)[0]
 
     def _solve(self, dual: Cols, primal: Rows, centrality: Rows, share: Number) -> Triple:
         """It may leave that share of the point's terms."""
-        first, left, (cols, rows) = self.begun(self.rhs(dual, primal, centrality))
-        allowed = cols + share * self.cols, rows + share * self.gain * self.rows
-
-        def refined() -> Pair:
-            rest, _ = self.factorisation.solve(left, Accuracy(allowed, _PATIENCE), None)
-            return first[0] + rest[0], first[1] + rest[1]
-
-        is_rough = max_norm(left[0] / allowed[0], left[1] / allowed[1]) > 1
-        return self.direction(when(is_rough, refined, lambda: first), primal)
+        rhs = self.rhs(dual, primal, centrality)
+        return self.direction(self.solution(rhs, share, _PATIENCE), primal)

@@ -98,11 +98,12 @@ class Equations(NamedTuple):
 
         def examined() -> tuple[Floats, Floats, Floats]:
             found = _disagreement(self.gram, unit, is_suspect, rows * b, rounding)
-            is_dependent, excess, y = found
+            is_dependent, excess, y, terms = found
             within_tol = _TOLERANCES * abs(b) + jnp.minimum(size.mv(ones), 1) * jnp.fmin(b_size, 1)
             allowed = tol * jnp.minimum(within_tol, (1 + b_size) / 2)
             allowed += (rounding.given + _THEIR_ROUNDING * rounding.computed) * abs(b)
-            agree = abs(excess) <= allowed * rows + _OUR_ROUNDING * epsilon() * max_norm(rows * b)
+            allowed = allowed * rows + rounding.computed * terms
+            agree = abs(excess) <= allowed + _OUR_ROUNDING * epsilon() * max_norm(rows * b)
             # Rows that are dependent only to the user's rounding may still be met, by a large x.
             proves = max_norm(E.rmv(rows * y), unit.rmv(y)) < tol * (rows * b) @ y
             conflict = *none[:2], -rows * y * proves
@@ -113,9 +114,9 @@ class Equations(NamedTuple):
 
 def _disagreement(
     gram: Gram, E: Matrix, is_suspect: Flags, b: Floats, rounding: Rounding
-) -> tuple[Flags, Floats, Floats]:
-    """Which of the suspects are dependent, the least change of b that makes them agree, and the
-    multipliers y of that, for which E'y = 0 and b'y > 0.
+) -> tuple[Flags, Floats, Floats, Floats]:
+    """Which of the suspects are dependent, the least change of b that makes them agree, its
+    multipliers y, for which E'y = 0 and b'y > 0, and the terms that the rounding of E acts on.
 
     Each entry changes in proportion to itself. So margins are rescaled, and an empty bin stays so.
     """
@@ -144,7 +145,8 @@ def _disagreement(
         maxiter=_MOST_GRADIENTS,
     )
     excess = abs(b) * (y := combination(weights))
-    return is_dependent, size * (excess + left(b - excess) * is_dependent), y
+    terms = E.map(jnp.abs).mv(abs(others.rmv(solve(b))))
+    return is_dependent, size * (excess + left(b - excess) * is_dependent), y, size * terms
 
 
 def _repeated(projection: Callable[[Floats], Floats], v: Floats) -> Floats:

@@ -186,7 +186,7 @@ def _ruiz(
 
 def balance(A: Matrix, layout: Layout) -> tuple[Rows, Cols]:
     """Factors for the rows and columns of a matrix of magnitudes, whatever its units."""
-    A = without_residues(A)
+    A = without_residues(A, layout)
     rows, cols = _geometric(A, layout)
     return _ruiz(A, layout, (jnp.exp(rows), jnp.exp(cols)))
 
@@ -194,7 +194,7 @@ def balance(A: Matrix, layout: Layout) -> tuple[Rows, Cols]:
 def equilibrate(data: Data) -> Scales:
     layout = data.cones.layout
     magnitudes = data.magnitudes()
-    A = without_residues(magnitudes.A, magnitudes.P)
+    A = without_residues(magnitudes.A, layout, magnitudes.P)
     units = _units(magnitudes._replace(A=A))
     rows, cols = map(_power_of_two, _ruiz(A, layout, units, magnitudes.P))
     curvature, reach = jnp.zeros_like(cols), jnp.ones(())

@@ -89,9 +89,7 @@ def _response(
         return jnp.concatenate(bent((top, bottom), W.mv(A.mv(x)), -y))
 
     def solve(_: object, rhs: Flat) -> Flat:
-        first, left, allowed = tangent.begun(parts(rhs))
-        rest = tangent.factorisation.solve_well(left, allowed)
-        solution = jnp.concatenate(first) + jnp.concatenate(rest)
+        solution = jnp.concatenate(tangent.solution(parts(rhs)))
         return jnp.where(jnp.isfinite(solution), solution, 0)
 
     rhs = bent(tangent.rhs(dual, primal, give(zero, centrality)), W.mv(primal), zero)

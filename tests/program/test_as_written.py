@@ -116,6 +116,24 @@ def test_a_row_of_noise_is_no_constraint_but_one_in_small_units_is(kind):
     assert solve(1e-9, -1).objective == pytest.approx(4 / 3)
 
 
+def test_a_tiny_row_of_a_cone_counts_if_its_variable_is_huge():
+    """Minimises t >= y^2 with y >= 2, in units that make the entry of y tiny."""
+    A = -np.array([[1, 0], [0, 1], [0, 0], [1, 0]]) * [1e-8, 1e8] * np.c_[[1e7, 1e-7, 1e-7, 1e-7]]
+    cones = [ns.Nonnegative(1), ns.RotatedSecondOrder(3)]
+    solution = ns.solve(ns.Problem([0, 1e8], A, [-2e7, 0, 5e-8, 0], cones))
+    np.testing.assert_allclose(solution.x, [2e8, 4e-8], rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_repeated_float32_equation_is_dropped_though_its_terms_cancel(seed):
+    random = np.random.default_rng(seed)
+    E, y = random.normal(size=(2, 6)), random.normal(size=6)
+    E, b = np.vstack([E, 0.7 * E[0]]), np.array([1e-5, 2, 0.7e-5])
+    data = (np.float32(v) for v in (-y, E, b))
+    solution = ns.solve(ns.Problem(*data, [ns.Zero(3)], np.eye(6, dtype=np.float32)))
+    np.testing.assert_allclose(solution.x, y + np.linalg.pinv(E[:2]) @ (b - E @ y)[:2], atol=1e-5)
+
+
 def test_the_imaginary_part_of_a_real_trace_is_noise():
     real, imaginary, cost = np.random.default_rng(0).normal(size=(3, 3, 3))
     U, _ = np.linalg.qr(real + 1j * imaginary)

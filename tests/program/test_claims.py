@@ -236,6 +236,22 @@ def test_planted_problems_with_the_habits_of_real_models(structure):
     assert verdicts.count("right") >= 70
 
 
+@pytest.mark.parametrize(
+    ("kinds", "distortions"),
+    [
+        # In float32 a twin is an exact copy, whose pivot is nothing but its shift.
+        (10038, ["free directions"]),
+        (10110, ["free directions", "huge optima"]),
+        # The first solve of a stiff nuclear norm is far larger than the solution.
+        (10121, ["penalties"]),
+    ],
+)
+def test_many_problems_with_one_distortion(kinds, distortions, monkeypatch):
+    monkeypatch.setattr(planted, "_habit", lambda *_: tuple(distortions))
+    form = planted.structure(kinds, wide=True, habits=True)
+    assert "wrong" not in {claims.ours(form, planted.case(form, seed)) for seed in range(400)}
+
+
 def test_a_layer_that_is_fed_its_own_answers_stays_optimal():
     """Those have no strict complementarity, so polishing cannot take x far."""
     w, gain, held = cp.Variable(6), cp.Parameter(6), cp.Parameter(6)
