@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._algebra.matrix import diagonal
 from .._algebra.types import Cols, Number, Rows, Scalar, Truth
@@ -69,6 +69,9 @@ class Residuals(NamedTuple):
     def componentwise(self) -> Scalar:
         rows, cols = self.sizes.floored
         return max_norm(self.primal / rows, self.dual / cols)
+
+    def exceeds_rounding(self) -> Bool[Array, " m"]:
+        return abs(self.primal) > ROUNDING_ERRORS * epsilon() * self.sizes.floored[0]
 
 
 class Embedding(NamedTuple):

@@ -75,9 +75,11 @@ def _advance(task: Task, watch: Watch, state: State) -> State:
         lambda: Target(model.mu(w), jnp.zeros_like(w.s), least_gamma=least_gamma),
         lambda: at_fixed_tau(model, w, goal, task.smoothing * smooths, progress.mu),
     )
-    # Without an interior, no central point has less of the residuals at the same mu.
+    # Without an interior, no central point has less of the residuals at the same mu. So at a fixed
+    # tau, one that is as good as none stays, even where the row's own terms have vanished.
     removes: Truth = select(centres, target.lowers, state.verdict <= Verdict.UNRESOLVED)
-    r = r._replace(dual=r.dual * removes, primal=r.primal * removes)
+    counts = target.frees_tau | r.exceeds_rounding()
+    r = r._replace(dual=r.dual * removes, primal=r.primal * removes * counts)
 
     def after(step: Step) -> State:
         new = judged(task, state, target, step, watch.is_late(step))

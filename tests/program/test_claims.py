@@ -252,6 +252,13 @@ def test_many_problems_with_one_distortion(kinds, distortions, monkeypatch):
     assert "wrong" not in {claims.ours(form, planted.case(form, seed)) for seed in range(400)}
 
 
+def test_a_forced_zero_beside_a_huge_optimum(monkeypatch):
+    monkeypatch.setattr(planted, "_habit", lambda *_: ("huge optima", "forced zeros"))
+    form = planted.structure(10151, wide=True, habits=True)
+    verdicts = [claims.ours(form, planted.case(form, seed)) for seed in range(200)]
+    assert "wrong" not in verdicts and verdicts.count("right") >= 180
+
+
 def test_a_layer_that_is_fed_its_own_answers_stays_optimal():
     """Those have no strict complementarity, so polishing cannot take x far."""
     w, gain, held = cp.Variable(6), cp.Parameter(6), cp.Parameter(6)
