@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -160,6 +161,36 @@ def test_folded_bounds_and_two_sided_rows_agree_with_rows_of_their_own(seed):
 
     for order in (lambda f: f), slope, (lambda f: slope(slope(f))):
         np.testing.assert_allclose(order(folded)(G), order(plain)(G), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("solver", [None, lx.LU()])
+def test_a_sparse_two_sided_row_is_one_row_of_the_factorisation(solver, monkeypatch):
+    random, analysed = np.random.default_rng(0), []
+    G = sp.random_array((40, 30), density=0.1, rng=random).tocoo()
+    G.data *= 10.0 ** random.integers(-2, 3, 40)[G.row]
+    P, q = sp.eye_array(30), 9 * random.normal(size=30)
+    high, low = np.where(random.random((2, 40)) < 0.7, abs(G).sum(1) / 2 + 1e-3, np.inf)
+    analyse = ns.SparseSolver.analyse
+    monkeypatch.setattr(
+        ns.SparseSolver, "analyse", lambda *v: analysed.append(v[2].size) or analyse(*v)
+    )
+
+    def paired(values):
+        M = BCOO((values, np.c_[G.row, G.col]), shape=G.shape)
+        return ns.solve_qp(P, q, M, high, h_lb=-low, linear_solver=solver).x
+
+    def plain(values):
+        M = jnp.zeros(G.shape).at[G.row, G.col].set(values)
+        return ns.solve_qp(np.eye(30), q, jnp.vstack([M, -M]), np.r_[high, low]).x
+
+    def slope(f):
+        return lambda values: jax.jvp(f, (values,), (jnp.sin(values),))[1]
+
+    for order in (lambda f: f), slope, (lambda f: slope(slope(f))):
+        np.testing.assert_allclose(order(paired)(G.data), order(plain)(G.data), atol=1e-7)
+        if solver:
+            return
+    assert analysed[0] == G.nnz
 
 
 def test_the_units_of_variables_with_only_bounds_do_not_matter():

@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .._algebra.factors import BlockDiagonal, Factor, has_blocks, join, rows_in
 from .._algebra.types import Flag, Mask, Rows, Scalar, Truth
@@ -23,7 +23,6 @@ from .product import PerBlock, Product
 from .symmetric import Curved, Face, Symmetric
 
 _MOST_STRETCH = 0.75  # a power of epsilon; a stiffer face would round away its own curvature
-Which: TypeAlias = Bool[Array, " m"]
 Both: TypeAlias = tuple[Rows, Rows]
 Floors: TypeAlias = tuple[Rows | Scalar, Rows | Scalar]  # below which s and z count as small
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Integer
 
 from .._algebra.factors import Form, has_form
 from .._algebra.matrix import DenseMatrix, Matrix, add_at, take, with_diagonal
-from .._algebra.types import Cols, Floats, Index, Rows
+from .._algebra.types import Cols, Floats, Index, Indices, Rows
 from .._algebra.vectors import when
 from .._model.statement import Statement
 from .._runtime.symbolic import Switch, pieces, resized, sized
@@ -73,15 +73,20 @@ class Folding(NamedTuple):
         return FoldedMatrix(A.values, distinct, jnp.asarray(own.source), factors)
 
 
-def find_folding(statement: Statement, m: int, has_stated_rows: bool) -> Folding:
-    """For the `m` rows of the last problem, which may still be the stated ones in our order."""
-    rows, copies = np.arange(m, dtype=np.uint32), statement.A.copies
-    if copies is None or not has_stated_rows:
-        return Folding(False, rows, rows, rows, np.ones(m))
-    stated, n = statement.A.shape
+def origins(statement: Statement) -> Indices | None:
+    """The stated `copies` among the inequalities, with the rows in our order."""
+    if (copies := statement.A.copies) is None:
+        return None
+    (stated, n), m = statement.A.shape, len(statement.rows)
     ours = np.append(np.argsort(statement.rows, kind="stable")[:stated], m + np.arange(n))
     is_bound = has_form(statement.layout, Form.diagonal) & (statement.rows < stated)
-    origin = np.where(is_bound, ours[np.append(copies, 0)[statement.rows]], rows)
+    return np.where(is_bound, ours[np.append(copies, 0)[statement.rows]], np.arange(m))
+
+
+def find_folding(m: int, origin: Indices | None) -> Folding:
+    rows = np.arange(m, dtype=np.uint32)
+    if origin is None:
+        return Folding(False, rows, rows, rows, np.ones(m))
     kept, is_opposite = rows[origin == rows], (origin != rows) & (origin < m)
     source = np.where(origin < m, np.searchsorted(kept, origin), origin - m + len(kept))
     opposite = kept.copy()

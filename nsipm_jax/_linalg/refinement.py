@@ -16,6 +16,7 @@ from .._algebra.vectors import infinity, max_norm, select
 from .._runtime.control import hinted
 from .._runtime.symbolic import pieces
 from .newton import NewtonSystem, Pair
+from .paired import merged
 from .solver import LinearSolver, NewtonSolver
 
 _MOST_PASSES = 60
@@ -85,13 +86,15 @@ class Factorisation:
         rounding: Callable[[Pair], Pair] | None = None,
     ) -> None:
         self.system, self._rounding, product = system, rounding, mv or system.mv
-        operator = system if isinstance(solver, NewtonSolver) else system.quasi_definite()
+        factored, reflected = merged(system)
+        operator = factored if isinstance(solver, NewtonSolver) else factored.quasi_definite()
         state = solver.init(operator, {})
 
         def once(rhs: Pair) -> Pair:
             # A failure shows as NaN, which ends the step. Raising would end a whole batch.
-            solution: Pair = lx.linear_solve(operator, rhs, solver, state=state, throw=False).value
-            return solution
+            rhs = rhs[0], reflected(rhs[1])
+            x, y = lx.linear_solve(operator, rhs, solver, state=state, throw=False).value
+            return x, reflected(y)
 
         # `jit` has each traced once for all its uses.
         self.once, self.mv = jax.jit(once), jax.jit(lambda vector: product(vector))

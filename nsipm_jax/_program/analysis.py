@@ -6,11 +6,11 @@ from typing import NamedTuple
 from jaxtyping import PyTree
 
 from .._algebra.types import Number
-from .._linalg.blocked import DenseBlock, find_dense_block
 from .._linalg.convexity import ConvexityTest, plan_convexity_test
 from .._linalg.dense import DenseSolver
-from .._linalg.folded import Folding, find_folding
+from .._linalg.folded import Folding, find_folding, origins
 from .._linalg.memory import DEFAULT_MEMORY_LIMIT, require
+from .._linalg.paired import Pairing, find_pairing
 from .._linalg.solver import LinearSolver, NewtonSolver
 from .._linalg.sparse import SparseSolver
 from .._methods.embedding import Embedding
@@ -34,7 +34,7 @@ class Analysis(NamedTuple):
     pipeline: Pipeline
     solver: LinearSolver
     plan: PyTree
-    form: DenseBlock | Folding  # of A, for its products
+    form: Pairing | Folding  # of A
     convexity: ConvexityTest | None
 
     @property
@@ -61,11 +61,11 @@ def analyse(
     pipeline = plan_pipeline(statement, support, presolve, smoothed, limit)
     P, A, layout, *_ = pipeline.shape()
     solver = solver or _USUAL[DenseSolver if A.is_dense else SparseSolver]
+    has_stated_rows = layout == statement.layout and not pipeline.is_dualised
+    origin = origins(statement) if has_stated_rows else None
+    form = find_folding(A.shape[0], origin) if A.is_dense else find_pairing(A, origin)
+    A = form.distinct if isinstance(form, Pairing) else A
     plan = solver.analyse(P, A, layout) if isinstance(solver, NewtonSolver) else None
     convexity = plan_convexity_test(statement.P, limit) if statement.P else None
-    has_stated_rows = layout == statement.layout and not pipeline.is_dualised
-    form = (
-        find_folding(statement, A.shape[0], has_stated_rows) if A.is_dense else find_dense_block(A)
-    )
     analysis = Analysis(pipeline, solver, plan, form, convexity)
     return analysis._replace(solver=_UNLIMITED[type(solver)]) if analysis.has_twin else analysis
