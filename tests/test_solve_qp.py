@@ -186,7 +186,7 @@ def test_a_sparse_two_sided_row_is_one_row_of_the_factorisation(solver, monkeypa
     def slope(f):
         return lambda values: jax.jvp(f, (values,), (jnp.sin(values),))[1]
 
-    for order in (lambda f: f), slope, (lambda f: slope(slope(f))):
+    for order in (lambda f: f), jax.jacrev, (lambda f: slope(slope(f))):
         np.testing.assert_allclose(order(paired)(G.data), order(plain)(G.data), atol=1e-7)
         if solver:
             return

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Array, Integer
 
 from .._algebra.factors import BlockDiagonal, Diagonal, Form
 from .._algebra.matrix import Matrix, Pattern, SparseMatrix, add_at, take
@@ -16,8 +16,6 @@ from .._algebra.vectors import select
 from .._runtime.symbolic import Switch, sized, unused
 from .blocked import DenseBlock, find_dense_block
 from .newton import NewtonSystem
-
-ByPair = Float[Array, "2 pairs"]
 
 
 def _set(v: Rows, rows: Integer[Array, "..."], values: Floats) -> Rows:
@@ -29,7 +27,7 @@ class PairedMatrix(SparseMatrix):
 
     distinct: Matrix
     pairs: Integer[Array, "2 pairs"]
-    factors: ByPair
+    factors: Rows  # one outside the pairs
 
     def map(self, f: Callable[[Floats], Floats]) -> "PairedMatrix":
         """`f` must be multiplicative."""
@@ -37,12 +35,12 @@ class PairedMatrix(SparseMatrix):
         return dataclasses.replace(self, values=values, distinct=distinct, factors=factors)
 
     def mv(self, x: Cols) -> Rows:
-        y = self.distinct.mv(x)
-        return _set(y, self.pairs, self.factors * take(y, self.pairs[0]))
+        y, (first, second) = self.distinct.mv(x), self.pairs
+        return self.factors * add_at(y, second, take(y, first))
 
     def rmv(self, y: Rows) -> Cols:
-        sums = jnp.sum(self.factors * take(y, self.pairs), 0)
-        return self.distinct.rmv(_set(y, self.pairs[0], sums))
+        y, (first, second) = self.factors * y, self.pairs
+        return self.distinct.rmv(add_at(y, first, take(y, second)))
 
 
 def merged(system: NewtonSystem) -> tuple[NewtonSystem, Callable[[Rows], Rows]]:
@@ -52,7 +50,7 @@ def merged(system: NewtonSystem) -> tuple[NewtonSystem, Callable[[Rows], Rows]]:
         return system, lambda y: y
     W, ones = system.W, jnp.ones(A.shape[0])
     weights = take(W.mv(ones), A.pairs)
-    first, second = weights * A.factors
+    first, second = weights * take(A.factors, A.pairs)
     length = jnp.sqrt(first**2 + second**2)
     cosine, sine = (
         jnp.where(length > 0, first / length, 1),
@@ -89,7 +87,11 @@ class Pairing(NamedTuple):
         distinct = select(self.is_used, *(pattern.matrix(v, A.shape) for v in (values, A.values)))
         sizes = take(A.largest(abs(jax.lax.stop_gradient(A.values)), 0), pairs)
         factors = jnp.where(sizes > 0, sizes / sizes.sum(0), 0) * np.array([[1], [-1]])
-        parts = block.split(distinct), jnp.asarray(pairs), factors
+        parts = (
+            block.split(distinct),
+            jnp.asarray(pairs),
+            _set(jnp.ones(A.shape[0]), pairs, factors),
+        )
         return PairedMatrix(A.values, A.rows, A.cols, A.shape, *parts)
 
 
