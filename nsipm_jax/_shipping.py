@@ -19,7 +19,7 @@ from ._cones.second_order import RotatedSecondOrder, SecondOrder
 from ._model.problem import Problem
 from ._model.statement import Numbers, Precision
 from ._prepare.decompose import ORDERS
-from ._program.compiled import arguments, program_for
+from ._program.compiled import Settings, arguments, program_for
 from ._runtime import templates
 from ._runtime.cpu import in_float64
 from ._runtime.engine.library import threads
@@ -52,7 +52,9 @@ def _functions(A: str, P: str, matrices: str) -> Iterator[Function]:
     problem = Problem(np.ones(n), _FORMS[A]((m, n)), np.ones(m), cones, _FORMS[P]((n, n)))
     program, (options, goal) = program_for(problem, None, True, False), settings()
     numbers, precision = Numbers.of(problem), Precision.of(problem)
-    search, _, tree = program.search(options, precision, True).flattened(arguments(problem, goal))
+    search, _, tree = program.search(Settings(options, precision, True)).flattened(
+        arguments(problem, goal)
+    )
     yield search
     if matrices:
         return

@@ -12,7 +12,7 @@ import jax
 from .. import DahlAndersen, DenseSolver, DualBarrier, Limits, SkajaaYe, SparseSolver, Status, read
 from .._formats.atomic import write_text
 from .._model.statement import Precision
-from .._program.compiled import arguments, program_for
+from .._program.compiled import Settings, arguments, program_for
 from .._runtime.store import switched_off
 from .._solve import settings
 from .arguments import EXIT_CODES
@@ -61,7 +61,7 @@ def solve_file(args: argparse.Namespace) -> int:
     cache = switched_off() if args.no_cache else contextlib.nullcontext()
     with dots("Preparing", talkative and not is_watched), spinner("Preparing", is_watched), cache:
         program = program_for(problem, solver, not args.no_presolve, False)
-        search = program.search(options, Precision.of(problem))
+        search = program.search(Settings(options, Precision.of(problem)))
         solve = search.prepared(*arguments(problem, goal))
     compiled = time.perf_counter()
     solution, _ = jax.block_until_ready(solve())

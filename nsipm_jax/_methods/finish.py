@@ -13,6 +13,7 @@ from .._algebra.types import Count, Flag, Scalar
 from .._algebra.vectors import both, epsilon, infinity, max_norm, select, when
 from .._cones.faces import Sides
 from .._model.data import Triple
+from .._runtime.control import is_ahead
 from .embedding import Embedding, Point
 from .phases import Phase
 from .probe import Probe, probe
@@ -72,20 +73,24 @@ def finish(task: Task, watch: Watch, state: State, start: Triple, relaxation: Re
         will_do = (error <= nearly) & (~gains | faces.is_central.any() & stays)
         is_done = ~_is_rough(error) & (stays | ~gains)
         is_settled = (will_do | is_done) & (alpha > _FRACTION)
-        found = when(
-            both(task.options.polish, is_settled),
-            lambda: probe(tangent, relaxation, point, r._replace(primal=r.primal + kept)),
-            lambda: unprobed(point),
-        )
-        return Finish(
+        new = last._replace(
             point=point,
             is_settled=is_settled,
-            found=found._replace(is_sound=found.is_sound & stays),
-            log=watch.recorded(last.log.counted(centring_steps=1), w, r, alpha, True),
             error=jnp.fmin(error, last.error),
             steps=last.steps + 1,
             patience=select(gains, patience, last.patience - 1) * jnp.isfinite(error),
         )
+
+        def probed() -> Probe:
+            found = probe(tangent, relaxation, point, r._replace(primal=r.primal + kept))
+            return found._replace(is_sound=found.is_sound & stays)
+
+        def taken() -> Finish:
+            log = watch.recorded(last.log.counted(centring_steps=1), w, r, alpha, True)
+            found = when(both(task.options.polish, is_settled), probed, lambda: unprobed(point))
+            return new._replace(found=found, log=log)
+
+        return when(is_ahead(~goes_on(new)), lambda: last, taken)
 
     def goes_on(last: Finish) -> Flag:
         return ~last.is_settled & (last.steps < MOST_STEPS) & (last.patience > 0)

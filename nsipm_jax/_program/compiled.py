@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +32,15 @@ from .verify import Values
 
 Arguments: TypeAlias = tuple[Numbers, Index, Goal, Triple]
 Results: TypeAlias = tuple[Solution, Found | None]
-Settings: TypeAlias = tuple[Options, Precision, bool]  # and whether a derivative is to follow
 _NO_GUESS = Triple(*np.zeros((3, 0), np.float32))
+
+
+class Settings(NamedTuple):
+    """Those that shape a search."""
+
+    options: Options
+    precision: Precision
+    tells_all: bool = False  # that a derivative will need
 
 
 def arguments(problem: Problem, goal: Goal, guess: Triple | None = None) -> Arguments:
@@ -60,14 +67,15 @@ class Program:
         return suits
 
     def run(self, options: Options, problem: Problem, goal: Goal, guess: Triple | None) -> Solution:
-        settings = options, Precision.of(problem), False
+        settings = Settings(options, Precision.of(problem))
         return self._results(settings, arguments(problem, goal, guess))[0]
 
     def _results(self, settings: Settings, given: Arguments) -> Results:
         return (_differentiable if is_traced(given) else _searched)(self, settings, *given)
 
-    def search(self, options: Options, precision: Precision, tells_all: bool = False) -> Routine:
-        if (routine := self._routines.get(key := (options, precision, tells_all))) is None:
+    def search(self, key: Settings) -> Routine:
+        if (routine := self._routines.get(key)) is None:
+            options, precision, tells_all = key
             shape = precision.carrier.pieces, tells_all * sum(found_sizes(self.analysis.pipeline))
 
             def types(numbers: Numbers, *_: PyTree) -> tuple[PyTree[Type], Type]:
@@ -87,8 +95,8 @@ class Program:
 
 
 def _searched(program: Program, settings: Settings, *given: PyTree) -> Results:
-    solution, found = program.search(*settings)(*given)
-    return solution, found if settings[2] else None
+    solution, found = program.search(settings)(*given)
+    return solution, found if settings.tells_all else None
 
 
 _differentiable = jax.custom_jvp(_searched, nondiff_argnums=(0, 1))
@@ -99,7 +107,9 @@ def _differentiate(
     program: Program, settings: Settings, given: Arguments, changes: PyTree
 ) -> tuple[Results, PyTree]:
     (numbers, _, goal, _), (options, precision, tells_all) = given, settings
-    solution, found = program._results((options._replace(polish=True), precision, True), given)
+    solution, found = program._results(
+        Settings(options._replace(polish=True), precision, True), given
+    )
     results = solution, found if tells_all else None
     zero, no_change, unmoved = jax.tree.map(
         lambda v: zero_from_primal(v, symbolic_zeros=True), (*results, found)

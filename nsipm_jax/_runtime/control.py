@@ -10,7 +10,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .composite import DEFINITIONS
-from .kernel import is_for_the_engine
+from .kernel import is_for_the_engine, kernel
 
 T = TypeVar("T")
 LAPACK = frozenset(
@@ -49,6 +49,16 @@ def steady(arrays: T) -> T:
     The engine compares them, and if so skips the work that depends on nothing else.
     """
     return jax.tree.map(_steady.bind, arrays) if is_for_the_engine.value else arrays
+
+
+def is_ahead(flag: Bool[Array, ""]) -> Bool[Array, ""] | bool:
+    """Whether it holds, but not yet for an item that the engine runs beside this one.
+
+    An item that then repeats its pass costs nothing, and the two can share what follows.
+    """
+    if not is_for_the_engine.value:
+        return False
+    return kernel("is_ahead", [jax.ShapeDtypeStruct((), bool)], [flag])[0]
 
 
 def is_costly(jaxpr: Jaxpr) -> bool:

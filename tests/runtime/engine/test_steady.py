@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nsipm_jax as ns
-from nsipm_jax._runtime.control import steady
+from nsipm_jax._runtime.control import is_ahead, steady
 
 CALLS = st.lists(st.tuples(*[st.integers(0, 2)] * 3), min_size=2, max_size=6)
 
@@ -34,6 +34,19 @@ def test_each_call_and_each_lane_has_its_own_result(calls, seed):
 
 
 ON_ENGINE, ON_XLA = jax.vmap(on_engine(in_stages)), jax.jit(jax.vmap(in_stages))
+
+
+def test_lanes_that_wait_leave_their_loop_together():
+    def passes(count):
+        def step(carry):
+            left, taken = carry
+            return left - ~is_ahead(left == 1), taken + 1
+
+        return jax.lax.while_loop(lambda carry: carry[0] > 0, step, (count, 0))[1]
+
+    counts = jnp.array([1, 4, 0, 2, 3, 1, 1, 2, 2, 1, 0])
+    assert on_engine(passes)(counts[3]) == 2
+    assert jax.vmap(on_engine(passes))(counts).tolist() == [4, 4, 0, 4, 4, 4, 4, 4, 2, 2, 0]
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

@@ -43,6 +43,14 @@ void if_stale(Operands o) {
   if (o.machine.is_stale) run<T>(o.machine, o.next, o.end());
 }
 
+// Whether a flag holds in a lane, but not in all the active ones.
+template <class T>
+void is_ahead(Operands o) {
+  T* const to = o.array<T>();
+  const T* const flag = o.array<T>();
+  *to = o.machine.active & lanes_equal(*flag, 0) ? *flag : T(0);
+}
+
 template <class T>
 void read_clock(Operands o) {
   *o.array<T>() = std::chrono::duration<double>(Clock::now().time_since_epoch()).count();

@@ -16,7 +16,7 @@ namespace engine {
   X(widen) X(copies) X(commit) X(steady) X(beside) X(strided) X(gather) X(take) \
   X(sort) X(reduce) X(inner_product) X(put) X(scatter) X(sparse_product) X(matrix_product)    \
   X(cholesky) X(lu) X(triangular_solve) X(eigh) X(hermitian_eigh) X(svd) X(qr)               \
-  X(factor_ldl) X(solve_ldl) X(loop) X(branch) X(if_stale) X(read_clock) X(print)
+  X(factor_ldl) X(solve_ldl) X(loop) X(branch) X(if_stale) X(is_ahead) X(read_clock) X(print)
 
 // `memory` is in doubles, and `lanes` is zero if there is no batch. The code for all items starts
 // at `shared`, and the code for each at `own`.

@@ -108,7 +108,8 @@ class Factoring {
     for (const Plan::Group& group : task.groups.of(plan.groups))
       with_length(group.length, [&](auto length) __attribute__((always_inline)) {
         for (const Size last = j + group.count; j < last; ++j, column += 1 + length) {
-          const T over = invert(j, *column), shares[2] = {over * (1 + kMargin), over * (1 - kMargin)};
+          const T over = invert(j, *column),
+                  shares[2] = {over * (1 + kMargin), over * (1 - kMargin)};
           for (Size i = 1; i <= length; ++i) {
             const T entry = column[i], factor = entry * over;
             T& pivot = all[*targets >> 1];

@@ -124,6 +124,7 @@ class Verifier {
   void loop() { array(number(), 1), body(); }
   void branch() { array(number(), 1), number(), body(); }
   void if_stale() { body(); }
+  void is_ahead() { array(number(), 1), array(number(), 1); }
   void read_clock() {
     array(number(), 1);
     next_ = end_;  // the rest is what it waits for, which it does not read

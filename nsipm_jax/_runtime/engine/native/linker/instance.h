@@ -199,6 +199,10 @@ class Instance : Indexing {
         return product(step, size);
       case Kind::steady:
         return steady(arg(0).node);
+      case Kind::is_ahead:  // it reads which lanes are active, so it stays where it stands
+        require(size == 1 && arg(0).size == 1, "two lengths disagree");
+        if (!graph_.has_batch) return graph_.scalar(0);
+        return graph_.made(kind, {arg(0).node}, 1, {}, scopes_[step.region]);
       case Kind::loop:
         return loop(k);
       case Kind::branches:
