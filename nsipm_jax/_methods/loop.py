@@ -124,5 +124,5 @@ def _restarted(task: Task, state: State) -> State:
     w = select(centres, state.w, w)
     tol = select(~centres & (state.verdict == Verdict.STUCK_NEAR), task.loose_tol, state.tol)
     r, verdict = task.model.residuals(w), jnp.int32(Verdict.FAR)
-    progress = state.progress._replace(caution=jnp.ones(()))
+    progress = select(is_cold, Progress.none(), state.progress._replace(caution=jnp.ones(())))
     return state._replace(verdict=verdict, tol=tol, w=w, r=r, best=best, progress=progress)
