@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from .._algebra.types import Count, Number, Scalar, Truth
+from .._algebra.types import Count, Flag, Number, Scalar
 from .embedding import Embedding, Point, Residuals
 from .targets import Target
 
@@ -24,6 +24,6 @@ class Method(eqx.Module):
     def _step(self, model: Embedding, w: Point, r: Residuals, target: Target) -> Step:
         """One iteration from `w`, with residuals `r`. Only the default method gets a fixed tau."""
 
-    def _admits(self, model: Embedding, w: Point) -> Truth:
+    @abc.abstractmethod
+    def _admits(self, model: Embedding, w: Point) -> Flag:
         """Whether the method can start from the interior point `w`."""
-        return True

@@ -74,6 +74,11 @@ class DahlAndersen(Method):
     def _scaling(self, cone: Cone, s: Vector, z: Vector) -> Factor:
         return optimal_scaling(cone, s, z) if self.scaling == "optimal" else cone._scaling(s, z)
 
+    def _admits(self, model: Embedding, w: Point, beta: Number = _BETA) -> Flag:
+        """(17). Once each block has its own mu, beta is zero."""
+        least = beta * model.mu(w)
+        return (model.cones.off_path(w.s, w.z, least) <= 1) & (least <= w.tau * w.kappa)
+
     def _step(self, model: Embedding, w: Point, r: Residuals, target: Target) -> Step:
         cones, (mu, goals, frees_tau, lowers, *_), zero = model.cones, target, jnp.zeros(())
         W, own = cones.factor(self._scaling, w.s, w.z), cones.own_mu(w.s, w.z) + cones.is_equation
@@ -99,11 +104,10 @@ class DahlAndersen(Method):
             return last.after(d, step_to_boundary(cones, w, d, 1 / fraction), target, correctors)
 
         def in_neighbourhood(alpha: Scalar) -> Flag:
-            """(17), which asks for nothing but the interior once each block has its own mu."""
             new = w.moved(alpha, found.best)
-            least = frees_tau * _BETA * model.mu(new)
-            is_near = (cones.off_path(new.s, new.z, least) <= 1) & (least <= new.tau * new.kappa)
-            return is_interior(cones, new, roughly=True) & is_near
+            return is_interior(cones, new, roughly=True) & self._admits(
+                model, new, frees_tau * _BETA
+            )
 
         def proximity() -> Scalar:
             return jnp.sqrt(max_norm(cones.by_block((goals * v_tilde - v) ** 2) / own))
