@@ -14,9 +14,9 @@ from .._algebra.matrix import Matrix
 from .._algebra.types import Cols, Number, Rows
 
 Pair: TypeAlias = tuple[Cols, Rows]
-# With less, rounding drives the multipliers of dependent equations so far that their own
-# rounding errors exceed the tolerance.
-_LEAST_DUAL_SHIFT = 1e-12
+# Equations that share their only earlier neighbour have this for a pivot. With less, rounding takes
+# more passes of refinement than the shift does, and drives dependent multipliers too far.
+_LEAST_DUAL_SHIFT = 3e-11
 
 
 class Regularisation(NamedTuple):

@@ -148,7 +148,7 @@ class Factorisation:
 
         nothing = jax.tree.map(jnp.zeros_like, rhs), jnp.zeros(())
         start = _Attempt(*nothing, rhs, infinity(), jnp.array(True))
-        usual = int(border is not None)  # passes of a step of the method; those of the finish are few
+        usual = int(border is not None)  # the finish is too rare to repay a copy of the pass
         last = jax.lax.while_loop(lambda last: hinted(last.going, usual=usual), refined, start)
         return jax.lax.cond(last.error > 1, searched, lambda: (last.y, last.theta, jnp.uint32(0)))
 

@@ -259,6 +259,16 @@ def test_a_forced_zero_beside_a_huge_optimum(monkeypatch):
     assert "wrong" not in verdicts and verdicts.count("right") >= 180
 
 
+def test_a_start_far_from_the_path_is_left_at_once(monkeypatch):
+    """Large multipliers put a solution with its share of the centre outside the neighbourhood."""
+    monkeypatch.setattr(planted, "_habit", lambda *_: ("infinite costs",))
+    form = planted.structure(10110, wide=True, habits=True)
+    for seed in range(40):
+        cold = ns.solve(problem := planted.problem_of(form, planted.case(form, seed)))
+        warm = ns.solve(problem, warm_start=cold)
+        assert warm.status == cold.status and warm.iterations <= cold.iterations + 4
+
+
 def test_a_layer_that_is_fed_its_own_answers_stays_optimal():
     """Those have no strict complementarity, so polishing cannot take x far."""
     w, gain, held = cp.Variable(6), cp.Parameter(6), cp.Parameter(6)
