@@ -11,14 +11,14 @@ from jaxtyping import Array, Integer
 
 from .._algebra.factors import BlockDiagonal, Diagonal, Form
 from .._algebra.matrix import Matrix, Pattern, SparseMatrix, add_at, take
-from .._algebra.types import Cols, Floats, Indices, Rows
+from .._algebra.types import Cols, Floats, Index, Indices, Rows
 from .._algebra.vectors import select
 from .._runtime.symbolic import Switch, sized, unused
 from .blocked import DenseBlock, find_dense_block
 from .newton import NewtonSystem
 
 
-def _set(v: Rows, rows: Integer[Array, "..."], values: Floats) -> Rows:
+def _set(v: Rows, rows: Index, values: Floats) -> Rows:
     return add_at(v, rows.ravel(), values.ravel(), jax.lax.scatter)
 
 
@@ -105,5 +105,5 @@ def find_pairing(A: Pattern, origin: Indices | None) -> Pairing:
     kept = kept[np.argsort(keys[kept], kind="stable")]
     tables = [origin[second], second], kept, [copies, np.searchsorted(keys[kept], keys[copies])]
     distinct = Pattern(A.shape, A.indices[kept])  # type: ignore[index]
-    pairs, kept, copies = (np.array(table, np.uint32) for table in tables)
-    return Pairing(True, pairs, kept, copies, distinct, find_dense_block(distinct))
+    pairs, entries, others = (np.array(table, np.uint32) for table in tables)
+    return Pairing(True, pairs, entries, others, distinct, find_dense_block(distinct))

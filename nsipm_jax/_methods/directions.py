@@ -16,7 +16,6 @@ from .embedding import Embedding, Point, Residuals, Sizes
 # of x or of the equations' multipliers, a step moves by its rounding error over the shift.
 _SHIFT = 30
 _X_CANCELLATION = 1e3  # of a row's terms over its result, which suggests a free direction
-_MOST_EXCESS = 30  # over that, while tau vanishes, and so makes any row seem to cancel
 # Of mu and of its root, that a solve may leave. A block off centre has far less room than the root.
 _RESIDUAL_SHARE, _CENTRALITY_SHARE = 1e-3, 1e-4
 
@@ -76,15 +75,16 @@ def _regularised(model: Embedding, w: Point, sizes: Sizes) -> tuple[Regularisati
     """The shifts, and a pull towards the least norm for an x whose terms cancel.
 
     What is free in it would stay as the rest shrinks, until its rounding swamped the rest. So the
-    shift is then relative to the rest, and acts on x itself as well as on its change.
+    shift then acts on x itself as well as on its change. It is also relative to the rest alone,
+    unless tau may be vanishing, which makes any row cancel.
     """
     b, c = model.data.b, model.data.c
     cancellation = max_norm(jnp.where(b != 0, sizes.rows / (abs(w.s) + abs(b) * w.tau), 0))
     x_is_ray = (w.tau < w.kappa) & (c @ w.x < b @ w.z)
-    excess = jnp.fmax(cancellation * ~x_is_ray / _X_CANCELLATION, 1)
-    rest = w.x / jnp.where(w.tau < w.kappa, jnp.minimum(excess, _MOST_EXCESS), excess)
+    cancels = (cancellation > _X_CANCELLATION) & ~x_is_ray
+    rest = w.x / jnp.where(cancels & (w.tau >= w.kappa), cancellation, 1)
     shifts = relative_shifts(model, w._replace(x=rest), sizes, _SHIFT)
-    return shifts, -shifts.shifts()[0] * w.x * (excess > 1)
+    return shifts, -shifts.shifts()[0] * w.x * cancels
 
 
 def linearise(
