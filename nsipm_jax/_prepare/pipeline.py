@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._algebra.types import Floats, Rows, Scalar
+from .._algebra.types import Floats, Rows, Scalar, Truth
 from .._algebra.vectors import when
 from .._model.data import Data, Triple
 from .._model.statement import Statement
@@ -121,6 +121,10 @@ class Prepared(NamedTuple):
         for step in self.steps:
             point = step.enter(point)
         return self.scales.enter(point)
+
+    @property
+    def is_rotated(self) -> Truth:
+        return next(step.stage.is_used for step in self.steps if isinstance(step.stage, Rotation))
 
     def leave(self, point: Triple, tau: Scalar) -> Triple:
         point = self.scales.leave(point)

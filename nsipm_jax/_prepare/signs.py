@@ -8,12 +8,16 @@ import jax.numpy as jnp
 
 from .._algebra.types import Cols, Rows
 from .._algebra.vectors import when
+from .._cones.faces import rows_of
+from .._cones.symmetric import Symmetric
 from .._model.data import Data
 
 
 def with_signs_of(s: Rows, data: Data, x: Cols) -> Cols:
     A, ones, used = data.A, jnp.ones_like(x), data.A.map(lambda a: 1.0 * (a != 0))
     is_alone, entry = (used.mv(ones) == 1) & ~data.cones.is_equation, A.mv(ones)
+    # A projection may round below zero what a symmetric cone keeps nonnegative.
+    s = jnp.where(rows_of(data.cones, Symmetric) & (data.cones.central_point() > 0), abs(s), s)
     side, excess = s * entry, used.mv(x) - data.b / entry
 
     def most(k: int) -> Cols:

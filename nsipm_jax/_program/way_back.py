@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._algebra.matrix import scaled
 from .._algebra.types import Cols, Count, Flag, Index, Scalar, Truth
-from .._algebra.vectors import first_true, select, when
+from .._algebra.vectors import both, first_true, select, when
 from .._methods.certificates import core_of_ray
 from .._methods.outcome import Outcome
 from .._methods.state import Task
@@ -74,7 +74,12 @@ class WayBack(NamedTuple):
         """Also the status before the last check."""
         given, task, data = self.given, self.task, with_free_rows_unbounded(self.given.data)
         tol = jnp.maximum(task.goal.tol, task.fallback_tol)
-        point = self.prepared.leave(point, 1.0 - is_certificate(status))
+        # A rotation can leave a variable alone in a row, as it does in CVXPY's form of a power.
+        shows_signs = both(both(is_polished, self.prepared.is_rotated), status == Status.optimal)
+        x = when(
+            shows_signs, lambda: with_signs_of(point.s, task.model.data, point.x), lambda: point.x
+        )
+        point = self.prepared.leave(point._replace(x=x), 1.0 - is_certificate(status))
         slack = task.goal.tol + LEEWAY * self.precision.rounding.computed
         claim = status_with_masks(status, data, self.penalties, point, slack)
         is_paid = (claim == Status.primal_infeasible) & (claim != status)

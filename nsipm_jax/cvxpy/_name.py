@@ -1,12 +1,18 @@
 """Making `solver="NSIPM"` work. CVXPY has no interface for that, so its tables are added to."""
 
+import functools
 import multiprocessing
 import sys
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+from cvxpy import Problem
 from cvxpy.error import SolverError
 from cvxpy.reductions.solvers import defines, solving_chain
+from cvxpy.settings import EXTRA_STATS
 
+from .. import Solution
 from ._solver import NSIPM
 
 
@@ -37,9 +43,26 @@ def register() -> None:
             return describe(*args, **keywords | ours)
 
         solving_chain.SolverInfo = without_inferred_bounds
+    Problem.unpack = _with_a_finite_value(Problem.unpack)
     # A worker is sent only the solver's name. It also inherits these settings, and unpickling a
     # class imports its package.
     getattr(multiprocessing.current_process(), "_config", {})[__name__] = NSIPM
+
+
+def _with_a_finite_value(unpack: Callable[[Problem, Any], None]) -> Callable[[Problem, Any], None]:
+    """CVXPY evaluates the objective at x. An exact x can lie on the edge of an atom's domain, where
+    that gives 0 / 0 or the root of a rounding error. The solver's own value then stands in."""
+
+    @functools.wraps(unpack)
+    def unpacked(problem: Problem, solution: Any) -> None:
+        if not isinstance((solution.attr or {}).get(EXTRA_STATS), Solution):
+            return unpack(problem, solution)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            unpack(problem, solution)
+        if not np.isfinite(problem.value):
+            problem._value = np.float64(solution.opt_val)
+
+    return unpacked
 
 
 def refuse_integers(has_any: bool) -> None:

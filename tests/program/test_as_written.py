@@ -185,6 +185,26 @@ def test_a_mask_that_cannot_hold_is_named():
     assert status(np.array([-np.inf, 1])) == ns.Status.invalid_data
 
 
+@pytest.mark.parametrize("exponent", [1.5, 1.25, 2.5])
+def test_a_power_of_a_variable_at_zero_is_a_number(exponent):
+    p, gains = cp.Variable(4), cp.Parameter(4)
+    problem = cp.Problem(cp.Maximize(gains @ p - cp.sum(cp.power(p, exponent))), [cp.sum(p) == 1])
+    for gains.value in np.random.default_rng(0).normal(0, 10, (50, 4)):
+        problem.solve(solver=NSIPM(), warm_start=False)
+        assert np.isfinite(problem.objective.value)
+
+
+def test_a_problem_has_a_value_where_its_objective_is_on_the_edge_of_its_domain():
+    p, q, random = cp.Variable(4), cp.Variable(), np.random.default_rng(0)
+    M = np.eye(4) + random.normal(size=(4, 4)) / 9
+    for cost in cp.sum(cp.power(M @ p, 1.5)), cp.quad_over_lin(p[0], q) + 99 * q + cp.norm(p):
+        for gains in random.normal(0, 5, (5, 4)):
+            problem = cp.Problem(cp.Maximize(gains @ p - cost + 7), [cp.sum(p) == 1, M @ p >= 0])
+            problem.solve(solver=cp.CLARABEL)
+            expected = problem.solution.opt_val
+            assert problem.solve(solver=NSIPM()) == pytest.approx(expected, abs=1e-6)
+
+
 def test_a_result_lies_in_the_domain_of_the_objective():
     p, gains = cp.Variable(3), cp.Parameter(3, value=[0, 20, 40])
     entropy = cp.Problem(cp.Maximize(gains @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])
