@@ -82,7 +82,9 @@ def _regularised(model: Embedding, w: Point, sizes: Sizes) -> tuple[Regularisati
     cancellation = max_norm(jnp.where(b != 0, sizes.rows / (abs(w.s) + abs(b) * w.tau), 0))
     x_is_ray = (w.tau < w.kappa) & (c @ w.x < b @ w.z)
     cancels = (cancellation > _X_CANCELLATION) & ~x_is_ray
-    rest = w.x / jnp.where(cancels & (w.tau >= w.kappa), cancellation, 1)
+    # It sets in gradually, since a mere offset in x makes rows cancel a little.
+    share = jnp.maximum(1 / cancellation, (_X_CANCELLATION / cancellation) ** 2)
+    rest = w.x * jnp.where(cancels & (w.tau >= w.kappa), share, 1)
     shifts = relative_shifts(model, w._replace(x=rest), sizes, _SHIFT)
     return shifts, -shifts.shifts()[0] * w.x * cancels
 
