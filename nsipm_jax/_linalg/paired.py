@@ -14,6 +14,7 @@ from .._algebra.matrix import Matrix, Pattern, SparseMatrix, add_at, take
 from .._algebra.types import Cols, Floats, Index, Indices, Rows
 from .._algebra.vectors import select
 from .._runtime.symbolic import Switch, sized, unused
+from .assembly import index
 from .blocked import DenseBlock, find_dense_block
 from .newton import NewtonSystem
 
@@ -103,7 +104,8 @@ def find_pairing(A: Pattern, origin: Indices | None) -> Pairing:
     keys, is_kept = origin[rows] * A.shape[1] + cols, origin[rows] == rows
     kept, copies = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
     kept = kept[np.argsort(keys[kept], kind="stable")]
-    tables = [origin[second], second], kept, [copies, np.searchsorted(keys[kept], keys[copies])]
+    places = np.searchsorted(keys[kept], keys[copies])
+    tables = np.stack([origin[second], second]), kept, np.stack([copies, places])
     distinct = Pattern(A.shape, A.indices[kept])  # type: ignore[index]
-    pairs, entries, others = (np.array(table, np.uint32) for table in tables)
+    pairs, entries, others = map(index, tables)
     return Pairing(True, pairs, entries, others, distinct, find_dense_block(distinct))
