@@ -24,6 +24,7 @@ from .relaxation import random_like
 EXACT = 0.88  # a power of epsilon: a relative error that is as good as none
 _SOFTNESS = 0.55  # another, which balances a factorisation's rounding against its bias
 _LEAST_STIFFNESS = 100  # times the curvature beside it
+_SPREAD = 1e4  # of the usual curvature over the least, at most
 _VARIABLES_SHIFT = 1e3  # times the least one
 ROUNDING = 4  # errors of its terms, that a solution may leave
 _MOST_ROUNDS, _SHORT_SEARCH, _CANCELLATION = 4, 3, 10  # of refinement; passes; a factor
@@ -35,9 +36,10 @@ def _stiffness(model: Embedding, point: Triple, sizes: Sizes) -> Rows:
     size, cones = model.data.magnitudes(), model.cones
     bent = select(cones.is_curved, size.A.rmv(curvature(cones, point.s, point.z)), 0 * size.c)
     bent = size.A.mv(bent + (0 if size.P is None else diagonal(size.P)))
-    bent += sizes.least_col / sizes.least_row
+    bent += (least := sizes.least_col / sizes.least_row)
+    usual = jnp.minimum(_SPREAD * least, 1)  # a mask leaves all other costs far below one
     force = abs(point.z) / sizes.floored[0]
-    return jnp.sqrt(bent) / epsilon() ** _SOFTNESS + _LEAST_STIFFNESS * (bent + force)
+    return jnp.sqrt(bent * usual) / epsilon() ** _SOFTNESS + _LEAST_STIFFNESS * (bent + force)
 
 
 class Tangent:

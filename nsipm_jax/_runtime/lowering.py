@@ -4,8 +4,8 @@ import functools
 import logging
 import math
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +21,17 @@ from .batch import Batch
 from .callback import through_host
 from .engine.compile import ANNOUNCES
 from .engine.graph import Unsupported
-from .engine.handles import TYPES, Handle
-from .engine.library import TARGET, library
+from .engine.handles import TYPES, Handle, Words
+from .engine.library import TARGET, Library, library
 from .function import Function, Type, on_one_device
+from .gpu.program import Kernels
 from .notices import EngineWarning, warn
 from .templates import template_for
 
+T = TypeVar("T")
 Run = Callable[..., list[Array]]
 GPUS: tuple[str, ...] = "cuda", "rocm"
-CROSSING = 256  # items for each of the host's threads, from which XLA on a GPU should be faster
+CROSSING = 16  # items for each of the host's threads, from which the GPU is faster
 _FEWEST_IN_LANES = 3  # fewer items are quicker one by one
 
 
@@ -50,9 +52,13 @@ def lower(
         if ctx.module_context.lowering_parameters.for_export:
             raise Unsupported("the program is exported")
         shape = batch.shape(types)
-        program = program_for(function, batch, math.prod(shape), platform)
+        items = math.prod(shape)
+        kernels = _kernels_for(function, batch, items, platform) if platform in GPUS else None
+        program = kernels or program_for(function, batch, items, platform)
         ctx.module_context.add_keepalive(program)
-        run = _on_engine(program, function, batch, shape, is_remote=platform in GPUS)
+        run = _on_engine(
+            program, function, batch, shape, is_remote=platform in GPUS and not kernels
+        )
     except Unsupported as reason:
         if isinstance(reason, _Lacking):
             warn(
@@ -71,15 +77,33 @@ def lower(
         return mlir.lower_fun(run)(ctx.replace(avals_in=local, dim_var_values=lengths), *args)
 
 
-def _check_side(function: Function, items: float) -> None:
-    """Raises unless a GPU's work, of so many items for each of the host's threads, goes there."""
-    side = environment.choice("NSIPM_RUN_ON", "host", "device")
+def _kernels_for(
+    function: Function, batch: Batch, items: int, platform: str | None
+) -> Kernels | None:
+    """None if a GPU's work goes to the host. Raises `Unsupported` if it is for XLA."""
+    engine, side = (
+        _engine_for(function, platform),
+        environment.choice("NSIPM_RUN_ON", "host", "device"),
+    )
     if function.source.traits.is_tiny:
         raise Unsupported("the function is not worth a callback")
+    if side == "host" or (side is None and items < CROSSING * engine.threads):
+        return None
+    batched = _batched(function, batch)
+    arguments, results = (
+        [native(each.dtype) for each in types] for types in (function.inputs, function.outputs)
+    )
+
+    def made() -> Kernels:
+        return Kernels(engine, _linked(engine, function, batched, False, True), arguments, results)
+
+    kernels = _once(function, ("GPU", batched), made)
+    if not isinstance(kernels, str):
+        return kernels
     if side == "device":
-        raise Unsupported("NSIPM_RUN_ON is device")
-    if side is None and items >= CROSSING:
-        raise Unsupported("the batch is large enough for the GPU")
+        raise Unsupported(f"NSIPM_RUN_ON is device, and {kernels}")
+    logging.getLogger("nsipm_jax").info("Running on the host, since %s.", kernels)
+    return None
 
 
 def _has_64_bits(function: Function, platform: str | None) -> bool:
@@ -87,38 +111,72 @@ def _has_64_bits(function: Function, platform: str | None) -> bool:
     return function.source.x64 or (platform is not None and os.environ.get("NSIPM_FLOAT32") != "1")
 
 
-def program_for(function: Function, batch: Batch, items: int, platform: str | None) -> Handle:
-    """Raises `Unsupported` if the work is for XLA."""
+def _engine_for(function: Function, platform: str | None) -> Library:
     if platform is None:
         raise Unsupported("the device is neither a CPU nor a GPU")
     if not _has_64_bits(function, platform):
         raise Unsupported("NSIPM_FLOAT32 is 1")
-    engine, has_many = library(), items >= _FEWEST_IN_LANES
-    if platform in GPUS:
-        _check_side(function, items / engine.threads)
-    batched = tuple(map(any, zip(*batch.levels, strict=True))) or (False,) * len(function.inputs)
+    return library()
 
-    def linked() -> "Handle | str":
-        try:
-            template, known = template_for(engine, function)
-            known = known | {ANNOUNCES: function.is_verbose}
-            names = function.input_names, function.output_names
-            return Handle(engine, template.linked(engine, known, *names, batched, has_many))
-        except Unsupported as reason:
-            return str(reason)
 
-    if isinstance(program := function.once((batched, has_many), linked), str):
+def program_for(function: Function, batch: Batch, items: int, platform: str | None) -> Handle:
+    """For the CPU. Raises `Unsupported` if the work is for XLA."""
+    engine, key = (
+        _engine_for(function, platform),
+        (_batched(function, batch), items >= _FEWEST_IN_LANES),
+    )
+    if isinstance(
+        program := _once(function, key, lambda: Handle(engine, _linked(engine, function, *key))),
+        str,
+    ):
         raise _Lacking(program)
     return program
 
 
+def _batched(function: Function, batch: Batch) -> tuple[bool, ...]:
+    return tuple(map(any, zip(*batch.levels, strict=True))) or (False,) * len(function.inputs)
+
+
+def _linked(
+    engine: Library,
+    function: Function,
+    batched: Sequence[bool],
+    has_many: bool,
+    is_for_gpu: bool = False,
+) -> Words:
+    template, known = template_for(engine, function)
+    known, names = (
+        known | {ANNOUNCES: function.is_verbose},
+        (function.input_names, function.output_names),
+    )
+    return template.linked(engine, known, *names, batched, has_many, is_for_gpu)
+
+
+def _once(function: Function, key: Hashable, make: Callable[[], T]) -> T | str:
+    """Or why it cannot be made."""
+
+    def attempt() -> T | str:
+        try:
+            return make()
+        except Unsupported as reason:
+            return str(reason)
+
+    return function.once(key, attempt)
+
+
 def _on_engine(
-    program: Handle, function: Function, batch: Batch, shape: tuple[int, ...], is_remote: bool
+    program: Handle | Kernels,
+    function: Function,
+    batch: Batch,
+    shape: tuple[int, ...],
+    is_remote: bool,
 ) -> Run:
     lead = (math.prod(shape),) if shape else ()
     types = [Type(lead + each.shape, native(each.dtype)) for each in function.outputs]
 
     def call(*args: Array) -> Sequence[Array]:
+        if isinstance(program, Kernels):
+            return program(args, types, math.prod(shape))
         engine = jax.ffi.ffi_call(TARGET, types, has_side_effect=function.is_verbose)
         return engine(program.words, *args)
 

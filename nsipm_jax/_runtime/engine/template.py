@@ -67,6 +67,7 @@ class Template:
         results: Sequence[str],
         batched: Sequence[bool],
         has_many: bool,
+        is_for_gpu: bool = False,
     ) -> Words:
         """A length or a table that is not `known`, and an argument that is not given, is zero.
 
@@ -84,8 +85,8 @@ class Template:
         parts += _buffers(self.names.results, results), list(batched)  # type: ignore[assignment]
         numbers = np.array([*map(len, parts), *(n for part in parts for n in part)], np.int64)
         start, size, linker = ctypes.c_void_p(), ctypes.c_ssize_t(), library.linker
-        asked = self._read, pointer(numbers), has_many, ctypes.byref(start), ctypes.byref(size)
-        attempt(linker.nsipm_link_template, *asked)
+        asked = self._read, pointer(numbers), has_many, is_for_gpu
+        attempt(linker.nsipm_link_template, *asked, ctypes.byref(start), ctypes.byref(size))
         words = np.asarray(memory := _Memory(start.value or 0, size.value))
         weakref.finalize(memory, linker.nsipm_drop_program, start)
         return words

@@ -6,17 +6,21 @@
 #include <utility>
 
 #include "exponential.h"
+#include "format.h"
 #include "machine.h"
-#include "operations.h"
 
 namespace engine {
 
-using xsimd::select;
+using os::log_gamma, xsimd::select;
 
+INLINE Vec quotient(Vec a, Vec b) { return a / b; }
+INLINE Vec square_root(Vec x) { return xsimd::sqrt(x); }
+INLINE Vec negated(Vec x) { return x ^ Vec(-0.); }
 INLINE Vec truth(Vec::batch_bool_type condition) { return select(condition, Vec(1), Vec(0)); }
 
 // To the nearest with that many bits of fraction, or to the even one.
-INLINE Vec with_fraction(Vec x, double kept) {
+INLINE Vec with_fraction(Vec x, Vec count) {
+  const double kept = count.first();
   if (!(kept >= 0 && kept < 52)) return x;
   const int dropped = 52 - int(kept);
   const std::uint64_t one = 1, last = one << dropped;
@@ -94,15 +98,7 @@ inline void fused(const Word* step, double* file, double* arrays, double* memory
   if (*step != kEndOfChain) return kKernels[*step](step, file, arrays, memory, n);
 }
 
-#define DEFINE(name, arity, expression)                                         \
-  struct Operation_##name {                                                     \
-    static constexpr Size kArity = arity;                                       \
-    static INLINE Vec of(Vec a, [[maybe_unused]] Vec b, [[maybe_unused]] Vec c, \
-                         [[maybe_unused]] Vec d) {                              \
-      return expression;                                                        \
-    }                                                                           \
-  };
-OPERATIONS(DEFINE)
+OPERATIONS(OPERATION)
 
 template <class Op, Size... variant>
 constexpr void list_variants(Kernel*& next, std::integer_sequence<Size, variant...>) {

@@ -4,6 +4,7 @@
 #include <functional>
 #include <string>
 
+#include "ffi.h"
 #include "profile.h"
 #include "program.h"
 #include "sparse.h"
@@ -140,11 +141,6 @@ Buffer buffer_at(void* address) {
   return {data, dtype, std::accumulate(dims, dims + rank, Size(1), std::multiplies())};
 }
 
-XLA_FFI_Error* failure(const XLA_FFI_CallFrame& frame, XLA_FFI_Error_Code code, const char* text) {
-  XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, text, code};
-  return frame.api->XLA_FFI_Error_Create(&error);
-}
-
 auto& shelf = *new Shelf;  // which must outlast Python's finalisers
 
 // The first argument is the program's key, and then its words if they are few. Those serve a
@@ -183,17 +179,7 @@ XLA_FFI_Error* call(const XLA_FFI_CallFrame& frame) try {
 }  // namespace engine
 
 EXPORT XLA_FFI_Error* nsipm_run(XLA_FFI_CallFrame* frame) {
-  if (auto* query = frame->extension_start; query && query->type == XLA_FFI_Extension_Metadata) {
-    auto* metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(query)->metadata;
-    // A wheel may be built with a newer XLA than it runs with, and needs nothing of it.
-    const int minor = frame->api ? frame->api->api_version.minor_version : XLA_FFI_API_MINOR;
-    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
-                             std::min(minor, XLA_FFI_API_MINOR)};
-    metadata->traits = 0;
-    metadata->state_type_id = XLA_FFI_UNKNOWN_TYPE_ID;
-    return nullptr;
-  }
-  return engine::call(*frame);
+  return engine::has_answered(*frame) ? nullptr : engine::call(*frame);
 }
 
 EXPORT const char* nsipm_load(std::uint64_t key, const engine::Word* words, std::size_t count,

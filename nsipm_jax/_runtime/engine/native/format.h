@@ -5,9 +5,23 @@
 // offsets of tables, and numbers. The code of a loop or a branch lies within its instruction.
 #pragma once
 
+#include <cmath>
+#include <iterator>
+
 #include "operations.h"
+#include "words.h"
 
 namespace engine {
+
+#define ENUMERATOR(name, ...) name,
+#define ARITY(name, arity, ...) arity,
+#define ONE_MORE(...) +1
+enum class Operation { OPERATIONS(ENUMERATOR) };
+enum class Combiner { COMBINERS(ENUMERATOR) };
+constexpr Size kArities[] = {OPERATIONS(ARITY)}, kCombiners = COMBINERS(ONE_MORE);
+
+constexpr Size kVariants = 17, kScalar = 16;  // the others say which operands are repeated
+constexpr Word kEndOfChain = 0, kCopyExactly = 1, kFirstOperation = 2;
 
 // clang-format off
 #define INSTRUCTIONS(X)                                                                       \
@@ -19,8 +33,9 @@ namespace engine {
   X(factor_ldl) X(solve_ldl) X(loop) X(branch) X(if_stale) X(is_ahead) X(read_clock) X(print)
 
 // `memory` is in doubles, and `lanes` is zero if there is no batch. The code for all items starts
-// at `shared`, and the code for each at `own`.
-#define HEADER(X) X(version) X(memory) X(lanes) X(shared) X(own) X(end)
+// at `shared`, and the code for each at `own`. The items on a GPU share the
+// memory before `apart`, and each has its own from there on.
+#define HEADER(X) X(version) X(memory) X(lanes) X(shared) X(own) X(end) X(apart)
 
 #define LISTED(name) name,
 #define FIELD(name) Word name;

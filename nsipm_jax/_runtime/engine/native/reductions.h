@@ -1,23 +1,11 @@
 // Instructions that combine many numbers into few: reductions, scatters and sparse products.
 #pragma once
 
+#include "format.h"
 #include "movement.h"
-#include "operations.h"
 
 namespace engine {
 
-#define COMBINER(Name, start, taken, merged)                         \
-  struct Name {                                                      \
-    static constexpr double kStart = start;                          \
-    template <class T>                                               \
-    static INLINE T take([[maybe_unused]] const T& a, const T& b) {  \
-      return taken;                                                  \
-    }                                                                \
-    template <class T>                                               \
-    static INLINE T merge([[maybe_unused]] const T& a, const T& b) { \
-      return merged;                                                 \
-    }                                                                \
-  };
 COMBINERS(COMBINER)
 
 template <class F>
@@ -30,7 +18,7 @@ INLINE void with_combiner(Size number, const F& f) {
 // Of get(0) to get(n - 1), in four runs that do not wait for each other.
 template <class C, class T, class Get>
 INLINE T combined(Size n, const Get& get) {
-  T a = C::kStart, b = a, c = a, d = a;
+  T a = C::first(), b = a, c = a, d = a;
   Size i = 0;
   if (n >= 4) {
     for (; i + 4 <= n; i += 4) {
@@ -47,7 +35,7 @@ template <class C>
 INLINE double reduced(Size n, const double* x) {
   const Size whole = n / kLanes;
   Pack p = combined<C, Pack>(whole, [=](Size i) { return load(x + i * kLanes); });
-  p = C::take(p, first_of(n % kLanes, load(x + whole * kLanes), C::kStart));
+  p = C::take(p, first_of(n % kLanes, load(x + whole * kLanes), C::first()));
   const auto all = lanes_of(p);
   const auto pair = [&](Size k) { return C::merge(all[k], all[k + 4]); };
   return C::merge(C::merge(pair(0), pair(2)), C::merge(pair(1), pair(3)));

@@ -1,10 +1,12 @@
-// What is built only once for each platform: the choice of a build, and the order of a sparse
-// factorisation, which is by minimum degree or by nested dissection, whichever predicts less time.
+// What is built only once for each platform: the choice of a build, the start of a GPU's kernel,
+// and the order of a sparse factorisation. That is by minimum degree or by nested dissection,
+// whichever predicts less time.
 
 #include <new>
 #include <xsimd/config/xsimd_cpuid.hpp>
 
 #include "dissection.h"
+#include "launch.h"
 #include "minimum_degree.h"
 #include "system.h"
 #include "words.h"

@@ -23,12 +23,13 @@ class Verifier {
   explicit Verifier(Words& words) : words_(words) {
     require(words.size() * sizeof(Word) >= sizeof(Header), "it is cut off");
     std::memcpy(&header_, words.data(), sizeof(Header));
-    const auto [version, memory, lanes, shared, own, end] = header_;
+    const auto [version, memory, lanes, shared, own, end, apart] = header_;
     require(version == kVersion, "it is for another version of the engine");
     require(lanes <= 1 || lanes == kLanes, "its batch has no such width");
     require(shared * sizeof(Word) == sizeof(Header) && shared <= own && own <= end &&
                 end <= words.size(),
             "its code is out of place");
+    require(apart <= memory, "its memory has no such part");
     code(shared, own, 0);
     is_own_ = true, width_ = std::max<Size>(lanes, 1);
     code(own, end, 0);

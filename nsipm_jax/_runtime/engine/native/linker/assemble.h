@@ -26,6 +26,7 @@ class Assembler {
   using Copies = std::vector<std::pair<Address, Node*>>;
   static constexpr Size kCache = 2560, kShortestStrip = 128, kLongestStrip = 512;  // in doubles
   static constexpr Size kLeastExported = 100;  // a shorter piece of a concatenation is copied
+  static constexpr double kPasses = 4, kTaken = 0.5;  // guesses, for a loop and for a branch
 
   static Address address(Node* node) {
     if (node->kind == Kind::slice) {
@@ -129,7 +130,9 @@ class Assembler {
       const Size start = code.begin(is_loop ? Instruction::loop : Instruction::branch);
       code.add(address(is_loop ? slots[0] : given[0]));
       if (!is_loop) code.add(k);
+      const double outer = std::exchange(code.runs, code.runs * (is_loop ? kPasses : kTaken));
       scope(*bodies[k], false), assign(Instruction::commit, bodies[k]->values), code.end(start);
+      code.runs = outer;
       if (is_loop) code.note_loop(start);
     }
   }

@@ -3,6 +3,7 @@
 
 #include <cstdlib>
 
+#include "heat.h"
 #include "nodes.h"
 #include "places.h"
 
@@ -14,6 +15,8 @@ inline Size width_of(const Node* node) {
 
 class Code {
  public:
+  double runs = 1;  // about how often the next instructions run
+
   // The first instruction loads the scalars, which are known only later.
   Code() { end(begin(Instruction::constant), 3); }
 
@@ -38,7 +41,7 @@ class Code {
   void add(Address address, bool in_chain = false) {
     Node* const owner = address.owner;
     if (!owner->born) owner->born = now_, owner->block = block_, arrays_.push_back(owner);
-    owner->is_kept |= owner->block != block_;
+    owner->is_kept |= owner->block != block_, owner->heat += runs;
     owner->dies = now_, addresses_.push_back({owner, Word(size()), in_chain}), add(address.offset);
   }
 
@@ -55,7 +58,7 @@ class Code {
   void note_registers(Size doubles) { registers_ = std::max(registers_, doubles); }
 
   // From `malloc`. The code for each item starts at `own`.
-  Span<Word> finished(Library& library, Size own, Size lanes) {
+  Span<Word> finished(Library& library, Size own, Size lanes, bool is_for_gpu) {
     const Size base = padded_to_lanes(registers_), start = sizeof(Header) / sizeof(Word);
     Reals values;
     for (const auto& some : scalars_)
@@ -69,16 +72,20 @@ class Code {
     tables_.push_back({start + 3, library.of(std::move(bits))});
     words_[start + 2] = base, words_[start + 4] = values.size();
 
-    const Size memory = allocate(base + padded_to_lanes(values.size()));
+    const Size first = base + padded_to_lanes(values.size());
+    keep_through_loops();
+    const Parts parts =
+        is_for_gpu ? placed_by_heat(arrays_, first, own) : Parts{0, allocate(first)};
+    require(parts.end < Size(1) << 31, kTooLarge);
     for (const auto& [owner, at, in_chain] : addresses_)
       words_[at] = (words_[at] + owner->place) << in_chain | in_chain;
-    const Header header{kVersion, Word(memory), Word(lanes), Word(start), Word(own), Word(size())};
+    const Header header{kVersion,  Word(parts.end), Word(lanes),      Word(start),
+                        Word(own), Word(size()),    Word(parts.apart)};
     std::memcpy(words_.data(), &header, sizeof header);
     return with_tables();
   }
 
  private:
-  static constexpr Word kForever = ~Word(0);
   static constexpr char kTooLarge[] = "the problem needs more than the engine's 16 GiB";
 
   struct Use {
@@ -87,19 +94,23 @@ class Code {
     bool in_chain;
   };
 
-  // Memory is used again once an array is dead. What a loop reads from outside must outlive it.
-  Size allocate(Size base) {
+  // What a loop reads from outside must outlive it.
+  void keep_through_loops() {
     std::sort(loops_.begin(), loops_.end());
-    std::vector<std::pair<Word, Word>> deaths;
-    for (Word k = 0; k < arrays_.size(); ++k) {
-      Node& node = *arrays_[k];
-      if (node.dies == kForever || node.is_kept) continue;
+    for (Node* node : arrays_) {
       auto loop =
-          std::lower_bound(loops_.begin(), loops_.end(), std::pair<Size, Size>(node.born + 1, 0));
-      while (loop != loops_.end() && loop->second <= node.dies) ++loop;
-      const bool is_within = loop != loops_.end() && loop->first <= node.dies;
-      deaths.push_back({is_within ? loop->second - 1 : node.dies, k});
+          std::lower_bound(loops_.begin(), loops_.end(), std::pair<Size, Size>(node->born + 1, 0));
+      while (loop != loops_.end() && loop->second <= node->dies) ++loop;
+      if (loop != loops_.end() && loop->first <= node->dies) node->dies = loop->second - 1;
     }
+  }
+
+  // Memory is used again once an array is dead.
+  Size allocate(Size base) {
+    std::vector<std::pair<Word, Word>> deaths;
+    for (Word k = 0; k < arrays_.size(); ++k)
+      if (arrays_[k]->dies != kForever && !arrays_[k]->is_kept)
+        deaths.push_back({arrays_[k]->dies, k});
     std::sort(deaths.begin(), deaths.end());
     const auto room = [](const Node* node) {
       const Size size = node->size * width_of(node);
@@ -116,7 +127,7 @@ class Code {
         places.give_back(arrays_[death->second]->place, room(arrays_[death->second]));
       node->place = places.take(room(node));
     }
-    return require(places.end < Size(1) << 31, kTooLarge), places.end;
+    return places.end;
   }
 
   Span<Word> with_tables() {

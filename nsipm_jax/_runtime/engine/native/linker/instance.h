@@ -198,10 +198,10 @@ class Instance : Indexing {
       case Kind::matrix_product:
         return product(step, size);
       case Kind::steady:
-        return steady(arg(0).node);
+        return graph_.is_for_gpu ? arg(0).node : steady(arg(0).node);
       case Kind::is_ahead:  // it reads which lanes are active, so it stays where it stands
         require(size == 1 && arg(0).size == 1, "two lengths disagree");
-        if (!graph_.has_batch) return graph_.scalar(0);
+        if (!graph_.has_batch || graph_.is_for_gpu) return graph_.scalar(0);
         return graph_.made(kind, {arg(0).node}, 1, {}, scopes_[step.region]);
       case Kind::loop:
         return loop(k);
@@ -311,6 +311,13 @@ class Instance : Indexing {
       return reduced(terms, size, depth, 1, Combiner::Sum);
     }
     if (columns == 1) std::swap(a, b), std::swap(rows, columns);
+    // Neighbouring threads of a GPU should read neighbouring entries. A shared matrix is turned
+    // once.
+    const bool is_shared = graph_.has_batch && !b.x.node->scope->depth && a.x.node->scope->depth;
+    if (graph_.is_for_gpu && is_shared && b.across > 1 && b.along) {
+      const Axes axes{{count, b.stack}, {depth, b.along}, {columns, b.across}};
+      b = {strided(b.x, b.offset, axes), 0, depth * columns, 1, columns};
+    }
     const auto stride = [](Size length, Size own) { return length > 1 ? own : 1; };
     const Parameters parameters{a.offset,
                                 b.offset,

@@ -26,6 +26,8 @@ constexpr char kKinds[] = OPERATIONS(FIRST_WORD) INSTRUCTIONS(WORD) OTHER_KINDS(
 // A longer array is not kept from one run to the next, since its memory could serve others.
 constexpr Size kLongestSteady = 30000;
 
+constexpr Word kForever = ~Word(0);  // when an array dies that has its place for good
+
 inline bool is_elementwise(Kind kind) { return kind < Kind::chain; }
 
 // An array in the graph's own memory.
@@ -100,6 +102,7 @@ struct Node {
   Address home{};
   std::int64_t time = 0, last_read = 0;
   std::int32_t waiting = 0, shared = 0, exports = -1, reg = -1, reads = 0;
+  double heat = 0;  // about how often it is read or written
   Word born = 0, dies = 0, place = 0;
   Word block = 0;  // the `if_stale` in which it is first used, if any
   bool is_placed = false, starts_step = false, has_outcome = false;
@@ -125,7 +128,7 @@ class Graph {
   Scope* const outermost = &scopes_.emplace_back();
   Node* nothing;   // the array of no entries
   Nodes controls;  // the inner before the outer
-  bool has_batch = false;
+  bool has_batch = false, is_for_gpu = false;
   Size longest_inner = 0;  // of the arrays outside the outermost scope
 
   Graph() {

@@ -69,8 +69,8 @@ class Liveness {
       Node*& arg = node.args[k];
       const bool is_shared = is_wide && k < shareable && !node.shared && !arg->scope->is_wide;
       if (is_shared) node.shared = k + 1;
-      arg = used(arg,
-                 (is_wide && !is_shared) || (is_elementwise(node.kind) && arg->size < node.size));
+      const bool is_repeated = is_elementwise(node.kind) && arg->size < node.size;
+      arg = used(arg, (is_wide && !is_shared) || (is_repeated && !graph_.is_for_gpu));
     }
   }
 
