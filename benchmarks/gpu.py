@@ -1,11 +1,11 @@
 """Checks and times the package on JAX's default device, which is a GPU if there is one.
 
-python benchmarks/gpu.py [--small] [--output results.jsonl] [CASE ...]
+python benchmarks/gpu.py [--small] [--output results.jsonl] [--sides SIDE ...] [CASE ...]
 
 Each family of cones is solved and differentiated on each side, and compared with the CPU engine.
-The sides are the host, which the device's program calls back, and the device itself. Layers are
-also timed, for batches from 1 to 65,536. Each result is written as it comes, and the exit status is
-1 if any check failed. Without a GPU, the CPU stands in for one.
+The sides are our kernels on the `device`, the `host` that the device's program calls back, and
+`xla` on the device. Each is also timed, layers for batches from 1 to 65,536. Each result is written
+as it comes, and the exit status is 1 if any check failed. Without a GPU, the CPU stands in for one.
 
 Several processes compile at once. Then they measure one at a time.
 """
@@ -38,8 +38,8 @@ import nsipm_jax as ns
 from nsipm_jax._runtime import lowering
 
 jax.config.update("jax_enable_x64", True)
-SIDES, BATCHES = ("device", "host"), (1, 64, 512, 4096, 16384, 65536)
-CHECKED, SECONDS = 64, 0.5  # items of a check; and the time after which a run is not repeated
+SIDES, BATCHES = ("device", "host", "xla"), (1, 16, 64, 128, 256, 512, 4096, 16384, 65536)
+SECONDS = 0.15  # after which a run is not repeated
 VALUES, GRADIENTS = 1e-6, 4e-3  # the promises of two `centred` solves, added
 
 
@@ -49,6 +49,16 @@ def projection(*cones):
     inside = np.concatenate([cone._central_point() for cone in cones])
     A, b = sp.vstack([np.ones((1, n)), -sp.eye_array(n)]), np.append(inside.sum(), np.zeros(n))
     problem = ns.Problem(np.zeros(n), A, b, [ns.Zero(1), *cones], sp.eye_array(n))
+    return Workload(problem, n, jnp.negative, None)
+
+
+def signal(n=300):
+    """The nearest signal to q whose neighbouring entries differ by at most one."""
+    D = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    cones = [ns.Nonnegative(2 * n - 2)]
+    problem = ns.Problem(
+        np.zeros(n), sp.vstack([D, -D]), np.ones(2 * n - 2), cones, sp.eye_array(n)
+    )
     return Workload(problem, n, jnp.negative, None)
 
 
@@ -70,14 +80,14 @@ FAMILIES = {
     "quantum": lambda: projection(ns.QuantumRelativeEntropy(2)),
     "user-defined": lambda: projection(ns.BarrierCone(ball_barrier, [1.0, 0, 0])),
 }
+MEDIUM = {"dense-150": functools.partial(quadratic, 150, 300), "signal": signal}
 LARGE = {"dense-1500": functools.partial(quadratic, 1500, 3000)}
-LAYERS = "entropy", "quadratic"
-CASES = WORKLOADS | FAMILIES | LARGE
+CASES = WORKLOADS | FAMILIES | MEDIUM | LARGE
 
 
 class Job(NamedTuple):
     case: str
-    side: str
+    sides: tuple
     batches: tuple
 
 
@@ -102,7 +112,9 @@ def running_on(side):
     """What is lowered within it runs on that side of the default device, be that a CPU."""
     stand_in = ("cpu",) if jax.default_backend() == "cpu" else ()
     with (
-        mock.patch.dict(os.environ, NSIPM_RUN_ON=side),
+        mock.patch.dict(
+            os.environ, {"NSIPM_NATIVE": "0"} if side == "xla" else {"NSIPM_RUN_ON": side}
+        ),
         mock.patch.object(lowering, "GPUS", lowering.GPUS + stand_in),
     ):
         yield
@@ -117,13 +129,16 @@ def compiled(f, argument, side=None):
     return functools.partial(program, argument), time.perf_counter() - start
 
 
-def best_time(run):
+def timed(run):
+    """Its result, and its least time."""
     times = []
     while len(times) < 20 and sum(times) < SECONDS:
         start = time.perf_counter()
-        jax.block_until_ready(run())
+        result = jax.block_until_ready(run())
         times.append(time.perf_counter() - start)
-    return min(times)
+    return jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, result), min(
+        times
+    )
 
 
 def compared(ours, again, engines):
@@ -149,14 +164,18 @@ def measurements(job):
     f, programs = gradients(workload), []
     for batch in job.batches:
         Q = np.random.default_rng(1).normal(size=(batch, workload.n))
-        programs.append((batch, *compiled(f, Q, job.side), compiled(f, Q)[0]))
+        programs.append((batch, compiled(f, Q)[0], [compiled(f, Q, side) for side in job.sides]))
     yield None
-    for batch, ours, seconds, engines in programs:
-        found = compared(*(jax.device_get(run()) for run in (ours, ours, engines)))
-        if job.side == "host":  # which runs the very same program
-            found["right"] &= found["value"] == found["gradient"] == found["spread"] == 0
-        times = {"compile": seconds, "seconds": best_time(ours), "engine": best_time(engines)}
-        yield {"batch": batch} | found | times
+    for batch, engines, others in programs:
+        reference, engine = timed(engines)
+        for side, (ours, compiling) in zip(job.sides, others, strict=True):
+            first, (second, seconds) = jax.device_get(ours()), timed(ours)
+            found = compared(first, second, reference)
+            if side == "host":  # which runs the very same program
+                found["right"] &= found["value"] == found["gradient"] == 0
+            found["right"] &= side == "xla" or job.case in LARGE or found["spread"] == 0
+            times = {"compile": compiling, "seconds": seconds, "engine": engine}
+            yield {"side": side, "batch": batch} | found | times
 
 
 def in_a_loop(job):
@@ -168,11 +187,16 @@ def in_a_loop(job):
         return q + x / 2, x
 
     f = jax.value_and_grad(lambda q: jax.lax.scan(step, q, length=job.batches[0])[1].sum())
-    (ours, seconds), (engines, _) = compiled(f, start, job.side), compiled(f, start)
+    engines, others = compiled(f, start)[0], [compiled(f, start, side) for side in job.sides]
     yield None
-    is_right = all(map(functools.partial(np.allclose, rtol=VALUES, atol=VALUES), ours(), engines()))
-    times = {"compile": seconds, "seconds": best_time(ours), "engine": best_time(engines)}
-    yield {"batch": job.batches[0], "right": is_right} | times
+    reference, engine = timed(engines)
+    for side, (ours, compiling) in zip(job.sides, others, strict=True):
+        found, seconds = timed(ours)
+        is_right = all(
+            map(functools.partial(np.allclose, rtol=VALUES, atol=VALUES), found, reference)
+        )
+        times = {"compile": compiling, "seconds": seconds, "engine": engine}
+        yield {"side": side, "batch": job.batches[0], "right": is_right} | times
 
 
 def in_pytorch(job):
@@ -202,15 +226,15 @@ def in_pytorch(job):
     yield None
     for batch, (engines, expected, _), (ours, found, seconds) in programs:
         pairs = zip(found, expected, strict=True)
-        value, gradient = (float((a.cpu() - b).abs().median() / b.abs().max()) for a, b in pairs)
-        times = {"compile": seconds, "seconds": best_time(ours), "engine": best_time(engines)}
+        value, gradient = (float((a.cpu() - b).abs().max() / b.abs().max()) for a, b in pairs)
+        times = {"compile": seconds, "seconds": timed(ours)[1], "engine": timed(engines)[1]}
         is_right = value <= VALUES and gradient <= GRADIENTS
         yield {"batch": batch, "value": value, "gradient": gradient, "right": is_right} | times
 
 
 def work(job, output, barrier, lock):
     def write(found):
-        found = {"case": job.case, "side": job.side} | found
+        found = {"case": job.case, "side": job.sides[0]} | found
         with output.open("a") as file:
             print(json.dumps(found), file=file)
         shown = (f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in found.items())
@@ -233,16 +257,18 @@ def work(job, output, barrier, lock):
             write(found)
 
 
-def jobs_of(is_small):
+def waves_of(is_small):
+    """XLA takes far longer to compile, so its jobs come last."""
     if is_small:
-        return [Job("safety", "host", (1, 8)), Job("scan", "host", (5,))]
-    # The device's programs take long to compile, so each has a process of its own.
-    jobs = [Job(case, "device", (batch,)) for case in LAYERS for batch in BATCHES]
-    jobs += [Job(case, "host", BATCHES) for case in LAYERS]
-    jobs += [Job(case, side, (CHECKED,)) for side in SIDES for case in FAMILIES]
-    jobs += [Job(case, side, (1,)) for side in SIDES for case in LARGE]
-    jobs += [Job("scan", side, (100,)) for side in SIDES]
-    return jobs + [Job("pytorch", "default", (8, 512))] * bool(importlib.util.find_spec("torch"))
+        return [[Job("safety", ("host",), (1, 8)), Job("scan", ("host",), (5,))]]
+    both, xla = SIDES[:2], SIDES[2:]
+    first = [Job(case, both, BATCHES) for case in WORKLOADS]
+    first += [Job(case, both, (64, 512, 2048)) for case in FAMILIES | MEDIUM]
+    first += [Job("scan", both, (100,))]
+    first += [Job("pytorch", ("default",), (8, 4096))] * bool(importlib.util.find_spec("torch"))
+    last = [Job(case, xla, (16384,)) for case in ("entropy", "quadratic")]
+    last += [Job(case, xla, (2048,)) for case in FAMILIES | MEDIUM]
+    return first, last + [Job(case, SIDES[1:], (1,)) for case in LARGE]
 
 
 def run(jobs, output):
@@ -261,7 +287,7 @@ def crossing(results, case):
     """The least batch from which the device is always faster than the way through the host."""
     device, host = (
         {r["batch"]: r["seconds"] for r in results if (r["case"], r["side"]) == (case, side)}
-        for side in SIDES
+        for side in SIDES[:2]
     )
     both = host.keys() & device.keys()
     slower = max((batch for batch in both if device[batch] >= host[batch]), default=0)
@@ -273,17 +299,28 @@ def main():
     parser.add_argument("cases", nargs="*", help="by default all")
     parser.add_argument("--small", action="store_true", help="a few seconds' worth")
     parser.add_argument("--output", type=Path, help="a file for the results, as lines of JSON")
+    parser.add_argument("--sides", nargs="+", default=[*SIDES, "default"])
     args = parser.parse_args()
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}")
-    jobs = [job for job in jobs_of(args.small) if job.case in (args.cases or [job.case])]
+    waves = [
+        [
+            job
+            for job in wave
+            if job.case in (args.cases or [job.case]) and {*job.sides} <= {*args.sides}
+        ]
+        for wave in waves_of(args.small)
+    ]
+    jobs = [job for wave in waves for job in wave]
     with tempfile.TemporaryDirectory() as folder:
         (output := args.output or Path(folder, "results.jsonl")).write_text("")
-        run(jobs, output)
+        for wave in waves:
+            run(wave, output)
         results = list(map(json.loads, output.read_text().splitlines()))
     right = [result for result in results if result["right"]]
-    for case in sorted({job.case for job in jobs} & {*LAYERS}):
+    for case in (job.case for job in jobs if "device" in job.sides and job.case in CASES):
         print(f"{case}: the device is faster from a batch of {crossing(right, case)}")
-    print(f"{len(right)} of {(wanted := sum(len(job.batches) for job in jobs))} checks passed.")
+    wanted = sum(len(job.batches) * len(job.sides) for job in jobs)
+    print(f"{len(right)} of {wanted} checks passed.")
     sys.exit(len(right) < wanted)
 
 

@@ -13,6 +13,7 @@ import gpu
 import jax
 import numpy as np
 
+from nsipm_jax._runtime.callback import through_host
 from nsipm_jax._runtime.gpu import cuda
 
 EMULATOR = Path(__file__).parent / "runtime" / "gpu" / "emulator.h"
@@ -49,7 +50,8 @@ class Emulated:
             pairs = zip(results, types, strict=True)
             return [result.view(kind.dtype).reshape(kind.shape) for result, kind in pairs]
 
-        return jax.pure_callback(run, types, *args)
+        # The inner callback is in 64-bit mode, whatever the caller's.
+        return through_host(lambda *args: jax.pure_callback(run, types, *args))(*args)
 
 
 @contextlib.contextmanager

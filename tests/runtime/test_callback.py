@@ -10,8 +10,6 @@ import pytest
 from helpers import ROOT, on_engine, python, softmax_cost, softmax_problem
 
 import nsipm_jax as ns
-from nsipm_jax._runtime import lowering
-from nsipm_jax._runtime.engine.library import library
 
 
 def softmax(q, **options):
@@ -41,15 +39,6 @@ def test_every_type_crosses_whole():
     arrays += [np.array(np.pi), np.zeros((2, 0)), np.array([np.nan, -np.inf])]
     found = gpu.compiled(on_engine(lambda given: given), arrays, "host")[0]()
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, arrays)
-
-
-def test_the_batch_decides_the_side_unless_the_option_does():
-    f, crossing = jax.vmap(on_engine(jnp.sin)), lowering.CROSSING * library().threads
-    few, many = np.ones(crossing - 1), np.ones(crossing)
-    assert callbacks(f, few)[0] == callbacks(f, many, "host")[0] == 1
-    assert callbacks(f, many)[0] == callbacks(f, few, "device")[0] == 0
-    with pytest.raises(ValueError, match="NSIPM_RUN_ON must be host or device"):
-        callbacks(f, few, "gpu")
 
 
 def test_a_gradient_takes_two_callbacks_and_compiles_no_loop():

@@ -27,7 +27,7 @@ def located(header: Header, address: int) -> tuple[str, int]:
 
 
 class Calls:
-    """It collects the tables and the functions that they need, and the most `spare` memory that any does."""
+    """It collects their tables and their functions, and the most `spare` memory that any needs."""
 
     def __init__(
         self,

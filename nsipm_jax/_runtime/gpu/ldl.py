@@ -27,7 +27,7 @@ class Factor:
         self.square, self.top, self.size = plan.before_top, n - sparse, plan.size
         self._given = np.sort(np.argsort(self._node)[np.array(given)], axis=0)[::-1]
 
-        below, self._level = _pattern(*self._given, n, sparse)
+        below, self._level = _pattern(self._given[0], self._given[1], n, sparse)
         self._cols = np.repeat(np.arange(n), [1 + len(rows) for rows in below])
         self._rows = np.array([i for j, rows in enumerate(below) for i in (j, *rows)], int)
         in_top = self.square + (self._cols - sparse) * self.top + self._rows - sparse

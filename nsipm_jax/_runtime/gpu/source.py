@@ -35,7 +35,8 @@ __shared__ unsigned taken;
 const unsigned teams = blockDim.x / kThreads, team = threadIdx.x / kThreads;
 const Word* const table = static_cast<Word*>(buffers.at[1]);
 Common* const common = static_cast<Common*>(buffers.at[{common_at}]);
-double* const own = static_cast<double*>(buffers.at[{given} + 1]) + (blockIdx.x * teams + team) * {memory}ull;
+double* const memory = static_cast<double*>(buffers.at[{given} + 1]);
+double* const own = memory + (blockIdx.x * teams + team) * {memory}ull;
 for (;; __syncthreads()) {{
 if (!threadIdx.x) taken = atomicAdd(static_cast<unsigned*>(buffers.at[{given}]), teams);
 __syncthreads();
@@ -46,6 +47,13 @@ const bool runs0 = item < items;
 }}
 }}
 """
+
+
+_PART = """\
+CALLED void {name}(Common* common, double* own) {{
+common = anew(common), own = anew(own);
+{code}
+}}"""
 
 
 class Shape(NamedTuple):
@@ -139,9 +147,7 @@ class _Writer:
 
     def _part(self, code: Sequence[Instruction]) -> str:
         name, lines = f"part{len(self.parts)}", "\n".join(map(self._chains.statement, code))
-        self.parts.append(
-            f"CALLED void {name}(Common* common, double* own) {{\ncommon = anew(common), own = anew(own);\n{lines}\n}}"
-        )
+        self.parts.append(_PART.format(name=name, code=lines))
         return f"{name}(anew(common), anew(own));"
 
 

@@ -102,7 +102,8 @@ inline double __hiloint2double(unsigned long long high, unsigned low) {
 }
 
 inline double roughly(double x) {
-  return std::fpclassify(x) == FP_SUBNORMAL ? x * 0 : __hiloint2double(__double_as_longlong(x) >> 32, 0);
+  return std::fpclassify(x) == FP_SUBNORMAL ? x * 0
+                                            : __hiloint2double(__double_as_longlong(x) >> 32, 0);
 }
 inline double rough_inverse(double x) { return roughly(1 / roughly(x)); }
 inline double rough_inverse_root(double x) { return roughly(1 / sqrt(roughly(x))); }
@@ -118,6 +119,7 @@ void start(void (*)(Buffers, unsigned long long), void* given, unsigned long lon
   emulator::run_block([] { run(buffers, items); });
 }
 
-extern "C" void emulate(unsigned blocks, unsigned threads, void* buffers, unsigned long long items) {
+extern "C" void emulate(unsigned blocks, unsigned threads, void* buffers,
+                        unsigned long long items) {
   blockIdx.x = blocks - 1, blockDim.x = threads, start(run, buffers, items);
 }

@@ -1,8 +1,8 @@
 // The engine's operations, on one number for each thread.
 #pragma once
 
-#include "team.h"
 #include "operations.h"
+#include "team.h"
 
 namespace engine {
 

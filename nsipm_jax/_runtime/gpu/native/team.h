@@ -30,7 +30,10 @@ constexpr int power_within(int n) { return n < 2 ? 1 : 2 * power_within(n / 2); 
 INLINE int thread() { return threadIdx.x % kThreads; }  // which tells the compiler its range
 INLINE void wait() {
 #ifdef __CUDA_ARCH__
-  if (kThreads == 64) { asm volatile("bar.sync %0, 64;" :: "r"(1 + threadIdx.x / 64) : "memory"); return; }
+  if (kThreads == 64) {
+    asm volatile("bar.sync %0, 64;" ::"r"(1 + threadIdx.x / 64) : "memory");
+    return;
+  }
 #endif
   kThreads == kWarp ? __syncwarp() : __syncthreads();
 }
@@ -63,7 +66,8 @@ struct Several {
 template <int n, int most = 4, class Get, class Put>
 INLINE void each(const Get& get, const Put& put) {
   int own = thread();
-  constexpr int kRounds = greater(pieces(n, kThreads), 1), kAtOnce = pieces(kRounds, pieces(kRounds, most));
+  constexpr int kRounds = greater(pieces(n, kThreads), 1),
+                kAtOnce = pieces(kRounds, pieces(kRounds, most));
   if (n < kThreads && own >= n) return;
   ROLLED do {
     decltype(get(0)) found[kAtOnce];
@@ -73,7 +77,8 @@ INLINE void each(const Get& get, const Put& put) {
     UNROLLED for (int k = 0; k < kAtOnce; ++k) {
       if (!k || own + k * kThreads < n) put(own + k * kThreads, found[k]);
     }
-  } while (kAtOnce < kRounds && (own += kAtOnce * kThreads) < n);
+  }
+  while (kAtOnce < kRounds && (own += kAtOnce * kThreads) < n);
 }
 
 template <class F>
