@@ -111,7 +111,10 @@ def _assessed(task: Task, state: State, done: Finish, iterate: Triple) -> _Asses
     is_better &= is_centred | jnp.all(after.rows <= _FAR * before.floored[0])
     is_kept = is_better & meets(state.tol, optimal, componentwise)
     rank = first_true([~is_kept, ~done.is_settled, ~is_centred], list(Rank))
-    error = select(done.is_settled & is_centred, bias, optimal)
+    # A heavy block's barrier can leave x far further off than the errors show.
+    away = found.drift * left * state.tol ** (1 - _DRIFT)
+    error = select(done.is_settled, jnp.fmax(optimal, away), optimal)
+    error = select(done.is_settled & is_centred, bias, error)
     # Without a barrier, only a wrong side or a poor solve leaves more than rounding.
     is_short = both(is_symmetric(model.cones), ~found.is_sound & done.is_rough)
     excess = select(is_short, infinity(), jnp.fmax(LUCK * found.is_sound * bias, drift))

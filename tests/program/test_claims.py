@@ -244,6 +244,10 @@ def test_planted_problems_with_the_habits_of_real_models(structure):
         (10110, ["free directions", "huge optima"]),
         # The first solve of a stiff nuclear norm is far larger than the solution.
         (10121, ["penalties"]),
+        # A heavy block's barrier stays at its floor, so a lower mu can end further off.
+        (12010, ["penalties"]),
+        # A mask leaves every other curvature far below one.
+        (11006, ["penalties", "masks"]),
     ],
 )
 def test_many_problems_with_one_distortion(kinds, distortions, monkeypatch):
