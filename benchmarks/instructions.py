@@ -23,16 +23,16 @@ import numpy as np
 from workloads import WORKLOADS
 
 import nsipm_jax as ns
-from hatch_build import NATIVE, ROOT, compile_engine
+from hatch_build import ROOT, compile_engine
 from nsipm_jax._linalg import native
 from nsipm_jax._runtime import lowering
 from nsipm_jax._runtime.engine import library
 from nsipm_jax._runtime.engine.handles import Handle
+from nsipm_jax._runtime.engine.instructions import instructions
+from nsipm_jax._runtime.engine.instructions import steps as steps_of
 from nsipm_jax._runtime.engine.ordering import order
 
-BATCH, STEPS, RUNS, LANES, VARIANTS = 512, 200, 10, 8, 17
-NAMES = re.findall(r"X\((\w+)\)", (NATIVE / "format.h").read_text().partition("// `memory`")[0])
-ARITIES = list(map(int, re.findall(r"X\(\w+, (\d),", (NATIVE / "operations.h").read_text())))
+BATCH, STEPS, RUNS = 512, 200, 10
 programs, orderings = [], {}  # the costs of each sparse matrix, by its order
 
 
@@ -47,28 +47,16 @@ def noting_order(*args):
     return found
 
 
-def instructions(words):
-    """The offset, name and operands of each. Those within a loop or a branch follow it."""
-    at, end = words[3], words[5]
-    while at < end:
-        name, length = NAMES[words[at]], words[at + 1]
-        yield at, name, words[at + 2 : at + min(length, 10_000)]
-        at += {"if_stale": 2, "loop": 3, "branch": 4}.get(name, length)
+def flattened(code):
+    for instruction in code:
+        yield from (instruction, *flattened(instruction.body))
 
 
-def chain_length(steps):
-    at = count = 0
-    while steps[at]:
-        arity = ARITIES[(steps[at] - 2) // VARIANTS] if steps[at] > 1 else 1
-        at, count = at + 2 + arity, count + 1
-    return count
-
-
-def operations(words, name, operands, lanes):
+def operations(words, instruction, lanes):
     """For one item."""
-    match name, operands:
-        case ("chain", (length, *steps)) | ("strips", (length, _, _, _, *steps)):
-            return length * chain_length(steps) / (lanes if length >= lanes else 1)
+    match (name := instruction.name), instruction.operands:
+        case "chain" | "strips", (length, *_):
+            return length * len([*steps_of(instruction, 0)]) / (lanes if length >= lanes else 1)
         case "matrix_product", (_, _, _, _, _, count, m, n, depth, *_, is_symmetric, _):
             return count * m * n * depth / (1 + is_symmetric)
         case "inner_product", (*_, length):
@@ -122,10 +110,11 @@ def measure(name, hertz, width, top):
         jax.block_until_ready(f(given))
     seconds, ticks, work, lines = time.perf_counter() - start, collections.Counter(), 0, []
     lanes = max(words[2], 1)
-    for offset, kind, operands in instructions(words):
+    for instruction in flattened(instructions(words, words[3], words[5])):
+        offset, kind = instruction[:2]
         own, runs = table[offset].tolist()
         ticks["elementwise" if kind in ("chain", "strips") else kind] += own
-        work += (each := operations(words, kind, operands, lanes)) * runs * lanes / items
+        work += (each := operations(words, instruction, lanes)) * runs * lanes / items
         lines.append((own / hertz / items * 1e6, offset, kind, runs * lanes / items, each))
     steps = np.asarray(solution.iterations + solution.centring_steps)
     busy = steps.mean() / steps.reshape(-1, lanes).max(1).mean()

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import shutil
 import subprocess
 import tempfile
 import threading
@@ -24,9 +23,8 @@ FLAGS += " -Wno-unused-parameter -Wno-unused-variable -fno-gnu-unique -Wl,-Bsymb
 class Emulated:
     def __init__(self, _, text):
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "kernel.cu").write_text(text)
-            for header in cuda.HEADERS:
-                shutil.copy(header, folder)
+            for name, content in (cuda.HEADERS | {"kernel.cu": text}).items():
+                Path(folder, name).write_text(content)
             command = [
                 "c++",
                 *FLAGS.split(),

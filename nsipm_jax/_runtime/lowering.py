@@ -1,4 +1,4 @@
-"""Choosing who runs a function on one device: the engine if it can, and otherwise XLA."""
+"""Choosing who runs a function on one device: the engine or its kernels, or else XLA."""
 
 import functools
 import logging
@@ -56,9 +56,8 @@ def lower(
         kernels = _kernels_for(function, batch, items, platform) if platform in GPUS else None
         program = kernels or program_for(function, batch, items, platform)
         ctx.module_context.add_keepalive(program)
-        run = _on_engine(
-            program, function, batch, shape, is_remote=platform in GPUS and not kernels
-        )
+        is_remote = platform in GPUS and not kernels
+        run = _on_engine(program, function, batch, shape, is_remote)
     except Unsupported as reason:
         if isinstance(reason, _Lacking):
             warn(
@@ -81,21 +80,17 @@ def _kernels_for(
     function: Function, batch: Batch, items: int, platform: str | None
 ) -> Kernels | None:
     """None if a GPU's work goes to the host. Raises `Unsupported` if it is for XLA."""
-    engine, side = (
-        _engine_for(function, platform),
-        environment.choice("NSIPM_RUN_ON", "host", "device"),
-    )
+    engine = _engine_for(function, platform)
+    side = environment.choice("NSIPM_RUN_ON", "host", "device")
     if function.source.traits.is_tiny:
         raise Unsupported("the function is not worth a callback")
     if side == "host" or (side is None and items < CROSSING * engine.threads):
         return None
     batched = _batched(function, batch)
-    arguments, results = (
-        [native(each.dtype) for each in types] for types in (function.inputs, function.outputs)
-    )
 
     def made() -> Kernels:
-        return Kernels(engine, _linked(engine, function, batched, False, True), arguments, results)
+        types = ([native(t.dtype) for t in each] for each in (function.inputs, function.outputs))
+        return Kernels(engine, _linked(engine, function, batched, False, True), *types)
 
     kernels = _once(function, ("GPU", batched), made)
     if not isinstance(kernels, str):
@@ -121,14 +116,10 @@ def _engine_for(function: Function, platform: str | None) -> Library:
 
 def program_for(function: Function, batch: Batch, items: int, platform: str | None) -> Handle:
     """For the CPU. Raises `Unsupported` if the work is for XLA."""
-    engine, key = (
-        _engine_for(function, platform),
-        (_batched(function, batch), items >= _FEWEST_IN_LANES),
-    )
-    if isinstance(
-        program := _once(function, key, lambda: Handle(engine, _linked(engine, function, *key))),
-        str,
-    ):
+    engine = _engine_for(function, platform)
+    key = _batched(function, batch), items >= _FEWEST_IN_LANES
+    program = _once(function, key, lambda: Handle(engine, _linked(engine, function, *key)))
+    if isinstance(program, str):
         raise _Lacking(program)
     return program
 
@@ -145,10 +136,8 @@ def _linked(
     is_for_gpu: bool = False,
 ) -> Words:
     template, known = template_for(engine, function)
-    known, names = (
-        known | {ANNOUNCES: function.is_verbose},
-        (function.input_names, function.output_names),
-    )
+    known = known | {ANNOUNCES: function.is_verbose}
+    names = function.input_names, function.output_names
     return template.linked(engine, known, *names, batched, has_many, is_for_gpu)
 
 

@@ -1,4 +1,4 @@
-"""Keeping the engine's templates between processes. They are data, and carry a checksum."""
+"""Keeping the engine's templates and a GPU's kernels between processes, each with a checksum."""
 
 import contextlib
 import contextvars

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from .handles import Words
 from .sources import SOURCES
 
 _VARIANTS, _SCALAR, _COPY, _FIRST_OPERATION = 17, 16, 1, 2
@@ -21,8 +22,8 @@ class Header(NamedTuple):
     apart: int
 
 
-def header_of(words: Sequence[int]) -> Header:
-    return Header(*words[: len(Header._fields)])
+def header_of(words: Words) -> Header:
+    return Header(*words[: len(Header._fields)].tolist())
 
 
 class Instruction(NamedTuple):

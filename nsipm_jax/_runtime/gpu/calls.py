@@ -41,20 +41,15 @@ class Calls:
         self.tables, self.spare = Tables(threads), 0
         self.definitions: list[str] = []
         self._table, self._sums = functools.cache(self._add_table), functools.cache(self._add_sums)
-        self._factor, self._function = (
-            functools.cache(self._add_factor),
-            functools.cache(self._add_function),
-        )
+        self._factor = functools.cache(self._add_factor)
+        self._function = functools.cache(self._add_function)
 
     def _array(self, address: int, kind: str = "const double*") -> Argument:
         return kind, "anew({}) + {}".format(*located(self._header, address))
 
     def statement(self, instruction: Instruction) -> str:
-        name, operands = (
-            instruction.name,
-            np.array(instruction.operands, np.uint32).view(np.int32).tolist(),
-        )
-        tables = "const Word*", "anew(table)"
+        name, tables = instruction.name, ("const Word*", "anew(table)")
+        operands = np.array(instruction.operands, np.uint32).view(np.int32).tolist()
 
         def call(parameters: Sequence[object], arrays: Sequence[int], *others: Argument) -> str:
             first = self._array(arrays[0], "const double*" if name == "result" else "double*")
@@ -72,11 +67,8 @@ class Calls:
             case "argument" | "result", (address, index, n):
                 place, dtype = self._buffers[name][index]
                 kind = f"{_TYPES[dtype.str[1:]]}*"
-                return call(
-                    [n],
-                    [address],
-                    (kind, f"static_cast<{kind}>(buffers.at[{place}]) + item * {n}ull"),
-                )
+                own = f"static_cast<{kind}>(buffers.at[{place}]) + item * {n}ull"
+                return call([n], [address], (kind, own))
             case "constant", (to, table, n):
                 return call([n], [to], self._table(table, 2 * n))
             case "small_constant" | "gather", (*arrays, table, n):
@@ -86,9 +78,8 @@ class Calls:
             case "reduce" | "put", (*arrays, a, b, c, how):
                 return call([a, b, c, combiner(how)], arrays)
             case "scatter", (to, old, source, size, *segments, how):
-                return call(
-                    [size, combiner(how), self._sums(False, *segments)], [to, old, source], tables
-                )
+                sums = self._sums(False, *segments)
+                return call([size, combiner(how), sums], [to, old, source], tables)
             case "sparse_product", (y, values, x, *segments, is_of_sizes, _):
                 return call([is_of_sizes, self._sums(True, *segments)], [y, values, x], tables)
             case "matrix_product", (c, a, b, a_offset, b_offset, *lengths, _, _):
@@ -96,24 +87,14 @@ class Calls:
             case "eigh" | "hermitian_eigh", (to, source, count, given, _, n, *_):
                 return call([count, n], [to, source], spare(count * (1 + 2 * given + 3 * n)))
             case "svd" | "qr", (to, source, count, given, wanted, m, n, *rest):
-                return call(
-                    [count, m, n, *rest], [to, source], spare(1 + 3 * given + wanted + 3 * (m + n))
-                )
+                room = spare(1 + 3 * given + wanted + 3 * (m + n))
+                return call([count, m, n, *rest], [to, source], room)
             case "factor_ldl", (*arrays, table, factors_top):
                 L = self._factor(table)
-                return call(
-                    [L.square, L.top, L.size, factors_top, *L.factoring],
-                    arrays,
-                    tables,
-                )
+                return call([L.square, L.top, L.size, factors_top, *L.factoring], arrays, tables)
             case "solve_ldl", (*arrays, table):
-                nodes, *ways = (L := self._factor(table)).solving
-                return call(
-                    [L.square, L.top, nodes, *ways],
-                    arrays,
-                    tables,
-                    spare(L.top),
-                )
+                L = self._factor(table)
+                return call([L.square, L.top, *L.solving], arrays, tables, spare(L.top))
             case _ if name in _ARRAYS:
                 return call(operands[_ARRAYS[name] :], operands[: _ARRAYS[name]])
         raise Unsupported(f"the GPU's kernel lacks `{name}`")
@@ -137,11 +118,9 @@ class Calls:
     ) -> str:
         """From the CPU's `Segments`, whose terms follow each other in the order of their sums."""
         words = self._words
-        lengths, counts, _, _ = (
-            words[groups : groups + 4 * words[bounds + pieces]].astype(int).reshape(-1, 4).T
-        )
+        table = words[groups : groups + 4 * words[bounds + pieces]].astype(int)
+        lengths, counts = table[::4], table[1::4]
         owners = np.repeat(np.arange(counts.sum()), np.repeat(lengths, counts))
-        terms: list[Column] = [np.arange(owners.size)] * has_values + [
-            words[sources : sources + owners.size]
-        ]
+        terms: list[Column] = [np.arange(owners.size)] * has_values
+        terms.append(words[sources : sources + owners.size])
         return self.tables.levels([words[targets : targets + counts.sum()]], owners, terms)

@@ -24,7 +24,9 @@ from ..engine.library import Library
 from ..engine.sources import SOURCES
 from ..function import Type
 
-HEADERS = [*sorted(Path(__file__).with_name("native").glob("*.h")), SOURCES / "operations.h"]
+_FILES = *sorted(Path(__file__).with_name("native").glob("*.h")), SOURCES / "operations.h"
+# Read on import, since an upgrade may change the files under a process that is running.
+HEADERS = {file.name: file.read_text() for file in _FILES}
 _TARGET = "nsipm_launch"
 # Products are fused only where a program says so, as on the CPU.
 _OPTIONS = ["-std=c++17", "-default-device", "-fmad=false", "-w"]
@@ -43,17 +45,12 @@ def _opened(*names: str) -> ctypes.CDLL:
 @functools.cache
 def _nvrtc() -> ctypes.CDLL:
     """That of NVIDIA's wheel does not look for its second library in its own folder."""
-    nvrtc, major, minor = (
-        _opened("libnvrtc.so.13", "libnvrtc.so.12"),
-        ctypes.c_int(),
-        ctypes.c_int(),
-    )
+    nvrtc = _opened("libnvrtc.so.13", "libnvrtc.so.12")
+    major, minor = ctypes.c_int(), ctypes.c_int()
     _check(nvrtc.nvrtcVersion, ctypes.byref(major), ctypes.byref(minor))
     name = f"libnvrtc-builtins.so.{major.value}.{minor.value}"
-    _opened(
-        name,
-        *(str(file) for folder in sys.path for file in Path(folder).glob(f"nvidia/*/lib/{name}")),
-    )
+    files = (file for folder in sys.path for file in Path(folder).glob(f"nvidia/*/lib/{name}"))
+    _opened(name, *map(str, files))
     return nvrtc
 
 
@@ -73,23 +70,12 @@ def compiled(text: str, architecture: str) -> bytes:
 
     def output(name: str) -> bytes:
         _check(nvrtc[f"nvrtcGet{name}Size"], program, ctypes.byref(size := ctypes.c_size_t()))
-        _check(
-            nvrtc[f"nvrtcGet{name}"], program, content := ctypes.create_string_buffer(size.value)
-        )
+        content = ctypes.create_string_buffer(size.value)
+        _check(nvrtc[f"nvrtcGet{name}"], program, content)
         return content.raw
 
-    headers = (
-        _texts([file.read_text() for file in HEADERS]),
-        _texts([file.name for file in HEADERS]),
-    )
-    _check(
-        nvrtc.nvrtcCreateProgram,
-        ctypes.byref(program),
-        text.encode(),
-        b"run.cu",
-        len(HEADERS),
-        *headers,
-    )
+    headers = len(HEADERS), _texts([*HEADERS.values()]), _texts([*HEADERS])
+    _check(nvrtc.nvrtcCreateProgram, ctypes.byref(program), text.encode(), b"run.cu", *headers)
     try:
         if nvrtc.nvrtcCompileProgram(program, len(options), _texts(options)):
             raise Unsupported(f"NVRTC failed: {output('ProgramLog')[:-1].decode()[:2000]}")
@@ -100,9 +86,8 @@ def compiled(text: str, architecture: str) -> bytes:
 
 @functools.cache
 def _register(library: Library) -> None:
-    jax.ffi.register_ffi_target(
-        _TARGET, jax.ffi.pycapsule(library.support.nsipm_launch), platform="CUDA"
-    )
+    entry = jax.ffi.pycapsule(library.support.nsipm_launch)
+    jax.ffi.register_ffi_target(_TARGET, entry, platform="CUDA")
 
 
 def _first_gpu() -> Any:
@@ -120,11 +105,8 @@ class Kernel:
     """It is loaded for every GPU of the process, for as long as this lives."""
 
     def __init__(self, library: Library, text: str) -> None:
-        architecture, driver = (
-            _first_gpu().compute_capability.replace(".", ""),
-            _opened("libcuda.so.1"),
-        )
-        description = text, architecture, [file.read_text() for file in HEADERS]
+        architecture = _first_gpu().compute_capability.replace(".", "")
+        driver, description = _opened("libcuda.so.1"), (text, architecture, *HEADERS.values())
         code = store.stored(description, lambda: compiled(text, architecture), bytes)
         self._key = int.from_bytes(hashlib.sha256(repr(description).encode()).digest()[:8])
         loaded, kernel, key = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_uint64(self._key)

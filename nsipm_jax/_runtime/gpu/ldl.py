@@ -46,22 +46,16 @@ class Factor:
 
         # Each entry of a sparse column times each from there down.
         entries = np.arange(rows.size)
-        counts = (
-            (np.searchsorted(cols, cols, "right") - entries)
-            * (rows != cols)
-            * (cols < self._sparse)
-        )
+        is_factor = (rows != cols) & (cols < self._sparse)
+        counts = (np.searchsorted(cols, cols, "right") - entries) * is_factor
         upper = np.repeat(entries, counts)
         lower = upper + np.arange(upper.size) - np.repeat(np.cumsum(counts) - counts, counts)
-        changed, owners = np.unique(
-            np.r_[self._entry(rows[lower], rows[upper]), self._pivots], return_inverse=True
-        )
+        targets = np.r_[self._entry(rows[lower], rows[upper]), self._pivots]
+        changed, owners = np.unique(targets, return_inverse=True)
         kinds = np.where(rows == cols, self._kinds[cols], _OFF_DIAGONAL)
         heads = [each[changed] for each in (self._place, self._node[cols], kinds)]
-        terms = upper, lower, self._pivots[cols[upper]]
-        return assembly, self._tables.levels(
-            heads, owners[: upper.size], terms, self._level[cols[changed]]
-        )
+        terms, levels = (upper, lower, self._pivots[cols[upper]]), self._level[cols[changed]]
+        return assembly, self._tables.levels(heads, owners[: upper.size], terms, levels)
 
     @functools.cached_property
     def solving(self) -> tuple[int, str, str]:
@@ -85,7 +79,7 @@ def _pattern(rows: Column, cols: Column, n: int, sparse: int) -> tuple[list[list
     for j, own in enumerate(below):
         products += len(own) * (len(own) + 1) // 2
         if products > _MOST_PRODUCTS or level[j] >= _MOST_LEVELS:
-            raise Unsupported("its factorisation is too large for one block of the GPU")
+            raise Unsupported("its factorisation is too large for one warp of the GPU")
         if (parent := min(own, default=n)) < sparse:
             below[parent] |= own - {parent}
             level[parent] = max(level[parent], level[j] + 1)

@@ -1,5 +1,6 @@
 """A program as two kernels: one block computes what the items share, and then each has a warp."""
 
+import functools
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -29,7 +30,7 @@ class Kernels:
         arguments: Sequence[np.dtype[np.generic]],
         results: list[np.dtype[np.generic]],
     ) -> None:
-        self._multiprocessors, self._header = cuda.multiprocessors(), header_of(words[:20].tolist())
+        self._multiprocessors, self._header = cuda.multiprocessors(), header_of(words)
         if self._header.memory - self._header.apart > _MOST_FOR_ONE:
             raise Unsupported("the problem is too large for one warp of the GPU")
         Handle(library, words, writes_machine_code=False)  # which verifies it
@@ -38,10 +39,9 @@ class Kernels:
             source_of(library, words, not k, shape, arguments, results * (k == last))
             for k, shape in enumerate(_SHAPES[: last + 1])
         ]
+        load = functools.partial(cuda.Kernel, library)
         with ThreadPoolExecutor() as pool:
-            self._kernels = list(
-                pool.map(lambda source: cuda.Kernel(library, source.text), self._sources)
-            )
+            self._kernels = list(pool.map(load, [source.text for source in self._sources]))
 
     def __call__(
         self, args: Sequence[Array], results: Sequence[Type], items: int
@@ -57,9 +57,8 @@ class Kernels:
         source, count = self._sources[k], jnp.zeros(1, np.uint32)
         threads, teams, resident = source.shape
         most = min(self._multiprocessors * resident * teams, _MOST_FOR_ALL // source.memory)
-        at_once = _pieces(
-            max(items, 1), _pieces(max(items, 1), most)
-        )  # so that the last wave is full too
+        waves = _pieces(max(items, 1), most)
+        at_once = _pieces(max(items, 1), waves)  # so that the last wave is full too
         teams = min(teams, _pieces(at_once, self._multiprocessors))
         blocks = _pieces(at_once, teams)
         given = [count, jnp.asarray(source.tables), *(args[j] for j in source.arguments), *common]

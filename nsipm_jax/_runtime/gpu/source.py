@@ -82,9 +82,9 @@ def source_of(
     arguments: Sequence[np.dtype[np.generic]],
     results: Sequence[np.dtype[np.generic]],
 ) -> Source:
-    header = header_of(code := words.data.cast("B").cast("I"))
+    header = header_of(words)
     bounds = (header.shared, header.own) if is_shared else (header.own, header.end)
-    part = list(instructions(code, *bounds))
+    part = list(instructions(words[: header.end].tolist(), *bounds))
     read = sorted({each.operands[1] for each in part if each.name == "argument"})
     given = 2 + len(read) + (not is_shared)
     buffers = given + 2 + len(results) + is_shared

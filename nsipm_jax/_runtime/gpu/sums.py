@@ -1,4 +1,4 @@
-"""Tables of sums of any lengths, laid out for the threads of a block as `Sums` reads them."""
+"""Tables of sums of any lengths, laid out for the threads of a team as `Sums` reads them."""
 
 from collections.abc import Sequence
 
@@ -22,10 +22,8 @@ class Tables:
 
     def add(self, table: Integer[np.ndarray, "..."]) -> int:
         """Gives its offset."""
-        content, start = table.tobytes(), self._size
-        self._pieces.append(
-            np.frombuffer(content + bytes(-len(content) % (4 * _ALIGNMENT)), np.uint32)
-        )
+        start, padding = self._size, bytes(-table.nbytes % (4 * _ALIGNMENT))
+        self._pieces.append(np.frombuffer(table.tobytes() + padding, np.uint32))
         self._size += self._pieces[-1].size
         return start
 
@@ -47,11 +45,8 @@ class Tables:
         starts, level_of = np.cumsum(lengths) - lengths, np.broadcast_to(levels, lengths.shape)
         head_rows = _rows(heads[0], lengths, *heads[1:])
         term_rows = _rows(*terms)[np.argsort(owners, kind="stable")]
-        index = (
-            np.uint16
-            if max(head_rows.max(initial=0), term_rows.max(initial=0)) < 2**16
-            else np.uint32
-        )
+        largest = max(head_rows.max(initial=0), term_rows.max(initial=0))
+        index = np.uint16 if largest < 2**16 else np.uint32
 
         def sums(some: Column, group: int) -> str:
             rounds = -(-lengths[some[0]] // group)
@@ -69,16 +64,14 @@ class Tables:
                 alike = np.count_nonzero(2 * lengths[left] > longest) or left.size
                 wanted = max(min(self._threads // alike, _WARP, (longest + 1) // 2), 1)
                 group = 1 << int(wanted).bit_length() - 1
-                count = alike + -alike % (
-                    self._threads // group
-                )  # shorter ones fill the last round
+                # Shorter sums fill the threads that the last of those leave idle.
+                count = alike + -alike % (self._threads // group)
                 found.append(sums(left[:count], group))
                 left = left[count:]
             return templated("Level", *found)
 
-        return templated(
-            "Levels", *(level(np.flatnonzero(level_of == k)) for k in np.unique(level_of))
-        )
+        members = (np.flatnonzero(level_of == k) for k in np.unique(level_of))
+        return templated("Levels", *map(level, members))
 
 
 def templated(name: str, *parameters: object) -> str:

@@ -28,15 +28,7 @@ constexpr int pieces(int n, int length) { return (n + length - 1) / length; }
 constexpr int power_within(int n) { return n < 2 ? 1 : 2 * power_within(n / 2); }
 
 INLINE int thread() { return threadIdx.x % kThreads; }  // which tells the compiler its range
-INLINE void wait() {
-#ifdef __CUDA_ARCH__
-  if (kThreads == 64) {
-    asm volatile("bar.sync %0, 64;" ::"r"(1 + threadIdx.x / 64) : "memory");
-    return;
-  }
-#endif
-  kThreads == kWarp ? __syncwarp() : __syncthreads();
-}
+INLINE void wait() { kThreads == kWarp ? __syncwarp() : __syncthreads(); }
 INLINE bool any(bool own) {
   return kThreads == kWarp ? __any_sync(kWholeWarp, own) : __syncthreads_or(own);
 }
