@@ -123,7 +123,7 @@ def select(condition: Truth | Bool[Array, "..."] | Mask, chosen: T, other: T) ->
     if isinstance(condition, bool):
         return chosen if condition else other
 
-    def pick(a: Entry, b: Entry) -> Array:
+    def pick(a: Entry, b: Entry) -> Entry:
         if a is b:
             return a
         # `jnp.where` is three or four equations to trace, and this is one.

@@ -12,10 +12,10 @@ import nsipm_jax as ns
 
 COMMON = "certificates by entries", "noise in A", "floor", "further tries"
 ON_EDGES = "caution", "least tau"
-ON_FILES = "noise in b and c", "greater gap", "fraction for matrices", "greater shifts"
+ON_FILES = "noise in b and c", "greater gap", "fraction for matrices"
 # Fewer than one in a thousand planted problems need these. The tests of a huge
 # mask, of a ray and of a free direction each fail without one.
-RAREST = "least stiffness", "rounding of the objective", "growth of the terms"
+RAREST = "least stiffness", "rounding of the objective", "growth of the terms", "greater shifts"
 RARE = [name for name in safeguards.SAFEGUARDS if name not in COMMON + ON_EDGES + ON_FILES + RAREST]
 
 
@@ -42,6 +42,12 @@ def test_those_that_few_problems_need():
 @pytest.mark.long
 def test_those_that_files_need(data):
     assert_gains(safeguards.on_files, [data], ON_FILES)
+
+
+@pytest.mark.long
+def test_greater_shifts_hold_a_free_direction_beside_a_huge_optimum(monkeypatch):
+    monkeypatch.setattr(planted_problems, "_habit", lambda *_: ("free directions", "huge optima"))
+    assert_gains(safeguards.on_claims, [6001, 6002, 6003, 10038, 10110], ["greater shifts"])
 
 
 def test_a_finish_far_out_on_a_ray_is_not_a_solution():
