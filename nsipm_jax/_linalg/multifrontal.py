@@ -138,7 +138,8 @@ class Multifrontal:
 
 
 def _index(array: Indices) -> Array:
-    with jax.ensure_compile_time_eval():
+    """It outlives the trace that first asks for it."""
+    with jax.core.eval_context():
         return jnp.asarray(array.astype(np.uint32))
 
 

@@ -30,8 +30,9 @@ HEADERS = {file.name: file.read_text() for file in _FILES}
 _TARGET = "nsipm_launch"
 # Products are fused only where a program says so, as on the CPU.
 _OPTIONS = ["-std=c++17", "-default-device", "-fmad=false", "-w"]
-# As a whole program, the time to compile would grow with the square of its length.
-_OPTIONS += "-Xptxas=-Ofc=min", "-Xptxas=-split-compile=0", "-split-compile=0"
+# As a whole program, the time to compile would grow with the square of its length. NVRTC's own
+# -split-compile loses the pragma of `CALLED`.
+_OPTIONS += "-Xptxas=-Ofc=min", "-Xptxas=-split-compile=0"
 
 
 @functools.cache

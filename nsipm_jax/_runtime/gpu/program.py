@@ -1,7 +1,6 @@
 """A program as two kernels: one block computes what the items share, and then each has a warp."""
 
 import functools
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,7 +16,7 @@ from ..function import Type
 from . import cuda
 from .source import Shape, source_of
 
-_SHAPES = Shape(128, 1, 1), Shape(*map(int, os.environ.get("X_SHAPE", "32,16,2").split(",")))
+_SHAPES = Shape(128, 1, 1), Shape(32, 16, 2)
 # In doubles, for one item and for all that run at once.
 _MOST_FOR_ONE, _MOST_FOR_ALL = 2**19, 2**28
 

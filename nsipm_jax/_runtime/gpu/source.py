@@ -5,7 +5,6 @@ through each long loop together, and one fetch serves them all.
 """
 
 import itertools
-import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from ..engine.library import Library
 from . import chains
 from .calls import Calls, located
 
-_LONG = int(os.environ.get("X_LONG", 60))  # instructions in a loop
+_LONG = 60  # instructions in a loop
 _MOST_IN_A_PART = 8  # chains, so that each function is quick to compile
 _LINE = 16  # doubles
 _KERNEL = """\

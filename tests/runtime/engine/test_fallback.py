@@ -4,12 +4,16 @@ import os
 import sys
 import warnings
 
+import gpu
 import jax
 import numpy as np
 import pytest
+import workloads
 from helpers import on_engine, python
 
 import nsipm_jax as ns
+from nsipm_jax._runtime import lowering
+from nsipm_jax._runtime.engine.graph import Unsupported
 
 
 def lacking():
@@ -33,6 +37,19 @@ def test_there_is_none_if_the_user_asked_for_xla(request_, monkeypatch):
             monkeypatch.setenv(*request_.split("="))
             f = lacking()
         assert f(np.float32(0)) == pytest.approx(1)
+
+
+@pytest.mark.falls_back
+def test_xla_can_take_over_a_derivative_alone(monkeypatch):
+    def for_solves(function, *args):
+        if function.steps:
+            raise Unsupported("this is a derivative")
+        return program_for(function, *args)
+
+    workload, program_for = workloads.entropy(41, 3), lowering.program_for
+    monkeypatch.setattr(lowering, "program_for", for_solves)
+    lowered = jax.jit(gpu.gradients(workload)).lower(np.ones((2, workload.n))).as_text()
+    assert "stablehlo.while" in lowered
 
 
 def test_it_fails_a_process_that_a_test_starts():
