@@ -104,5 +104,5 @@ def _no_silent_fallback(caplog, request):
     records = caplog.get_records("setup") + caplog.get_records("call")
     reasons = [record.message for record in records if record.name == "nsipm_jax"]
     if not request.node.get_closest_marker("falls_back"):
-        chosen = re.compile("NSIPM_NATIVE|NSIPM_RUN_ON|exported|not worth a callback|lacks `print`")
+        chosen = re.compile("NSIPM_NATIVE|NSIPM_RUN_ON|exported|not worth a callback")
         assert all(map(chosen.search, reasons)), reasons

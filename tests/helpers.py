@@ -166,6 +166,19 @@ def softmax_cost(q, temperature=1.0):
     return -jnp.append(q, temperature * jnp.ones_like(q))
 
 
+def softmax_of_three(q, **options):
+    return ns.solve(softmax_problem(3, q.dtype).replace(c=softmax_cost(q)), **options).x[:3]
+
+
+def scanned_softmax(length):
+    """For a batch: the value and the gradient of that many solves, each fed the last answer."""
+
+    def scanned(q):
+        return jax.lax.scan(lambda q, _: (q + softmax_of_three(q), None), q, length=length)[0][0]
+
+    return jax.vmap(jax.value_and_grad(scanned))
+
+
 def relative_error(value, truth):
     return np.linalg.norm(np.ravel(value - truth)) / np.linalg.norm(np.ravel(truth))
 

@@ -7,13 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, on_engine, python, softmax_cost, softmax_problem
+from helpers import ROOT, on_engine, python, scanned_softmax, softmax_of_three
 
 import nsipm_jax as ns
-
-
-def softmax(q, **options):
-    return ns.solve(softmax_problem(3, q.dtype).replace(c=softmax_cost(q)), **options).x[:3]
 
 
 def callbacks(f, argument, side=""):
@@ -24,10 +20,7 @@ def callbacks(f, argument, side=""):
 
 @pytest.mark.parametrize("x64", [True, False])
 def test_it_gives_the_engines_own_numbers_under_every_transformation(x64):
-    def scanned(q):
-        return jax.lax.scan(lambda q, _: (q + softmax(q), None), q, length=3)[0][0]
-
-    f, Q = jax.vmap(jax.value_and_grad(scanned)), np.random.default_rng(0).normal(size=(20, 3))
+    f, Q = scanned_softmax(3), np.random.default_rng(0).normal(size=(20, 3))
     with jax.enable_x64(x64):
         ours, engines = (gpu.compiled(f, Q, side)[0]() for side in ("host", None))
         assert callbacks(f, Q)[0] == 2 and ours[1].dtype == jnp.result_type(float)
@@ -42,14 +35,14 @@ def test_every_type_crosses_whole():
 
 
 def test_a_gradient_takes_two_callbacks_and_compiles_no_loop():
-    assert callbacks(jax.grad(lambda q: softmax(q)[0]), np.zeros(3)) == (2, False)
+    assert callbacks(jax.grad(lambda q: softmax_of_three(q)[0]), np.zeros(3)) == (2, False)
 
 
 def test_it_prints_and_a_layer_warns(capsys):
     layer = ns.ConicLayer(ns.Problem([1.0], [[-1]], [0], [ns.Nonnegative(1)]))
     with pytest.warns(ns.StatusWarning, match="dual_infeasible"):
         jax.block_until_ready(gpu.compiled(layer, -np.ones(1), "host")[0]())
-    run, _ = gpu.compiled(lambda q: softmax(q, verbose=True), np.zeros(3), "host")
+    run, _ = gpu.compiled(lambda q: softmax_of_three(q, verbose=True), np.zeros(3), "host")
     jax.block_until_ready(run())
     assert "Running on the CPU engine" in capsys.readouterr().out
 

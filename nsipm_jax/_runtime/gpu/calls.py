@@ -21,9 +21,11 @@ _ARRAYS = dict(
 )
 
 
-def located(header: Header, address: int) -> tuple[str, int]:
-    """The memory that an address lies in, and its place there."""
-    return ("common", address) if address < header.apart else ("own", address - header.apart)
+def located(header: Header, address: int, memory: str = "{}") -> str:
+    """An address in the source. The name of the memory that it lies in fills that format."""
+    if address < header.apart:
+        return f"{memory.format('common')} + {address}"
+    return f"{memory.format('own')} + {address - header.apart}"
 
 
 class Calls:
@@ -45,7 +47,7 @@ class Calls:
         self._function = functools.cache(self._add_function)
 
     def _array(self, address: int, kind: str = "const double*") -> Argument:
-        return kind, "anew({}) + {}".format(*located(self._header, address))
+        return kind, located(self._header, address, "anew({})")
 
     def statement(self, instruction: Instruction) -> str:
         name, tables = instruction.name, ("const Word*", "anew(table)")

@@ -1,5 +1,6 @@
 """Chains of elementwise operations, and copies, as code with their addresses in it."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,8 +16,8 @@ _MOST_AT_ONCE = 8  # loads and operations of a short chain, which a thread does 
 
 class Chains:
     def __init__(self, words: Words, header: Header) -> None:
+        self._located = functools.partial(located, header)
         # The first instruction loads the scalars, which follow the registers.
-        self._header = header
         self._registers, table, count = words[header.shared + 2 : header.shared + 5].tolist()
         bits = words[table : table + 2 * count].copy().view(np.uint64).tolist()
         self._scalars = dict(enumerate(bits, self._registers))
@@ -26,9 +27,6 @@ class Chains:
             return " ".join([*self._copies(instruction.operands[1:]), "wait();"])
         return self._chain(instruction)
 
-    def _array(self, address: int) -> str:
-        return "{} + {}".format(*located(self._header, address))
-
     def _chain(self, chain: Instruction) -> str:
         """A thread loads all that it needs, and computes in its registers."""
         names: dict[Operand, str] = {}
@@ -36,7 +34,7 @@ class Chains:
         work: list[str] = []
 
         def entry(operand: Operand) -> str:
-            return f"({self._array(operand.address)})[{0 if operand.is_repeated else 'i'}]"
+            return f"({self._located(operand.address)})[{0 if operand.is_repeated else 'i'}]"
 
         def value(operand: Operand) -> str:
             if operand.is_repeated and operand.address in self._scalars:
@@ -67,4 +65,4 @@ class Chains:
                 earlier.clear()
                 yield "wait();"
             earlier.append((to, source, n))
-            yield f"copy<{n}>({self._array(to)}, {self._array(source)});"
+            yield f"copy<{n}>({self._located(to)}, {self._located(source)});"

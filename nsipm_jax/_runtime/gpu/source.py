@@ -128,10 +128,11 @@ class _Writer:
 
     def _alone(self, code: Sequence[Instruction]) -> Iterator[str]:
         for are_chains, group in itertools.groupby(code, lambda each: each.name in chains.NAMES):
-            some = list(group)
-            for first in range(0, len(some) * are_chains, _MOST_IN_A_PART):
-                yield self._part(some[first : first + _MOST_IN_A_PART])
-            for instruction in some * (not are_chains):
+            if are_chains:
+                while some := list(itertools.islice(group, _MOST_IN_A_PART)):
+                    yield self._part(some)
+                continue
+            for instruction in group:
                 if instruction.name in ("loop", "branch"):
                     yield "{} ({}) {{".format(*self._test(instruction))
                     yield from (*self._alone(instruction.body), "}")
@@ -140,9 +141,7 @@ class _Writer:
 
     def _test(self, whole: Instruction) -> tuple[str, str]:
         word, wanted = ("while", 1) if whole.name == "loop" else ("if", whole.operands[1])
-        return word, "agreed({} + {}) == {}".format(
-            *located(self._header, whole.operands[0]), wanted
-        )
+        return word, f"agreed({located(self._header, whole.operands[0])}) == {wanted}"
 
     def _part(self, code: Sequence[Instruction]) -> str:
         name, lines = f"part{len(self.parts)}", "\n".join(map(self._chains.statement, code))

@@ -17,8 +17,8 @@ CPU, ITEMS = jax.devices("cpu")[0], 3
 SLOW = "large", "long", "panels", "wide", "library", "narrow", "transposed"
 
 
-def run(f, *args, side="device"):
-    with on_kernels(side):
+def run(f, *args):
+    with on_kernels():
         return jax.device_get(jax.jit(lambda *args: f(*args))(*args))
 
 

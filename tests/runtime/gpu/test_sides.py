@@ -10,18 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from emulation import on_kernels
-from helpers import on_engine, softmax_cost, softmax_problem
+from helpers import on_engine, scanned_softmax, softmax_of_three
 from primitives import CASES
 
-import nsipm_jax as ns
 from nsipm_jax._runtime import lowering
 from nsipm_jax._runtime.engine.graph import Unsupported
 from nsipm_jax._runtime.engine.library import library
 from nsipm_jax._runtime.gpu import cuda, program
-
-
-def softmax(q, **options):
-    return ns.solve(softmax_problem(3, q.dtype).replace(c=softmax_cost(q)), **options).x[:3]
 
 
 def side_of(f, argument, asked=""):
@@ -53,7 +48,7 @@ def test_what_no_kernel_can_run_goes_to_the_host_unless_the_device_is_asked_for(
     large = jax.vmap(on_engine(lambda q: jnp.cumsum(q[0] * np.arange(2.0**20))[-1]))
     assert side_of(large, many) == "host" and side_of(large, many, "device") == "xla"
     assert "too large for one warp" in caplog.text
-    assert side_of(jax.vmap(lambda q: softmax(q, verbose=True)), many) == "host"
+    assert side_of(jax.vmap(lambda q: softmax_of_three(q, verbose=True)), many) == "host"
     missing = mock.patch.object(cuda, "multiprocessors", side_effect=Unsupported("it is missing"))
     with missing, gpu.running_on(""):
         assert jax.jit(jax.vmap(on_engine(jnp.cos)))(many)[0, 0] == pytest.approx(np.cos(1))
@@ -62,10 +57,7 @@ def test_what_no_kernel_can_run_goes_to_the_host_unless_the_device_is_asked_for(
 
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_kernels_give_the_engines_numbers_under_every_transformation(x64):
-    def scanned(q):
-        return jax.lax.scan(lambda q, _: (q + softmax(q), None), q, length=2)[0][0]
-
-    f, Q = jax.vmap(jax.value_and_grad(scanned)), np.random.default_rng(0).normal(size=(2, 3))
+    f, Q = scanned_softmax(2), np.random.default_rng(0).normal(size=(2, 3))
     with jax.enable_x64(x64):
         with on_kernels():
             ours = jax.jit(f)(Q)
@@ -74,7 +66,7 @@ def test_the_kernels_give_the_engines_numbers_under_every_transformation(x64):
     np.testing.assert_allclose(np.c_[ours], np.c_[engines], atol=1e-6)
 
 
-def test_nvrtc_compiles_every_instruction_for_an_h100():
+def test_nvrtc_compiles_kernels_for_an_h100():
     try:
         (file,) = (
             f for f in importlib.metadata.files("nvidia-cuda-nvrtc") if f.name == "libnvrtc.so.13"
