@@ -324,8 +324,12 @@ class BlockDiagonal(eqx.Module):
     def map(
         self, f: Callable[[Factor, Vector], Vector], v: Float[Array, " m"]
     ) -> Float[Array, " m"]:
-        groups = zip(self.factors, self.layout, strict=True)
-        return join([jax.vmap(f)(W, blocks.split(v)) for W, blocks in groups])
+        """The equations and the inequalities come first, and are taken as one block."""
+        groups = list(zip(self.factors, self.layout, strict=True))
+        linear = [*itertools.takewhile(lambda W: isinstance(W, Diagonal), self.factors)]
+        diagonal = join(linear)
+        first = [f(Diagonal(diagonal), jax.lax.slice(v, [0], [diagonal.size]))] if linear else []
+        return join(first + [jax.vmap(f)(W, b.split(v)) for W, b in groups[len(linear) :]])
 
     def mv(self, v: Float[Array, " m"]) -> Float[Array, " m"]:
         return self.map(lambda W, block: W.mv(block), v)

@@ -219,51 +219,46 @@ void lu(Operands o) {
   }
 }
 
-// Solves with a lower triangle of at most eight rows, whose unknowns stay in registers.
+// y = A x, where A has at most eight rows. y has room for eight.
+INLINE void few_products(Size m, Size n, Matrix<const double> a, Matrix<const double> x,
+                         double* y) {
+  if (a.down == 1) return by_terms<1>(m, n, x, a.transposed(), y);
+  const Size first = x.across < 0 ? n - 1 : 0;
+  by_dots(m, n, {&a(0, first), a.down, 1}, &x(0, first), y);
+}
+
+INLINE void few_products(Size m, Size n, Matrix<const Pack> a, Matrix<const Pack> x, Pack* y) {
+  by_tiles(m, 1, n, a, x.transposed(), Matrix<Pack>{y, 1, 1}, false);
+}
+
+// Solves with a triangle whose columns or whose rows are contiguous, for eight unknowns at a time.
+// Those stay in registers, and each sum takes the latest of the others last.
+template <bool lower, class T>
+void substitute(Size n, Matrix<const T> a, bool unit, const T* b, T* x) {
+  constexpr Size way = lower ? 1 : -1;
+  const Size origin = lower ? 0 : n - 1;
+  for (Size done = 0, width; done < n; done += width) {
+    width = lower ? std::min(kLanes, n - done) : (n - done - 1) % kLanes + 1;
+    const Size start = origin + way * done, first = lower ? done : n - done - width;
+    T sums[kLanes], known[kLanes];
+    if (done)
+      few_products(width, done, {&a(first, origin), a.down, way * a.across}, {x + origin, 0, way},
+                   sums);
+    UNROLLED for (Size i = 0; i < kLanes; ++i) {
+      if (i == width) break;
+      const Size row = start + way * i;
+      T sum = done ? b[row] - sums[row - first] : b[row];
+      UNROLLED for (Size j = 0; j < i; ++j) {
+        sum = subtract_product(sum, a(row, start + way * j), known[j]);
+      }
+      x[row] = known[i] = unit ? sum : sum * (1 / a(row, row));
+    }
+  }
+}
+
 template <class T>
-INLINE void substitute_few(Size n, Matrix<const T> a, bool unit, T* x, Size stride) {
-  T known[kLanes];
-  UNROLLED for (Size i = 0; i < kLanes; ++i) {
-    if (i == n) return;
-    T sum = x[i * stride];
-    UNROLLED for (Size j = 0; j < i; ++j) sum = subtract_product(sum, a(i, j), known[j]);
-    x[i * stride] = known[i] = unit ? sum : sum * (1 / a(i, i));
-  }
-}
-
-// y -= A x, where A has at most eight rows unless its columns are contiguous.
-INLINE void subtract_times(Size m, Size n, Matrix<const double> a, const double* x, double* y) {
-  if (a.down == 1)
-    return row_tiles<1, kTileColumns>(m, n, {x, 0, 1}, a.transposed(), {y, 0, 1}, -1);
-  double sums[kLanes];
-  by_dots(m, n, a, x, sums);
-  for (Size i = 0; i < m; ++i) y[i] -= sums[i];
-}
-
-INLINE void subtract_times(Size m, Size n, Matrix<const Pack> a, const Pack* x, Pack* y) {
-  Pack sums[kLanes];
-  for (Size first = 0; first < m; first += kLanes) {
-    const Size count = std::min(kLanes, m - first);
-    by_tiles(count, 1, n, a.from(first, 0), Matrix<const Pack>{x, 1, 1}, Matrix<Pack>{sums, 1, 1},
-             false);
-    for (Size i = 0; i < count; ++i) y[first + i] -= sums[i];
-  }
-}
-
-// Solves with a triangle whose columns or whose rows are contiguous.
-template <class T>
-void substitute(Size n, Matrix<const T> a, bool lower, bool unit, T* x) {
-  const bool by_columns = kIsSingle<T> && a.down == 1;
-  for (Size done = 0; done < n; done += kLanes) {
-    const Size width = std::min(kLanes, n - done), left = n - done - width;
-    const Size first = lower ? done : left, last = first + width, way = lower ? 1 : -1;
-    const Size known = lower ? 0 : last, rest = lower ? last : 0, start = lower ? first : last - 1;
-    if (!by_columns && done)
-      subtract_times(width, done, a.from(first, known), x + known, x + first);
-    substitute_few<T>(width, {&a(start, start), way * a.down, way * a.across}, unit, x + start,
-                      way);
-    if (by_columns && left) subtract_times(left, width, a.from(rest, first), x + first, x + rest);
-  }
+INLINE void substitute(Size n, Matrix<const T> a, bool lower, bool unit, const T* b, T* x) {
+  lower ? substitute<true>(n, a, unit, b, x) : substitute<false>(n, a, unit, b, x);
 }
 
 // x = (LU)^-1 x, by blocks of columns, so that threads can share a large matrix.
@@ -276,7 +271,7 @@ void solve_lu(Team& team, Size n, const T* factors, T* x) {
     for (Size k = 0; k < blocks; ++k) {
       const Size first = (lower ? k : blocks - 1 - k) * kBlock, last = std::min(first + kBlock, n);
       const Size start = lower ? last : 0, rows = lower ? n - last : first;
-      substitute<T>(last - first, a.from(first, first), lower, lower, x + first);
+      substitute<T>(last - first, a.from(first, first), lower, lower, x + first, x + first);
       in_pieces(team, rows, rows * kBlock, 512, [=](Size from, Size to) {
         for (Size j = first; j < last && from < to; ++j)
           subtract(to - from, x[j], &a(start + from, j), x + start + from);
@@ -291,6 +286,10 @@ void triangular_solve(Operands o) {
   const Size count = o.number();
   const int n = o.number(), columns = o.number();
   const bool by_rows = o.number(), lower = o.number(), unit = o.number();
+  const auto solve = [=](const T* triangle, const T* given, T* own) {
+    substitute<T>(n, {triangle, by_rows ? n : 1, by_rows ? 1 : n}, lower, unit, given, own);
+  };
+  if (count * columns == 1) return solve(a, b, x);
   copy(count * n * columns, b, x);
   // Many columns of a large triangle are shared out too.
   const Size parts = n < 128 ? 1 : (columns + 63) / 64, work = Size(n) * columns * (8 + n / 8);
@@ -307,8 +306,7 @@ void triangular_solve(Operands o) {
           continue;
         }
       }
-      for (Size j = 0; j < width; ++j)
-        substitute<T>(n, {triangle, by_rows ? n : 1, by_rows ? 1 : n}, lower, unit, own + j * n);
+      for (Size j = 0; j < width; ++j) solve(triangle, own + j * n, own + j * n);
     }
   });
 }
@@ -332,7 +330,7 @@ class Matrices {
       std::vector<double> matrix(given_ + kLanes), result(wanted_);  // `copy` reads whole packs
       for (Size j = first; j < last; ++j)
         for (Size k = 0; k < kWidth<T>; ++k) {
-          bool is_sound = machine_.active >> k & 1;
+          bool is_sound = machine_.lanes.active >> k & 1;
           for (Size i = 0; i < given_; ++i)
             is_sound &= std::isfinite(matrix[i] = lane(from_[j * given_ + i], k));
           is_sound = is_sound && f(matrix.data(), result.data()) == 0;

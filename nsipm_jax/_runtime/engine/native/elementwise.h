@@ -36,8 +36,7 @@ INLINE Vec with_fraction(Vec x, Vec count) {
 // An operand with its lowest bit set is an array, which moves on with the strip; one
 // without is a register. A repeated operand is eight doubles that serve for all the strip.
 using Kernel = void (*)(const Word* step, double* file, double* arrays, double* memory, Size n);
-constexpr Word kFused = kFirstOperation + std::size(kArities) * kVariants;  // see fusion.h
-using Kernels = std::array<Kernel, kFused + 1>;
+using Kernels = std::array<Kernel, kFirstOperation + std::size(kArities) * kVariants>;
 extern const Kernels kKernels;
 
 INLINE double* place(Word operand, double* file, double* arrays) {
@@ -82,22 +81,6 @@ inline void copy_exactly(const Word* step, double* file, double* arrays, double*
   return kKernels[step[3]](step + 3, file, arrays, memory, n);
 }
 
-// A loop of machine code over three bases and a number of bytes. The first two bases move on.
-#ifdef __x86_64__
-using Loop = __attribute__((sysv_abi)) void (*)(double*, double*, double*, Size);
-#else
-using Loop = void (*)(double*, double*, double*, Size);
-#endif
-
-// Its operands are the number of words that it stands for, and the address of its loop.
-inline void fused(const Word* step, double* file, double* arrays, double* memory, Size n) {
-  Loop loop;
-  std::memcpy(&loop, step + 2, sizeof loop);
-  loop(file, arrays, memory, (n + kLanes - 1) / kLanes * sizeof(Pack));
-  step += step[1];
-  if (*step != kEndOfChain) return kKernels[*step](step, file, arrays, memory, n);
-}
-
 OPERATIONS(OPERATION)
 
 template <class Op, Size... variant>
@@ -112,7 +95,6 @@ inline constexpr Kernels kKernels = [] {
 #define LIST(name, ...) \
   list_variants<Operation_##name>(next, std::make_integer_sequence<Size, kVariants>());
   OPERATIONS(LIST)
-  *next = fused;
   return kernels;
 }();
 
@@ -121,20 +103,28 @@ template <class T>
 INLINE void chain(Operands o) {
   double* const memory = o.machine.memory;
   const Size n = o.number();
-  if (*o.next == kFused) return fused(o.next, memory, memory, memory, n);
   kKernels[*o.next](o.next, memory, memory, memory, n);
 }
 
-template <class T>
-void strips(Operands o) {
+// f(steps, file, arrays, length) for each strip.
+template <class F>
+INLINE void in_strips(Operands o, const F& f) {
   double* const memory = o.machine.memory;
   const Size n = o.number(), strip = o.number(), count = o.number(), cycles = o.number();
   const Word* steps = o.next;
   in_pieces(o.machine.team, n, n / kLanes * cycles, strip, [=](Size first, Size last) {
     double* const file = registers.reserve(count * strip);
     for (Size i = first; i < last; i += strip)
-      kKernels[*steps](steps, file, memory + i, memory, std::min(strip, last - i));
+      f(steps, file, memory + i, std::min(strip, last - i));
   });
+}
+
+template <class T>
+void strips(Operands o) {
+  in_strips(o,
+            [memory = o.machine.memory](const Word* steps, double* file, double* arrays, Size n) {
+              kKernels[*steps](steps, file, arrays, memory, n);
+            });
 }
 
 }  // namespace engine

@@ -1,108 +1,31 @@
-// The interpreter: control flow, the way through a batch, and the entries from XLA and Python.
+// The way through a batch, and the entries from XLA and Python.
 
-#include <csignal>
 #include <functional>
 #include <string>
 
 #include "ffi.h"
-#include "profile.h"
 #include "program.h"
-#include "sparse.h"
 
 namespace engine {
-
-template <class T>
-void run(Machine& machine, const Word* next, const Word* end);
-
-template <class T>
-void loop(Operands o) {
-  Machine& m = o.machine;
-  const Word* end = o.end();
-  const T* going = o.array<T>();
-  const unsigned active = m.active, kept = m.kept;
-  while ((m.active &= lanes_equal(*going, 1)) && !m.visit.is_interrupted()) {
-    m.kept = active & ~m.active;
-    run<T>(m, o.next, end);
-  }
-  m.active = active, m.kept = kept;
-}
-
-template <class T>
-void branch(Operands o) {
-  Machine& m = o.machine;
-  const Word* end = o.end();
-  const T* index = o.array<T>();
-  const unsigned active = m.active, kept = m.kept;
-  m.active &= lanes_equal(*index, o.number());
-  m.kept = active & ~m.active;
-  if (m.active) run<T>(m, o.next, end);
-  m.active = active, m.kept = kept;
-}
-
-template <class T>
-void if_stale(Operands o) {
-  if (o.machine.is_stale) run<T>(o.machine, o.next, o.end());
-}
-
-// Whether a flag holds in a lane, but not in all the active ones.
-template <class T>
-void is_ahead(Operands o) {
-  T* const to = o.array<T>();
-  const T* const flag = o.array<T>();
-  *to = o.machine.active & lanes_equal(*flag, 0) ? *flag : T(0);
-}
-
-template <class T>
-void read_clock(Operands o) {
-  *o.array<T>() = std::chrono::duration<double>(Clock::now().time_since_epoch()).count();
-}
-
-// The first value says whether to.
-template <class T>
-void print(Operands o) {
-  const T* given = o.array<T>();
-  const char* format = reinterpret_cast<const char*>(o.table());
-  std::vector<double> values(o.number());
-  for (Size k = 0; k < o.machine.items && !o.machine.is_silent; ++k) {
-    for (std::size_t i = 0; i < values.size(); ++i) values[i] = lane(given[i], k);
-    if (!values[0] || !(o.machine.active >> k & 1) || o.machine.visit.is_interrupted()) continue;
-    // Python has used up a signal that reaches it there, so it is sent again.
-    if (host.print(format, values.data() + 1, values.size() - 1)) std::raise(SIGINT);
-  }
-}
-
-template <class T>
-void run(Machine& machine, const Word* next, const Word* end) {
-  for (; next < end; next += next[1]) {
-    [[maybe_unused]] const Timer timer(next - machine.program);
-    switch (static_cast<Instruction>(*next)) {
-#define CASE(name)                        \
-  case Instruction::name:                 \
-    name<T>(Operands(machine, next + 2)); \
-    break;
-      INSTRUCTIONS(CASE)
-    }
-  }
-}
 
 // Runs what all items share, then takes items until none is left. The first worker prints.
 void work(const Call& call, const Program& program, Visit& visit, Team& team,
           std::atomic<Size>& taken, bool is_first) {
   const Header& header = program.header;
-  const Word* const code = program.words();
   const Size batch = call.batch;
   if (!is_first && taken >= batch) return;
-  Machine m{call, code, program.plans.data(), arena.reserve(header.memory), visit, team};
+  Machine m{{},    call, program.words(), program.plans.data(), arena.reserve(header.memory),
+            visit, team};
   auto held = std::exchange(arena.holds, {});
   m.is_silent = !is_first, m.is_stale = held.program != program.serial;
-  run<double>(m, code + header.shared, code + header.own);
+  program.run_shared(m);
   m.is_silent = false;
   if (m.is_stale) held = {program.serial, 0};
   while (header.lanes && !visit.is_interrupted() &&
          (m.item = taken.fetch_add(header.lanes)) < batch) {
     m.items = std::min<Size>(header.lanes, batch - m.item);
-    m.active = (1u << m.items) - 1, m.is_stale = m.items > held.lanes;
-    (header.lanes == 1 ? run<double> : run<Pack>)(m, code + header.own, code + header.end);
+    m.lanes.active = (1u << m.items) - 1, m.is_stale = m.items > held.lanes;
+    program.run_own(m);
     if (m.is_stale) held.lanes = m.items;
   }
   if (!visit.is_interrupted()) arena.holds = held;

@@ -2,6 +2,8 @@
 // processor's registers. The results are those of the steps' own kernels, bit for bit.
 #pragma once
 
+#include <deque>
+
 #include "elementwise.h"
 #include "x86.h"
 
@@ -26,6 +28,10 @@ inline bool write_operation(x86::Code& code, Operation operation, int d, const i
     CODE(neg, code.emit(kXor, d, a, kSigns))
     CODE(abs, size())
     CODE(is_finite, size(), is(kLess, d, kInfinities))
+    CODE(floor, code.round(kDown, d, a))
+    CODE(ceil, code.round(kUp, d, a))
+    CODE(trunc, code.round(kTowardsZero, d, a))
+    CODE(round_to_even, code.round(kToEven, d, a))
     CODE(sqrt, code.emit(kSqrt, d, 0, a))
     CODE(add, code.emit(kAdd, d, a, b))
     CODE(sub, code.emit(kSub, d, a, b))
@@ -65,37 +71,77 @@ inline bool has_machine_code(Operation operation) {
   return known[Size(operation)];
 }
 
+// A function of machine code, and where it keeps those arguments. Only a strip has the last three.
+using Function = SYSTEM_V void (*)(Machine*, double* memory, double* file, double* arrays, Size n);
+constexpr x86::Register kMachine = x86::kKept[0], kMemory = x86::kKept[1], kFile = x86::kKept[2],
+                        kArrays = x86::kKept[3], kLength = x86::kKept[4];
+
 // Takes one chain after another. Each value has a number, since its places are used again.
 class Fusion {
  public:
-  struct Run {
-    Word *first, *last;
-    std::size_t loop;  // its offset in the machine code
-  };
+  static constexpr Size kStrip = 0;  // in place of a length, which its function is given
 
-  x86::Code code;
-  std::vector<Run> runs;
+  // Memory before `registers` holds nothing from one chain to the next.
+  Fusion(x86::Code& code, std::deque<Words>& kept, Size registers)
+      : code(code), kept_(kept), registers_(registers) {}
 
-  // Writes a loop for each run of the chain, and notes which words it stands for.
-  void add(Word* words) {
-    read(words);
-    for (Size first = 0, last = 0; first < Size(steps_.size()); first = ++last) {
-      while (steps_[last].is_simple) ++last;
-      if (steps_[last].words - steps_[first].words < kFusedWords) continue;
-      runs.push_back({steps_[first].words, steps_[last].words, code.bytes.size()});
-      write_loop(first, last);
+  // Work on single numbers is gathered until `flush`, so that those stay in registers.
+  void chain(const Word* words, Size length) {
+    begin(length);
+    for (; *words != kEndOfChain; words += 2 + steps_.back().arity) {
+      const bool is_exact_copy = *words == kCopyExactly;
+      const Size kind = is_exact_copy ? 0 : *words - kFirstOperation, repeated = kind % kVariants;
+      const auto place = [&](Size k) {
+        if (repeated == kScalar) return x86::Place(kMemory, words[1 + k], true);
+        if (2 * repeated >> k & 1) return x86::Place(is_loop() ? kRepeats : kMemory, words[1 + k]);
+        return moving(words[1 + k] >> 1, words[1 + k] & 1);
+      };
+      const Operation operation = Operation(kind / kVariants);
+      add(operation, place, words);
+      steps_.back().is_simple =
+          !is_exact_copy && has_machine_code(operation) && (repeated == kScalar) == (length == 1);
     }
   }
 
+  // Of one double, or of whole packs.
+  void copy(Word to, Word from, Size length) {
+    begin(length);
+    add(Operation::copy, [&](Size k) {
+      return length == 1 ? x86::Place(kMemory, k ? from : to, true) : moving(k ? from : to, true);
+    });
+  }
+
+  void widen(Word to, Word from) {
+    begin(1);
+    for (Size part = to; part < to + kLanes; part += kStep)
+      add(Operation::copy, [&](Size k) { return x86::Place(kMemory, k ? from : part, k); });
+  }
+
+  void flush() {
+    const Size count = steps_.size();
+    for (Size now = count; now--;)
+      for (Size k = steps_[now].arity; k--;)
+        steps_[now].next_reads[k] = std::exchange(values_[steps_[now].operands[k]].next_read, now);
+    for (Size first = 0, last = 0; first < count; first = ++last) {
+      while (last < count && steps_[last].is_simple) ++last;
+      if (first < last) write_run(first, last);
+      if (last < count) call_kernel(steps_[last]);
+    }
+    steps_.clear(), values_.clear();
+  }
+
  private:
-  static constexpr Size kNobody = -1, kNever = Size(1) << 40, kFusedWords = 4;
+  static constexpr Size kNobody = -1, kNever = Size(1) << 40;
+  // The bases in a loop. The last goes to and fro between the halves of a pack.
+  static constexpr x86::Register kOwn = x86::rsi, kPassing = x86::rdi,
+                                 kRepeats = kParts == 1 ? kMemory : x86::rdx;
 
   struct Step {
-    Word* words;
+    const Word* words;
     Operation operation;
     Size arity, operands[4] = {}, result = 0;
     Size next_reads[4] = {};  // of the operands, by later steps
-    bool is_simple = false;
+    bool is_simple = true;
   };
 
   struct Value {
@@ -104,38 +150,68 @@ class Fusion {
     bool is_home = true;
   };
 
-  void read(Word* words) {
-    steps_.clear(), values_.clear();
-    const auto number = [&](x86::Place place, bool is_new) -> Size {
-      for (Size k = is_new ? 0 : values_.size(); k--;)
-        if (values_[k].home.at == place.at && values_[k].home.base == place.base) return k;
-      return values_.push_back({place}), values_.size() - 1;
-    };
-    const auto moving = [](Word word) {
-      return x86::Place(word & 1 ? x86::kArrays : x86::kFile, word >> 1);
-    };
-    for (; *words != kEndOfChain; words += 2 + steps_.back().arity) {
-      const bool is_exact_copy = *words == kCopyExactly;
-      const Size kind = is_exact_copy ? 0 : *words - kFirstOperation, repeated = kind % kVariants;
-      if (repeated == kScalar) break;
-      Step step{words, Operation(kind / kVariants), kArities[kind / kVariants]};
-      for (Size k = 0; k < step.arity; ++k) {
-        const Word word = words[2 + k];
-        step.operands[k] =
-            number(repeated >> k & 1 ? x86::Place(x86::kMemory, word) : moving(word), false);
-        values_[step.operands[k]].last_read = steps_.size();
-      }
-      step.result = number(moving(words[1]), true);
-      step.is_simple = !is_exact_copy && has_machine_code(step.operation);
-      steps_.push_back(step);
-    }
-    for (Size now = steps_.size(); now--;)
-      for (Size k = steps_[now].arity; k--;)
-        steps_[now].next_reads[k] = std::exchange(values_[steps_[now].operands[k]].next_read, now);
-    steps_.push_back({words, {}, 0});
+  void begin(Size length) {
+    if (length != 1 || length_ != 1) flush();
+    length_ = length;
   }
 
-  void write_loop(Size first, Size last) {
+  bool is_loop() const {
+    return length_ == kStrip || (length_ > 1 && padded_to_lanes(length_) > kStep);
+  }
+
+  x86::Place moving(Size at, bool is_array) const {
+    return {!is_loop() ? kMemory : is_array || length_ != kStrip ? kOwn : kPassing, at};
+  }
+
+  bool is_passing(x86::Place home) const {
+    return length_ == kStrip ? home.base == kPassing : home.at < registers_;
+  }
+
+  // place(0) is the result's, and the next are the operands'.
+  template <class F>
+  void add(Operation operation, const F& place, const Word* words = nullptr) {
+    const auto number = [&](x86::Place home, bool is_new) -> Size {
+      for (Size k = is_new ? 0 : values_.size(); k--;)
+        if (values_[k].home.at == home.at && values_[k].home.base == home.base) return k;
+      return values_.push_back({home}), values_.size() - 1;
+    };
+    Step step{words, operation, kArities[Size(operation)]};
+    for (Size k = 0; k < step.arity; ++k)
+      values_[step.operands[k] = number(place(1 + k), false)].last_read = steps_.size();
+    step.result = number(place(0), true);
+    steps_.push_back(step);
+  }
+
+  static SYSTEM_V void run_steps(const Word* steps, double* file, double* arrays, double* memory,
+                                 Size n) {
+    kKernels[*steps](steps, file, arrays, memory, n);
+  }
+
+  void call_kernel(const Step& step) {
+    Words& alone = kept_.emplace_back(step.words, step.words + 2 + step.arity);
+    alone.push_back(kEndOfChain);
+    if (length_ == kStrip)
+      return code.call(run_steps, {alone.data(), kFile, kArrays, kMemory, kLength});
+    code.call(run_steps, {alone.data(), kMemory, kMemory, kMemory, length_});
+  }
+
+  void write_run(Size first, Size last) {
+    if (!is_loop()) return write_steps(first, last);
+    const bool is_strip = length_ == kStrip;
+    const Size length = padded_to_lanes(length_);
+    code.set(kOwn, is_strip ? kArrays : kMemory);
+    code.set(x86::rcx, is_strip ? x86::Argument(kLength) : length);
+    if (is_strip) code.set(kPassing, kFile);
+    if (kParts > 1) code.set(kRepeats, kMemory);
+    const Size start = code.here();
+    write_steps(first, last);
+    code.add(kOwn, x86::kBytes);
+    if (is_strip) code.add(kPassing, x86::kBytes);
+    if (kParts > 1) code.toggle(kRepeats, x86::kBytes);
+    code.add(x86::rcx, -kStep), code.jump(x86::kIfAbove, start);
+  }
+
+  void write_steps(Size first, Size last) {
     std::array<Size, x86::kRegisters> held;
     held.fill(kNobody);
     const auto send_home = [&](int r) {
@@ -154,7 +230,6 @@ class Fusion {
       }
       return send_home(best), best;
     };
-    code.begin_loop();
     for (Size now = first; now < last; ++now) {
       const Step& step = steps_[now];
       int operands[4] = {};
@@ -171,12 +246,15 @@ class Fusion {
         values_[step.operands[k]].next_read = step.next_reads[k];
       Value& result = values_[held[r] = step.result];
       result.is_home = false;
-      if (result.home.base == x86::kArrays || result.last_read >= last) send_home(r);
+      if (!is_passing(result.home) || result.last_read >= last) send_home(r);
     }
-    code.end_loop();
   }
 
-  std::vector<Step> steps_;  // the last one ends the chain
+  x86::Code& code;
+  std::deque<Words>& kept_;  // the steps that the code calls kernels for
+  const Size registers_;
+  Size length_ = 1;
+  std::vector<Step> steps_;
   std::vector<Value> values_;
 };
 

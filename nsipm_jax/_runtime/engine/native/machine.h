@@ -62,7 +62,13 @@ struct Call {
   Size argument_count, result_count, batch;
 };
 
+struct Lanes {
+  unsigned active = 1;  // those that the present loop or branch is for
+  unsigned kept = 0;    // those whose results it must leave as they are
+};
+
 struct Machine {
+  Lanes lanes;  // first, where machine code finds them
   const Call& call;
   const Word* program;
   const std::shared_ptr<const Plan>* plans;
@@ -70,9 +76,7 @@ struct Machine {
   Visit& visit;
   Team& team;
   Size item = 0, items = 1;  // the first lane's place in the batch, and the lanes in use
-  unsigned active = 1;       // lanes that the present loop or branch is for
-  unsigned kept = 0;         // lanes whose results it must leave as they are
-  bool is_silent = false;
+  bool is_silent = false, is_out_of_memory = false;
   bool is_stale = true;  // whether the results of steady values must be computed again
 };
 
@@ -111,12 +115,12 @@ INLINE void with_length(Size length, const F& f) {
 // f(first, last) over [0, n), in pieces that depend on the work alone.
 template <class F>
 INLINE void in_pieces(Team& team, Size n, Size work, Size multiple, const F& f) {
-  constexpr Size kLeastWork = 8000, kMostPieces = 16;  // the work is roughly in cycles
+  constexpr Size kLeastWork = 8000, kBrief = 100000, kMostPieces = 16;  // work is in cycles
   if (work < 2 * kLeastWork) return f(0, n);
   const Size pieces = std::min(work / kLeastWork, kMostPieces);
   const Size length = (n + pieces * multiple - 1) / (pieces * multiple) * multiple;
   team.share((n + length - 1) / length,
-             [&](Size k) { f(k * length, std::min(n, (k + 1) * length)); });
+             [&](Size k) { f(k * length, std::min(n, (k + 1) * length)); }, work < kBrief);
 }
 
 }  // namespace engine

@@ -107,10 +107,10 @@ INLINE void copies(Operands o) {
 template <class T>
 void commit(Operands o) {
   if constexpr (!kIsSingle<T>) {
-    if (o.machine.kept) {
+    if (o.machine.lanes.kept) {
       Vec::batch_bool_type kept[kParts];
       UNROLLED for (Size k = 0; k < kParts; ++k) {
-        kept[k] = kept[k].from_mask(o.machine.kept >> k * kStep & ((1u << kStep) - 1));
+        kept[k] = kept[k].from_mask(o.machine.lanes.kept >> k * kStep & ((1u << kStep) - 1));
       }
       for (Size count = o.number(); count--;) {
         Pack* to = o.array<Pack>();
@@ -203,6 +203,9 @@ void take(Operands o) {
   const T *from = o.array<T>(), *starts = o.array<T>();
   const Size size = o.number(), count = o.number(), run = o.number();
   in_pieces(o.machine.team, count, count * (run + 4), 1, [=](Size first, Size last) {
+    if constexpr (kIsSingle<T>)
+      for (; run == 1 && first < last; ++first)
+        at_each(starts[first], size - 1, [=](Size, Size i) { to[first] = i < 0 ? 0 : from[i]; });
     for (Size j = first; j < last; ++j)
       at_each(starts[j], size - run, [=, to = to + j * run](Size k, Size start) {
         if (k < 0) return start < 0 ? clear(run, to) : copy(run, from + start, to);

@@ -82,7 +82,10 @@ INLINE void row_tile(Size width, Size depth, Matrix<const double> a, Matrix<cons
     const Size count = e % packs == packs - 1 ? width - (packs - 1) * kLanes : kLanes;
     Pack sum = sums[e / packs][e % packs];
     UNROLLED for (Size r = 1; r < kRuns; ++r) sum += sums[r][e];
-    store_first(count, to, sign ? add_product(load_first(count, to), sign, sum) : sum);
+    if (count == kLanes && !sign)
+      store(to, sum);
+    else
+      store_first(count, to, sign ? add_product(load_first(count, to), sign, sum) : sum);
   }
 }
 
@@ -131,32 +134,52 @@ inline bool suits_blas(Matrix<const double> a, Size rows, Size columns) {
   return (a.across == 1 && a.down >= columns) || (a.down == 1 && a.across >= rows);
 }
 
-// y = A x, for contiguous rows.
-inline void by_dots(Size m, Size depth, Matrix<const double> a, const double* x, double* y) {
+// The products of x with as many rows as a vector has lanes.
+template <class Row>
+INLINE Vec dots_with(Size depth, const Row& row, const double* x) {
   const Size whole = depth / kLanes * kLanes, rest = depth - whole;
-  Size i = 0;
-  // The rows' sums are ended together. A group that is not full repeats its last row.
-  for (; i + kStep / 4 < m; i += kStep) {
-    const double* rows[kStep];
-    Pack sums[kStep], part = load_first(rest, x + whole);
-    UNROLLED for (Size r = 0; r < kStep; ++r) {
-      rows[r] = a.data + std::min(i + r, m - 1) * a.down;
-      sums[r] = rest ? part * load_first(rest, rows[r] + whole) : 0;
-    }
-    for (Size k = 0; k < whole; k += kLanes) {
-      part = load(x + k);
-      UNROLLED for (Size r = 0; r < kStep; ++r) {
-        sums[r] = add_product(sums[r], part, load(rows[r] + k));
-      }
-    }
-    Vec folded[kStep];
-    UNROLLED for (Size r = 0; r < kStep; ++r) {
-      folded[r] = sums[r].part[0];
-      UNROLLED for (Size k = 1; k < kParts; ++k) folded[r] += sums[r].part[k];
-    }
-    part.part[0] = xsimd::haddp(folded), store_first(std::min(kStep, m - i), y + i, part);
+  Pack sums[kStep];
+  UNROLLED for (Size r = 0; r < kStep; ++r) sums[r] = 0;
+  for (Size k = 0; k < whole; k += kLanes) {
+    const Pack part = load(x + k);
+    UNROLLED for (Size r = 0; r < kStep; ++r) sums[r] =
+        add_product(sums[r], part, load(row(r) + k));
   }
-  for (; i < m; ++i) y[i] = dot(depth, a.data + i * a.down, x);
+  if (rest) {
+    const Pack part = first_of(rest, load(x + whole), 0);
+    UNROLLED for (Size r = 0; r < kStep; ++r) {
+      sums[r] = add_product(sums[r], part, load_first(rest, row(r) + whole));
+    }
+  }
+  Vec folded[kStep];
+  UNROLLED for (Size r = 0; r < kStep; ++r) {
+    folded[r] = sums[r].part[0];
+    UNROLLED for (Size k = 1; k < kParts; ++k) folded[r] += sums[r].part[k];
+  }
+  return xsimd::haddp(folded);
+}
+
+// y = A x, for contiguous rows. It may write on to a multiple of eight.
+inline void by_dots(Size m, Size depth, Matrix<const double> a, const double* x, double* y) {
+  Size i = 0;
+  for (; i + kStep <= m; i += kStep)
+    dots_with(depth, [=](Size r) { return &a(i + r, 0); }, x).store_unaligned(y + i);
+  if (i + kStep / 4 < m)
+    return dots_with(
+               depth, [=](Size r) { return &a(std::min(i + r, m - 1), 0); }, x)
+        .store_unaligned(y + i);
+  for (; i < m; ++i) y[i] = dot(depth, &a(i, 0), x);
+}
+
+// y = x'B, for contiguous rows. It writes on to a multiple of eight.
+template <Size packs = 8 / kParts>
+INLINE void by_terms(Size n, Size depth, Matrix<const double> x, Matrix<const double> b,
+                     double* y) {
+  Size j = 0;
+  for (; n - j > (packs - 1) * kLanes; j += packs * kLanes)
+    row_tile<1, packs>(packs * kLanes, depth, x, b.from(0, j), {y + j, 0, 1}, 0);
+  if constexpr (packs > 1)
+    if (j < n) by_terms<packs - 1>(n - j, depth, x, b.from(0, j), y + j);
 }
 
 // A long sum of small products, in a few parts that threads can share.
@@ -183,7 +206,11 @@ inline void product(Team& team, Size m, Size n, Size depth, Matrix<const double>
   const Matrix<double> c{to, n, 1};
   if (m == 1 && b.down == 1 && a.across == 1 && depth > 2)
     return in_pieces(team, n, n * depth / 2, kLanes, [=](Size first, Size last) {
-      by_dots(last - first, depth, b.transposed().from(first, 0), a.data, to + first);
+      const Size whole = (last - first) / kLanes * kLanes, rest = last - first - whole;
+      double sums[kLanes];
+      by_dots(whole, depth, b.transposed().from(first, 0), a.data, to + first);
+      by_dots(rest, depth, b.transposed().from(first + whole, 0), a.data, sums);
+      std::copy_n(sums, rest, to + first + whole);
     });
   if (b.across == 1 && (m == 1 || std::max(m, n) <= kNarrow))
     return by_depths(team, m, n, depth, a, b, to, upper);
@@ -216,7 +243,7 @@ void mirror(Size n, T* c) {
 }
 
 template <class A, class B, class T>
-void matrix_product_of(Operands o) {
+__attribute__((noinline)) void matrix_product_of(Operands o) {
   T* c = o.array<T>();
   const A* a = o.array<A>();
   const B* b = o.array<B>();
@@ -257,9 +284,24 @@ void matrix_product_of(Operands o) {
   });
 }
 
+// Of one vector and one small matrix, which is the commonest case. Says whether it was that.
+INLINE bool vector_product(Operands o) {
+  constexpr Size kSmall = 16000;  // entries, which one thread takes
+  double* const y = o.array<double>();
+  const double *x = o.array<double>(), *b = o.array<double>();
+  x += o.number(), b += o.number();
+  const Size count = o.number(), m = o.number(), n = o.number(), depth = o.number();
+  const auto stride = [&](Size k) -> Size { return std::int32_t(o.next[k]); };
+  const Size step = stride(2), down = stride(4), across = stride(5);
+  if (count * m > 1 || n == 1 || n * depth > kSmall || step != 1) return false;
+  if (across == 1) return by_terms(n, depth, {x, 0, 1}, {b, down, 1}, y), true;
+  return down == 1 && (by_dots(n, depth, {b, across, 1}, x, y), true);
+}
+
 // All lanes may share one of the two factors.
 template <class T>
 void matrix_product(Operands o) {
+  if (kIsSingle<T> && vector_product(o)) return;
   const Size shared = o.end()[-1];
   if (shared == 1) return matrix_product_of<double, T, T>(o);
   shared == 2 ? matrix_product_of<T, double, T>(o) : matrix_product_of<T, T, T>(o);

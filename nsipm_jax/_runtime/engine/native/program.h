@@ -3,8 +3,9 @@
 
 #include <map>
 #include <mutex>
+#include <optional>
 
-#include "fusion.h"
+#include "machine_code.h"
 #include "verify.h"
 
 namespace engine {
@@ -16,12 +17,18 @@ class Program {
     Verifier verifier(words_);
     plans = std::move(verifier.plans), transfers_ = std::move(verifier.transfers);
     std::memcpy(&header, given, sizeof header);
-    if (writes_machine_code && kHasMachineCode && header.memory < kMostFusedMemory)
-      fuse(verifier.chains);
+    if (writes_machine_code && kHasMachineCode && header.memory < MachineCode::kMostMemory)
+      code_.emplace(words(), header);
   }
-  Program(const Program&) = delete;
-  ~Program() {
-    if (machine_code_) os::free_executable(machine_code_, bytes_);
+
+  void run_shared(Machine& m) const {
+    if (code_ && code_->shared) return call(code_->shared, m);
+    run<double>(m, words() + header.shared, words() + header.own);
+  }
+
+  void run_own(Machine& m) const {
+    if (code_ && code_->own) return call(code_->own, m);
+    (header.lanes == 1 ? run<double> : run<Pack>)(m, words() + header.own, words() + header.end);
   }
 
   const Word* words() const { return words_.data(); }
@@ -41,29 +48,15 @@ class Program {
   std::vector<std::shared_ptr<const Plan>> plans;
 
  private:
-  static constexpr Word kMostFusedMemory = 1 << 27;  // so that an address fits in a displacement
-
-  // Has the chains call machine code, if the system allows that.
-  void fuse(const Words& chains) {
-    Fusion fusion;
-    for (Word steps : chains) fusion.add(&words_[steps]);
-    const x86::Code& code = fusion.code;
-    const std::vector<Fusion::Run>& runs = fusion.runs;
-    if (runs.empty()) return;
-    machine_code_ = os::executable_copy(code.bytes.data(), bytes_ = code.bytes.size());
-    for (std::size_t k = 0; machine_code_ && k < runs.size(); ++k) {
-      const auto [first, last, offset] = runs[k];
-      const char* const loop = static_cast<char*>(machine_code_) + offset;
-      first[0] = kFused, first[1] = last - first;
-      std::memcpy(first + 2, &loop, sizeof loop);
-    }
+  static void call(Function function, Machine& m) {
+    function(&m, m.memory, nullptr, nullptr, 0);
+    if (m.is_out_of_memory) throw std::bad_alloc();
   }
 
   static inline std::atomic<Size> made_{0};
   Words words_;
   std::vector<Transfer> transfers_;
-  void* machine_code_ = nullptr;
-  std::size_t bytes_ = 0;
+  std::optional<MachineCode> code_;
 };
 
 // XLA holds only a program's key, or a copy that is never run. So all that runs has been verified.

@@ -31,8 +31,30 @@ INLINE T combined(Size n, const Get& get) {
   return a;
 }
 
+// An extreme of x[0] to x[n - 1]. NaNs are looked for on the side, so that no step waits for that.
+template <class C>
+INLINE double extreme(Size n, const double* x) {
+  constexpr bool is_least = std::is_same_v<C, Least>;
+  const auto better = [](Vec a, Vec b) { return is_least ? xsimd::min(a, b) : xsimd::max(a, b); };
+  Vec::batch_bool_type has_nan(false);
+  const auto taken = [&](Vec best, Vec v) {
+    has_nan = has_nan | (v != v);
+    return better(best, std::is_same_v<C, LargestSize> ? xsimd::abs(v) : v);
+  };
+  Pack even = C::first(), odd = even;
+  Size i = 0;
+  for (; i + 2 * kLanes <= n; i += 2 * kLanes)
+    even = by_parts(taken, even, load(x + i)), odd = by_parts(taken, odd, load(x + i + kLanes));
+  if (i + kLanes <= n) even = by_parts(taken, even, load(x + i)), i += kLanes;
+  if (i < n) odd = by_parts(taken, odd, first_of(n - i, load(x + i), C::first()));
+  return xsimd::any(has_nan) ? kNan : across(better, by_parts(better, even, odd));
+}
+
 template <class C>
 INLINE double reduced(Size n, const double* x) {
+  if constexpr (std::is_same_v<C, Least> || std::is_same_v<C, Largest> ||
+                std::is_same_v<C, LargestSize>)
+    return extreme<C>(n, x);
   const Size whole = n / kLanes;
   Pack p = combined<C, Pack>(whole, [=](Size i) { return load(x + i * kLanes); });
   p = C::take(p, first_of(n % kLanes, load(x + whole * kLanes), C::first()));
@@ -51,18 +73,23 @@ template <class T>
 void reduce(Operands o) {
   T* to = o.array<T>();
   const T* from = o.array<T>();
-  const Size outer = o.number(), n = o.number(), inner = o.number();
-  with_combiner(o.number(), [&](auto combiner) {
+  const Size outer = o.number(), n = o.number(), inner = o.number(), how = o.number();
+  if (outer * inner == 1)
+    return with_combiner(how, [&](auto combiner) __attribute__((always_inline)) {
+      *to = reduced<decltype(combiner)>(n, from);
+    });
+  with_combiner(how, [=](auto combiner) __attribute__((noinline)) {
     using C = decltype(combiner);
-    for (Size i = 0; i < outer; ++i, from += n * inner, to += inner) {
+    for (Size i = 0; i < outer; ++i) {
+      const T* const block = from + i * n * inner;
       if (inner == 1) {
-        *to = reduced<C>(n, from);
+        to[i] = reduced<C>(n, block);
         continue;
       }
       const Size width = inner * kWidth<T>;
-      const double* column = reinterpret_cast<const double*>(from);
+      const double* column = reinterpret_cast<const double*>(block);
       for (Size j = 0; j < width; j += kLanes)
-        store_first(std::min(width - j, kLanes), reinterpret_cast<double*>(to) + j,
+        store_first(std::min(width - j, kLanes), reinterpret_cast<double*>(to + i * inner) + j,
                     combined<C, Pack>(n, [=](Size k) { return load(column + k * width + j); }));
     }
   });

@@ -49,7 +49,7 @@ struct Columns {
     }
   }
 
-  // to[k] = column_k' x.
+  // to[k] = column_k' x. It may write on to a multiple of eight.
   INLINE void dots(Size length, const T* x, T* to) const {
     if constexpr (kIsSingle<T>) return by_dots(count, length, {first, stride, 1}, x, to);
     for (Size k = 0; k < count; ++k) to[k] = dot(length, first + k * stride, x);
@@ -108,12 +108,12 @@ class Factoring {
     for (const Plan::Group& group : task.groups.of(plan.groups))
       with_length(group.length, [&](auto length) __attribute__((always_inline)) {
         for (const Size last = j + group.count; j < last; ++j, column += 1 + length) {
-          const T over = invert(j, *column),
-                  shares[2] = {over * (1 + kMargin), over * (1 - kMargin)};
+          static constexpr double kShares[] = {1 + kMargin, 1 - kMargin};
+          const T over = invert(j, *column);
           for (Size i = 1; i <= length; ++i) {
             const T entry = column[i], factor = entry * over;
             T& pivot = all[*targets >> 1];
-            pivot = subtract_product(pivot, entry * shares[*targets++ & 1], entry);
+            pivot = subtract_product(pivot, entry * kShares[*targets++ & 1], factor);
             for (Size below = i + 1; below <= length; ++below, ++targets)
               all[*targets] = subtract_product(all[*targets], factor, column[below]);
           }
@@ -239,29 +239,37 @@ class Factoring {
 template <class T>
 class Solving {
  public:
-  Solving(const Plan& plan, const T* values, T* x)
-      : plan(plan), values(values), x(x), sums(scratch.reserve<T>(plan.tallest + 2 * kWidest)) {}
+  Solving(const Plan& plan, const T* values, const T* rhs, T* x, T* result)
+      : plan(plan),
+        values(values),
+        rhs(rhs),
+        x(x),
+        result(result),
+        sums(scratch.reserve<T>(plan.tallest + 2 * kWidest)) {}
 
-  void enter(const Plan::Task& task, const T* rhs) const {
-    for (Size j = task.columns.first; j < task.columns.last; ++j) x[j] = rhs[plan.node[j]];
+  // Thin columns fetch their own entries of the right-hand side, and deliver their own results,
+  // while they wait for each other.
+  void enter(const Plan::Task& task) const {
+    clear(task.thin_end.column - task.columns.first, x + task.columns.first);
+    for (Size j = task.thin_end.column; j < task.columns.last; ++j) x[j] = rhs[plan.node[j]];
     for (const auto [to, from] : task.row_additions.of(plan.row_additions)) x[to] += x[from];
   }
 
-  void leave(const Plan::Task& task, T* result) const {
-    for (Size j = task.columns.first; j < task.columns.last; ++j) result[plan.node[j]] = x[j];
+  void leave(const Plan::Task& task) const {
+    for (Size j = task.thin_end.column; j < task.columns.last; ++j) result[plan.node[j]] = x[j];
   }
 
   void forward(const Plan::Task& task) const {
     T* __restrict const y = x;
     clear(task.row_copies.size(), y + task.row_copies.first);
-    const T* column = values + task.values;
-    const Word* rows = plan.row.data() + task.rows;
+    const T *column = values + task.values, *const given = rhs;
+    const Word *rows = plan.row.data() + task.rows, *const node = plan.node.data();
     Size j = task.columns.first;
     for (const Plan::Group& group : task.groups.of(plan.groups))
       with_length(group.length, [&](auto length) __attribute__((always_inline)) {
         for (const Size last = j + group.count; j < last;
              ++j, column += 1 + length, rows += length) {
-          const T known = y[j] *= *column;
+          const T known = y[j] = (y[j] + given[node[j]]) * *column;
           for (Size i = 0; i < length; ++i)
             y[rows[i]] = subtract_product(y[rows[i]], column[1 + i], known);
         }
@@ -318,7 +326,8 @@ class Solving {
     }
     const Span<Plan::Group> groups = task.groups.of(plan.groups);
     const T* column = values + task.thin_end.values;
-    const Word* rows = plan.row.data() + task.thin_end.rows;
+    const Word *rows = plan.row.data() + task.thin_end.rows, *const node = plan.node.data();
+    T* const found = result;
     Size j = task.thin_end.column;
     for (const Plan::Group* group = groups.last; group > groups.first;) {
       --group;
@@ -327,7 +336,7 @@ class Solving {
           --j, column -= 1 + length, rows -= length;
           T sum = 0;
           for (Size i = length; i--;) sum = add_product(sum, column[1 + i], y[rows[i]]);
-          y[j] = subtract_product(y[j], *column, sum);
+          found[node[j]] = y[j] = subtract_product(y[j], *column, sum);
         }
       });
     }
@@ -335,8 +344,8 @@ class Solving {
 
  private:
   const Plan& plan;
-  const T* const values;
-  T *const x, *const sums;
+  const T *const values, *const rhs;
+  T *const x, *const result, *const sums;
 };
 
 // The result is the factors, and then the pivots if the top is to be left as it is.
@@ -375,25 +384,24 @@ void solve_ldl(Operands o) {
            *const given = x + length;
   for (const Range& stage : plan.stages)
     team.share(stage.size(), [&](Size k) {
-      const Solving<T> solving(plan, values, x);
-      solving.enter(plan.tasks[stage.first + k], rhs), solving.forward(plan.tasks[stage.first + k]);
+      const Solving<T> solving(plan, values, rhs, x, result);
+      solving.enter(plan.tasks[stage.first + k]), solving.forward(plan.tasks[stage.first + k]);
     });
 
   const T *const square = values + plan.square, *const order = square + top * top;
-  Solving<T>(plan, values, x).enter(plan.tasks.back(), rhs);
+  Solving<T>(plan, values, rhs, x, result).enter(plan.tasks.back());
   copy(top, y, given);
   for (Size i = 0; i < top; ++i)
     each_distinct(order[i], [=](double from) {
       if (from >= 0 && from < top) y[i] = where(order[i], from, given[Size(from)], y[i]);
     });
   solve_lu(team, top, square, y);
-  Solving<T>(plan, values, x).leave(plan.tasks.back(), result);
+  Solving<T>(plan, values, rhs, x, result).leave(plan.tasks.back());
 
   for (auto stage = plan.stages.rbegin(); stage != plan.stages.rend(); ++stage)
     team.share(stage->size(), [&](Size k) {
-      const Solving<T> solving(plan, values, x);
-      solving.backward(plan.tasks[stage->first + k]),
-          solving.leave(plan.tasks[stage->first + k], result);
+      const Solving<T> solving(plan, values, rhs, x, result);
+      solving.backward(plan.tasks[stage->first + k]), solving.leave(plan.tasks[stage->first + k]);
     });
 }
 

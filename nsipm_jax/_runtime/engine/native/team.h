@@ -62,10 +62,12 @@ class Team {
 
   Size threads() const { return helpers_ + 1; }
 
-  // task(0) to task(count - 1), in any order. No result may depend on who runs which.
+  // task(0) to task(count - 1), in any order. No result may depend on who runs which. Brief
+  // work goes only to helpers that are awake.
   template <class F>
-  void share(Size count, const F& task) {
-    if (count < 2 || helpers_ < 1 || Clock::now() < alone_until_) {
+  void share(Size count, const F& task, bool is_brief = false) {
+    const bool has_help = is_brief ? board_ && board_->present : helpers_ > 0;
+    if (count < 2 || !has_help || Clock::now() < alone_until_) {
       for (Size k = 0; k < count; ++k) task(k);
       return;
     }

@@ -173,6 +173,15 @@ INLINE std::array<double, kLanes> lanes_of(const Pack& pack) {
   return store(all.data(), pack), all;
 }
 
+// One lane in all of them.
+INLINE Pack spread(const Pack& pack, Size k) {
+#ifdef __AVX512F__
+  return by_parts([=](Vec v) { return _mm512_permutexvar_pd(_mm512_set1_epi64(k), v); }, pack);
+#else
+  return lanes_of(pack)[k];
+#endif
+}
+
 // The first `count` lanes of one pack, for a count of at most eight, and the rest of another.
 INLINE Pack first_of(Size count, const Pack& chosen, const Pack& other) {
   static constexpr double kPlaces[] = {0, 1, 2, 3, 4, 5, 6, 7};
@@ -199,9 +208,28 @@ INLINE void store_first(Size count, double* to, const Pack& pack) {
 }
 #endif
 
+// f over all lanes: the two halves, then the halves of that, and so on.
+template <class F>
+INLINE double across(const F& f, Pack p) {
+  UNROLLED for (Size parts = kParts / 2; parts; parts /= 2)
+      UNROLLED for (Size k = 0; k < parts; ++k) {
+    p.part[k] = f(p.part[k], p.part[k + parts]);
+  }
+  Vec v = p.part[0];
+#ifdef __AVX512F__
+  v = f(v, _mm512_shuffle_f64x2(v, v, 0x4E)), v = f(v, _mm512_permutex_pd(v, 0x4E));
+  return f(v, _mm512_permute_pd(v, 1)).first();
+#elif defined(__AVX__)
+  v = f(v, _mm256_permute2f128_pd(v, v, 1));
+  return f(v, _mm256_permute_pd(v, 1)).first();
+#else
+  static_assert(kStep == 2);
+  return f(v, Vec(v.get(1))).first();
+#endif
+}
+
 INLINE double total(const Pack& p) {
-  const auto x = lanes_of(p);
-  return ((x[0] + x[4]) + (x[2] + x[6])) + ((x[1] + x[5]) + (x[3] + x[7]));
+  return across([](Vec a, Vec b) { return a + b; }, p);
 }
 
 // The doubles of `n` values, eight at a time: get(i) gives those from the ith on.
@@ -231,14 +259,16 @@ INLINE void clear(Size n, T* x) {
 }
 
 INLINE double dot(Size n, const double* a, const double* b) {
-  Pack even = 0, odd = 0;
+  Pack sums[4] = {0, 0, 0, 0};
+  const auto add = [&](Size k, Size i) {
+    sums[k] = add_product(sums[k], load(a + i), load(b + i));
+  };
   Size i = 0;
-  for (; i + 2 * kLanes <= n; i += 2 * kLanes) {
-    even = add_product(even, load(a + i), load(b + i));
-    odd = add_product(odd, load(a + i + kLanes), load(b + i + kLanes));
-  }
-  if (i + kLanes <= n) even = add_product(even, load(a + i), load(b + i)), i += kLanes;
-  return total(even + add_product(odd, load_first(n - i, a + i), load_first(n - i, b + i)));
+  for (; i + 4 * kLanes <= n; i += 4 * kLanes)
+    UNROLLED for (Size k = 0; k < 4; ++k) add(k, i + k * kLanes);
+  UNROLLED for (Size k = 0; k < 3; ++k) if (i + kLanes <= n) add(k, i), i += kLanes;
+  sums[3] = add_product(sums[3], load_first(n - i, a + i), load_first(n - i, b + i));
+  return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
 INLINE Pack dot(Size n, const Pack* a, const Pack* b) {

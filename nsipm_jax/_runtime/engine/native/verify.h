@@ -38,7 +38,6 @@ class Verifier {
 
   std::vector<std::shared_ptr<const Plan>> plans;
   std::vector<Transfer> transfers;
-  Words chains;  // where the steps of each begin
 
  private:
   // Lengths are doubles, whose products cannot overflow.
@@ -144,9 +143,8 @@ class Verifier {
       if (operand & 1 || file < 0) return within_memory(operand >> 1, padded(n), kLanes);
       require((operand >> 1) + strip <= file, "a register is out of range");
     };
-    chains.push_back(next_);
     for (Word kernel; (kernel = word()) != kEndOfChain;) {
-      require(kernel < kFused, "an operation is unknown");
+      require(kernel < kKernels.size(), "an operation is unknown");
       const Size kind = kernel == kCopyExactly ? 0 : kernel - kFirstOperation;
       const Size variant = kind % kVariants;
       for (Size k = -1; k < kArities[kind / kVariants]; ++k) {

@@ -18,6 +18,8 @@ using Words = std::vector<Word>;
 constexpr Size kLanes = 8;
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
+inline Size padded_to_lanes(Size size) { return (size + kLanes - 1) / kLanes * kLanes; }
+
 // A dense trailing block of a greater order is first tried without exchanges of rows.
 constexpr Size kLargeTop = 500;
 

@@ -5,6 +5,7 @@
 #include <tuple>
 
 #include "arrangement.h"
+#include "bands.h"
 
 namespace engine::linker {
 
@@ -107,14 +108,39 @@ class Indexing : public Arrangement {
     if (gathered->kind != Kind::gather || values->size != terms.size ||
         gathered->size != terms.size)
       return nullptr;
-    Parameters parameters = segments(rows, size, true);
-    Numbers* const order = parameters.back().table;
-    parameters.back() = composed(gathered->parameters[0].table, order);
+    Numbers* const cols = gathered->parameters[0].table;
+    const auto found = bands_.try_emplace({rows, cols, size}, graph_.library, rows, cols, size);
+    return banded_product(found.first->second, {values, terms.size}, value_of(gathered->args[0]));
+  }
+
+  Node* banded_product(const Bands& bands, Value entries, Value x) {
     // So a matrix and its magnitudes share one copy.
-    const bool is_of_sizes = values->kind == Kind::abs;
-    values = filled(graph_, gather({is_of_sizes ? values->args[0] : values, terms.size}, order));
-    parameters.push_back(Size(is_of_sizes));
-    return graph_.node(Kind::sparse_product, {values, gathered->args[0]}, size, parameters);
+    const bool is_of_sizes = entries.node->kind == Kind::abs;
+    if (is_of_sizes) entries.node = entries.node->args[0];
+    Value rest{graph_.scalar(0), bands.last - bands.first};
+    if (bands.rows) {
+      Parameters parameters = segments(bands.rows, rest.size, true);
+      Numbers* const order = parameters.back().table;
+      Numbers* const sources = bands.entries ? composed(bands.entries, order) : order;
+      parameters.back() = composed(bands.cols, order), parameters.push_back(Size(is_of_sizes));
+      const Nodes args{filled(graph_, gather(entries, sources)), x.node};
+      rest.node = graph_.node(Kind::sparse_product, args, rest.size, parameters);
+    }
+    Values pieces;
+    for (auto cut = bands.cuts.begin(); cut + 1 < bands.cuts.end(); ++cut) {
+      const Size first = cut[0], length = cut[1] - first;
+      const bool has_rest = first >= bands.first && first < bands.last;
+      Node* sum = has_rest ? slice(rest, first - bands.first, length).node : graph_.scalar(0);
+      for (const auto& [row, col, entry, stride, count] : bands.all) {
+        if (first < row || first >= row + count) continue;
+        Node* own = strided(entries, entry + (first - row) * stride, {{length, stride}}).node;
+        own = is_of_sizes ? elementwise(Kind::abs, own) : own;
+        Node* const factor = slice(x, col + first - row, length).node;
+        sum = elementwise(Kind::add, sum, elementwise(Kind::mul, own, factor));
+      }
+      pieces.push_back({sum, length});
+    }
+    return concatenate(pieces).node;
   }
 
   // The operands of `Segments` in reductions.h, and the order in which it takes entries.
@@ -149,6 +175,7 @@ class Indexing : public Arrangement {
 
   std::map<std::tuple<Node*, Size, Size>, Numbers*> tables_;
   std::map<std::tuple<Numbers*, Size, bool>, Parameters> segments_;
+  std::map<std::tuple<Numbers*, Numbers*, Size>, Bands> bands_;
 };
 
 }  // namespace engine::linker

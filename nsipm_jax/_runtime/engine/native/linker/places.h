@@ -7,8 +7,6 @@
 
 namespace engine::linker {
 
-inline Size padded_to_lanes(Size size) { return (size + kLanes - 1) / kLanes * kLanes; }
-
 // A length is one, or a multiple of the lanes.
 class Places {
  public:
