@@ -21,7 +21,7 @@ class MachineCode {
     const Size first = writer.function<double>(header.shared, header.own);
     const Size second = header.lanes > 1 ? writer.function<Pack>(header.own, header.end)
                                          : writer.function<double>(header.own, header.end);
-    pages_ = os::executable_copy(writer.code.bytes.data(), bytes_ = writer.code.here());
+    pages_ = os::executable_copy(writer.code.bytes(), bytes_ = writer.code.here());
     if (!pages_) return;
     shared = reinterpret_cast<Function>(static_cast<char*>(pages_) + first);
     own = reinterpret_cast<Function>(static_cast<char*>(pages_) + second);

@@ -1,7 +1,7 @@
 // Machine code for x86-64, with vectors in this build's encoding: AVX2 or AVX-512.
 #pragma once
 
-#include <vector>
+#include <cstdlib>
 
 #include "vectors.h"
 
@@ -73,9 +73,12 @@ struct Argument {
 
 class Code {
  public:
-  std::vector<std::uint8_t> bytes;
+  Code() = default;
+  Code(const Code&) = delete;
+  ~Code() { std::free(bytes_); }
 
-  Size here() const { return bytes.size(); }
+  const std::uint8_t* bytes() const { return bytes_; }
+  Size here() const { return size_; }
 
   void begin_function() {
     for (const Register kept : kKept) with_register(0x50, kept);
@@ -130,7 +133,7 @@ class Code {
   }
   void land(Size jump) {
     const std::int32_t distance = here() - jump;
-    std::memcpy(&bytes[jump - 4], &distance, 4);
+    std::memcpy(bytes_ + jump - 4, &distance, 4);
   }
 
   void emit(Opcode opcode, int result, int a, Place b) {
@@ -170,12 +173,26 @@ class Code {
     put({opcode | (own & 7)});
   }
 
-  void put(std::initializer_list<int> values) {
-    for (const int value : values) bytes.push_back(value);
+  INLINE void put(std::initializer_list<int> values) {
+    std::uint64_t all = 0;
+    int count = 0;
+    for (const int value : values) all |= std::uint64_t(value & 255) << 8 * count++;
+    put(all, count);
   }
-  void put(std::uint64_t value, int count) {
-    for (int k = 0; k < count; ++k) bytes.push_back(value >> 8 * k);
+
+  INLINE void put(std::uint64_t value, int count) {
+    if (size_ + Size(sizeof value) > room_) grow();
+    std::memcpy(bytes_ + size_, &value, sizeof value), size_ += count;
   }
+
+  void grow() {
+    void* const more = std::realloc(bytes_, room_ = std::max<Size>(2 * room_, 100000));
+    if (!more) throw std::bad_alloc();
+    bytes_ = static_cast<std::uint8_t*>(more);
+  }
+
+  std::uint8_t* bytes_ = nullptr;
+  Size size_ = 0, room_ = 0;
 };
 
 }  // namespace engine::x86
