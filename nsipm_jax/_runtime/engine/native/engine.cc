@@ -28,6 +28,7 @@ void work(const Call& call, const Program& program, Visit& visit, Team& team,
     program.run_own(m);
     if (m.is_stale) held.lanes = m.items;
   }
+  note_time(0);  // so that the last instruction is not charged with the time between calls
   if (!visit.is_interrupted()) arena.holds = held;
   arena.release(), scratch.release(), workspace.release();
 }

@@ -5,8 +5,8 @@
 #pragma once
 
 #include "../graph.h"
-#include "indexing.h"
 #include "template.h"
+#include "unrolling.h"
 
 namespace engine::linker {
 
@@ -26,13 +26,13 @@ struct Binding {
   Span<std::int64_t> is_batched;          // for each buffer of an argument
 };
 
-class Instance : Indexing {
+class Instance : Unrolling {
  public:
   Scope* own;  // of each item, or the outermost scope if there is no batch
 
   // The last two steps are the bodies of what all items share, and of each item.
   Instance(Graph& graph, const Template& given, const Binding& binding)
-      : Indexing(graph),
+      : Unrolling(graph),
         template_(given),
         binding_(binding),
         lengths_(given.lengths(binding.symbols)),
@@ -40,6 +40,7 @@ class Instance : Indexing {
         scopes_(given.regions) {
     const auto flags = binding.is_batched;
     graph.has_batch = std::count(flags.begin(), flags.end(), 1);
+    graph.may_have_lanes &= graph.has_batch;
     own = graph.has_batch ? graph.scope_in(graph.outermost, false) : graph.outermost;
     require(given.steps() >= 2, "its template is empty");
     open(given.steps() - 2, graph.outermost), open(given.steps() - 1, own);
@@ -190,13 +191,18 @@ class Instance : Indexing {
         return padded(arg(0), arg(1).node, n(0), n(1), size / n(0)).node;
       case Kind::reduce:
         require(arg(0).size == n(0) * n(1) * n(2), "two lengths disagree");
-        return n(1) ? reduced(arg(0), n(0), n(1), n(2), Combiner(n(3))) : arg(1).node;
+        return n(1) ? reduction(arg(0), n(0), n(1), n(2), Combiner(n(3))) : arg(1).node;
       case Kind::take:
         return take(arg(0), arg(1), n(0));
       case Kind::put:
+        if (n(0) == 1 && Combiner(n(1)) == Combiner::Sum)
+          if (Node* sums = unrolled_sums(arg(0), arg(1), arg(2))) return sums;
         return put(arg(0), arg(1), arg(2), n(0), Combiner(n(1)));
       case Kind::matrix_product:
         return product(step, size);
+      case Kind::triangular_solve:
+        if (Node* x = unrolled_substitution(arg(0), arg(1), n(1), n(3), n(4), n(5))) return x;
+        return instruction(step, size);
       case Kind::steady:
         return graph_.is_for_gpu ? arg(0).node : steady(arg(0).node);
       case Kind::is_ahead:  // it reads which lanes are active, so it stays where it stands
@@ -291,12 +297,13 @@ class Instance : Indexing {
     return node;
   }
 
+  Node* reduction(Value x, Size outer, Size n, Size inner, Combiner combiner) {
+    Node* const found = unrolled_reduction(x, outer, n, inner, combiner);
+    return found ? found : reduced(x, outer, n, inner, combiner);
+  }
+
   // Of stacks of m x depth and depth x n matrices, each given by an offset and three strides.
   Node* product(const Step& step, Size size) {
-    struct Factor {
-      Value x;
-      Size offset, stack, across, along;  // the last is for the depth
-    };
     const auto n = [&](Size j) { return number(step, j); };
     Size count = n(0), rows = n(1), columns = n(2), depth = n(3);
     Factor a{made(step.arg(0)), n(4), n(5), n(6), n(7)};
@@ -308,8 +315,9 @@ class Instance : Indexing {
       const Value right = strided(
           b.x, b.offset, {{count, b.stack}, {rows, 0}, {columns, b.across}, {depth, b.along}});
       const Value terms{elementwise(Kind::mul, left.node, right.node), left.size};
-      return reduced(terms, size, depth, 1, Combiner::Sum);
+      return reduction(terms, size, depth, 1, Combiner::Sum);
     }
+    if (Node* found = unrolled_product(a, b, count, rows, columns, depth, n(12))) return found;
     if (columns == 1) std::swap(a, b), std::swap(rows, columns);
     // Neighbouring threads of a GPU should read neighbouring entries. A shared matrix is turned
     // once.

@@ -13,10 +13,10 @@ constexpr Size kLongestInLanes = 20000;
 
 Span<Word> link(const Template& given, const Binding& binding, bool has_many, bool is_for_gpu) {
   Graph graph;
-  graph.is_for_gpu = is_for_gpu;
+  graph.is_for_gpu = is_for_gpu, graph.may_have_lanes = has_many && !is_for_gpu;
   Scope *const shared = graph.outermost, *const own = Instance(graph, given, binding).own;
   const bool has_batch = graph.has_batch;
-  own->is_wide = has_batch && has_many && !is_for_gpu && graph.longest_inner <= kLongestInLanes;
+  own->is_wide = graph.may_have_lanes && graph.longest_inner <= kLongestInLanes;
   Nodes roots = shared->effects;
   if (has_batch) roots.insert(roots.end(), own->effects.begin(), own->effects.end());
   Liveness(graph, roots);

@@ -128,7 +128,7 @@ class Graph {
   Scope* const outermost = &scopes_.emplace_back();
   Node* nothing;   // the array of no entries
   Nodes controls;  // the inner before the outer
-  bool has_batch = false, is_for_gpu = false;
+  bool has_batch = false, is_for_gpu = false, may_have_lanes = false;
   Size longest_inner = 0;  // of the arrays outside the outermost scope
 
   Graph() {
