@@ -88,7 +88,7 @@ def main():
         )
         (seconds, memory, _), ratios = ours, ours / theirs
         assert abs(ratios[2] - 1) < 1e-5, ratios
-        print(f"| {name} | {seconds:.1f} | {ratios[0]:.2f} | {memory:.0f} | {ratios[1]:.1f} |")
+        print(f"| {name} | {seconds:.1f} | {ratios[0]:.2f} | {memory:.0f} | {ratios[1]:.2f} |")
 
 
 if __name__ == "__main__":

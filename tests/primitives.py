@@ -340,6 +340,7 @@ CASES = {
     "lu in panels": (lu, tame(45, 45)),
     "large lu": (lu, tame(250, 250)),
     "triangles and vectors": (triangular_solves, tame(2, 11, 11), tame(2, 11, 1)),
+    "tiny triangles": (triangular_solves, tame(3, 3), tame(3, 1)),
     "long triangles": (
         lambda a, b: triangular_solves(a + 9 * np.eye(35), b / 9),
         tame(35, 35),

@@ -174,12 +174,11 @@ def take(array: Shaped[Array, "n ..."], indices: Index) -> Shaped[Array, "..."]:
 
 def take_or_zero(array: Float[Array, "n ..."], indices: Index) -> Floats:
     """`array[indices]`, where an index past the end gives zero."""
-    if (length := array.shape[0]) == 0:
-        return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
+    length = array.shape[0]
     if isinstance(indices, np.ndarray) and np.all(indices < length):
         return take(array, indices)
-    inside = (indices < length).reshape(indices.shape + (1,) * (array.ndim - 1))
-    return jnp.where(inside, take(array, jnp.minimum(indices, length - 1)), 0)
+    zero = jnp.zeros((1, *array.shape[1:]), array.dtype)
+    return take(jnp.concatenate([array, zero]), jnp.minimum(indices, length))
 
 
 def add_at(

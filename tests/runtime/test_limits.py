@@ -1,6 +1,7 @@
 """Processes, and input that is beyond a limit."""
 
 import os
+import sys
 
 import jax
 import numpy as np
@@ -85,3 +86,39 @@ def test_the_memory_limit_of_a_control_group_is_seen(tmp_path, group, file):
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text + "\n")
     assert _default_limit(tmp_path) == 1000
+
+
+SHORT_OF_MEMORY = """
+import resource
+import jax, jax.numpy as jnp, numpy as np
+from nsipm_jax._runtime.engine.compile import compile_jaxpr
+from nsipm_jax._runtime.engine.handles import Handle
+from nsipm_jax._runtime.engine.library import library
+
+def f(x):
+    return jax.lax.while_loop(lambda x: x[0] > 0, lambda x: jnp.sort(x) - 1, x)
+
+template = compile_jaxpr(jax.make_jaxpr(f)(x := np.zeros(2 * 10**6, np.float32)), "x", "y")
+words = template.read_by(library()).linked(library(), {}, "x", "y", [False], False)
+(program := Handle(library(), words)).run([x], [y := x + 1], 1)
+x += 1
+pages = int(open("/proc/self/statm").read().split()[0])
+resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + 2**20, -1))
+try:
+    program.run([x], [y], 1)
+except MemoryError as error:
+    print(error)
+resource.setrlimit(resource.RLIMIT_AS, (-1, -1))
+program.run([x + 1], [y], 1)
+print(y.max())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_an_instruction_that_is_short_of_memory_raises_and_spoils_no_later_run():
+    # Without these, the allocator would have room left over from the set-up.
+    settings = {"MALLOC_MMAP_THRESHOLD_": "100000", "MALLOC_ARENA_MAX": "1"}
+    printed = python("-c", SHORT_OF_MEMORY, env=settings)
+    assert printed.stdout.splitlines() == ["the solve does not fit in memory", "0.0"], (
+        printed.stderr
+    )

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from nsipm_jax._algebra.matrix import add_at, take_or_zero
+from nsipm_jax._algebra.matrix import SparseMatrix, add_at, take_or_zero
 from nsipm_jax._runtime.engine.compile import compile_jaxpr
 from nsipm_jax._runtime.engine.handles import Handle
+from nsipm_jax._runtime.engine.instructions import header_of, instructions
 from nsipm_jax._runtime.engine.library import library
 from nsipm_jax._runtime.symbolic import is_positive, pieces, random, resized, symbol
 
@@ -102,3 +104,65 @@ def test_a_linked_template_agrees_with_jax(f, lengths, items):
     found = results(template_of(f).read_by(library()), lengths, args, truth, items)
     for ours, theirs in zip(found, truth, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
+
+
+def checked(f, *args, items=1):
+    """The words of a program for these arrays, once it has agreed with JAX on a batch of them."""
+    jaxpr, names = jax.make_jaxpr(f)(*args), list(map(str, range(len(args))))
+    template = compile_jaxpr(jaxpr, names, list(map(str, range(len(jaxpr.out_avals)))))
+    flags, template = [items > 1] * len(args), template.read_by(library())
+    words = template.linked(library(), {}, names, template.names.results, flags, items > 2)
+    args = [np.multiply.outer(np.linspace(1, -2, items), v) for v in args]
+    truth = jax.tree.leaves(jax.jit(jax.vmap(f))(*args))
+    Handle(library(), words).run(args, found := [np.full(v.shape, np.nan) for v in truth], items)
+    for ours, theirs in zip(found, truth, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
+    return words
+
+
+def outermost_names(words):
+    header = header_of(words)
+    return {each.name for each in instructions(words.tolist(), header.shared, header.end)}
+
+
+def test_tiny_linear_algebra_in_lanes_calls_no_kernel():
+    def f(M, v):
+        S, y = M.T @ M, M @ v
+        x = jax.scipy.linalg.solve_triangular(S, v, lower=True)
+        return y @ M, S, x, abs(y).max(), M.sum(0), add_at(v, jnp.array([0, 2, 0, 1, 0]), y)
+
+    args = [np.random.default_rng(0).normal(size=shape) for shape in ((5, 3), (3,))]
+    kernels = {"matrix_product", "triangular_solve", "reduce", "scatter"}
+    assert kernels <= outermost_names(checked(f, *args))
+    assert not kernels & outermost_names(checked(f, *args, items=9))
+
+
+@pytest.mark.parametrize("items", [1, 9])
+@pytest.mark.parametrize("density", [0, 0.05])
+def test_the_long_diagonals_of_a_sparse_matrix_need_no_indices(density, items):
+    random, n = np.random.default_rng(0), 100
+    differences = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    others = sp.random_array((7, n), density=density, rng=random)
+    rows, cols = sp.vstack([sp.eye_array(n), others, differences], format="csr").nonzero()
+
+    def f(values, x, y):
+        A = SparseMatrix(values, rows, cols, (y.size, n))
+        return A.mv(x), A.rmv(y), A.map(jnp.abs).mv(x)
+
+    args = [random.normal(size=size) for size in (len(rows), n, 2 * n + 6)]
+    assert ("sparse_product" in outermost_names(checked(f, *args, items=items))) == bool(density)
+
+
+def test_a_loop_keeps_no_long_array_that_is_cheap_to_make_again():
+    n = 40000
+    places = np.arange(n) % 7
+
+    def f(x, v):
+        def step(k, y):
+            y = lax.cond(k == 1, lambda: y * v[places], lambda: y)
+            return (y + abs(x)) * jnp.maximum(y, -x).mean()
+
+        return lax.fori_loop(0, 3, step, x * v[places])
+
+    words = checked(f, *(np.random.default_rng(0).normal(size=size) for size in (n, 7)))
+    assert header_of(words).memory < 5.5 * n

@@ -66,8 +66,9 @@ class Arrangement : public Algebra {
     Node* const node = x.node;
     if (x.is_uniform() || indices->is_uniform) return {slice(x, indices->least, 1).node, size};
     if (indices->is_range) return slice(x, indices->least, size);
-    // Spreading numbers over a long table when the program runs takes less room.
-    if (node->is_known() && (node->numbers->words || size <= std::max<Size>(x.size, 999)))
+    // Spreading numbers or truth values over a long table when the program runs takes less room.
+    const bool are_indices = node->is_known() && node->numbers->words && node->numbers->most > 1;
+    if (are_indices || (node->is_known() && size <= std::max<Size>(x.size, 999)))
       return {graph_.constant(composed(node->numbers, indices)), size};
     if (node->kind == Kind::gather)
       return gather(value_of(node->args[0]), composed(node->parameters[0].table, indices));

@@ -41,6 +41,19 @@ class Liveness {
     return node;
   }
 
+  // A long array that is kept for a loop takes memory. A chain changes signs for nothing, and a
+  // branch, which is seldom taken, can spread a shorter array again.
+  static bool is_made_again(const Node& user, const Node& node) {
+    if (!is_elementwise(user.kind) || node.size <= kLongestSteady) return false;
+    if (node.kind != Kind::gather) return node.kind == Kind::abs || node.kind == Kind::neg;
+    return user.scope->is_branch && user.scope != node.scope && node.args[0]->size < node.size;
+  }
+
+  Node* copy_for(const Node& user, const Node& node) {
+    graph_.enter(user.scope, node.rank >> 32);
+    return graph_.made(node.kind, node.args, node.size, node.parameters, user.scope);
+  }
+
   void visit_slot(const Node& slot) {
     Control& control = *slot.control;
     const auto use = [&](Nodes& values) {
@@ -69,6 +82,7 @@ class Liveness {
       Node*& arg = node.args[k];
       const bool is_shared = is_wide && k < shareable && !node.shared && !arg->scope->is_wide;
       if (is_shared) node.shared = k + 1;
+      if (is_made_again(node, *arg)) arg = copy_for(node, *arg);
       const bool is_repeated = is_elementwise(node.kind) && arg->size < node.size;
       arg = used(arg, (is_wide && !is_shared) || (is_repeated && !graph_.is_for_gpu));
     }
