@@ -1,4 +1,5 @@
-"""What one iteration of XLA's form asks of an H100. It compiles without one.
+"""What one iteration of XLA's form asks of an H100, and how long that form and our own kernels
+take to compile. It compiles without one.
 
 python benchmarks/accelerator.py [--batch 512] WORKLOAD_OR_FILE ...
 
@@ -18,7 +19,7 @@ from unittest import mock
 
 ASSEMBLER = importlib.metadata.distribution("nvidia-cuda-nvcc").locate_file("nvidia/cu13")
 os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={ASSEMBLER}"
-os.environ |= {"JAX_PLATFORMS": "cpu", "NSIPM_NATIVE": "0"}
+os.environ |= {"JAX_PLATFORMS": "cpu", "NSIPM_NATIVE": "0", "NSIPM_CACHE_SIZE": "0"}
 
 import hlo  # noqa: E402
 import jax  # noqa: E402
@@ -33,6 +34,7 @@ from nsipm_jax._program import compiled  # noqa: E402
 from nsipm_jax._runtime import rewrite  # noqa: E402
 from nsipm_jax._runtime.engine.library import built  # noqa: E402
 from nsipm_jax._runtime.engine.ordering import order  # noqa: E402
+from nsipm_jax._runtime.gpu import cuda  # noqa: E402
 
 H100 = """
 platform_name: "CUDA" device_description_str: "H100" dnn_version_info { major: 9 minor: 12 }
@@ -102,12 +104,30 @@ def padding(problem):
 
 
 def for_an_h100(f, argument):
+    """The executable, and the seconds that it took."""
+    start = time.perf_counter()
     topology = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
     sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
     types = jax.tree.map(
         lambda v: jax.ShapeDtypeStruct(np.shape(v), v.dtype, sharding=sharding), argument
     )
-    return jax.jit(f).lower(types).compile()
+    return jax.jit(lambda v: f(v)).lower(types).compile(), time.perf_counter() - start
+
+
+class Unloaded(cuda.Kernel):
+    def __init__(self, library, text):
+        cuda.compiled(text, "90")
+        cuda._register(library)
+        self._key = 0
+
+
+def seconds_as_kernels(f, argument):
+    with (
+        mock.patch.dict(os.environ, NSIPM_NATIVE="1", NSIPM_RUN_ON="device"),
+        mock.patch.multiple(cuda, Kernel=Unloaded, multiprocessors=lambda: 132),
+    ):
+        executable, seconds = for_an_h100(f, argument)
+    return f"{seconds:.0f}" if cuda._TARGET in executable.as_text() else "none"
 
 
 def main():
@@ -119,9 +139,9 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print(
         "| case | solved | steps | launches | least | round trips | least | operations | padding "
-        "| memory, MiB | compile, s |"
+        "| memory, MiB | compile, s | as kernels, s |"
     )
-    print("|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|--:|")
+    print("|---" + "|--:" * 11 + "|")
     for name in args.cases:
         problem, solve, argument = case(name, args.batch)
         passes, name = collections.Counter(), Path(name).name.split(".")[0]
@@ -129,9 +149,8 @@ def main():
             solution = jax.block_until_ready(jax.jit(solve)(argument))
             jax.effects_barrier()
         with labelled() as within:
-            start = time.perf_counter()
-            executable = for_an_h100(solve, argument)
-            seconds = time.perf_counter() - start
+            executable, seconds = for_an_h100(solve, argument)
+        kernels = seconds_as_kernels(solve, argument) if name in WORKLOADS else ""
         if args.save:
             (args.save / f"{name}.txt").write_text(executable.as_text())
         program, memory = hlo.Program(executable.as_text()), executable.memory_analysis()
@@ -147,7 +166,7 @@ def main():
         print(
             f"| {name} | {np.mean(solution.status == ns.Status.optimal):.0%} | {steps} "
             f"| {mean[0]:.0f} | {least[0]:.0f} | {mean[1]:.1f} | {least[1]:.0f} | {mean[2]:.1e} "
-            f"| {padding(problem)} | {held / 2**20:.0f} | {seconds:.0f} |",
+            f"| {padding(problem)} | {held / 2**20:.0f} | {seconds:.0f} | {kernels} |",
             flush=True,
         )
 

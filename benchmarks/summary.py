@@ -21,6 +21,7 @@ SOLVERS = {
     "qics": "QICS",
 }
 PEERS = list(SOLVERS)[1:]
+GENERAL = PEERS[:3]  # the conic solvers for any problem
 LARGE = 10_000
 
 
@@ -48,6 +49,7 @@ def row(family, results):
     ratios = (
         ratio(large, ["clarabel"]),
         ratio(large, PEERS),
+        ratio(small, GENERAL),
         ratio(small, PEERS),
     )
     return " | ".join(
@@ -97,9 +99,9 @@ def main():
         "| family | files | "
         + " | ".join(SOLVERS.values())
         + " | large, over Clarabel | large, over fastest "
-        "| small, over fastest | set-up, ms: median, most |"
+        "| small, over Clarabel, ECOS or Moreau | small, over fastest | set-up, ms: median, most |"
     )
-    print("|---" + "|--:" * (5 + len(SOLVERS)) + "|")
+    print("|---" + "|--:" * (6 + len(SOLVERS)) + "|")
     for family in dict.fromkeys(r["file"].split("/")[0] for r in results):
         print(row(family, [r for r in results if r["file"].startswith(family + "/")]))
     print(row("all", results))

@@ -13,10 +13,12 @@ from emulation import on_kernels
 from helpers import on_engine, scanned_softmax, softmax_of_three
 from primitives import CASES
 
+from nsipm_jax._algebra.packed import _hermitian_eigh
 from nsipm_jax._runtime import lowering
 from nsipm_jax._runtime.engine.graph import Unsupported
 from nsipm_jax._runtime.engine.library import library
 from nsipm_jax._runtime.gpu import cuda, program
+from nsipm_jax._runtime.host import seconds
 
 
 def side_of(f, argument, asked=""):
@@ -80,6 +82,8 @@ def test_nvrtc_compiles_kernels_for_an_h100():
         (jax.vmap(on_engine(CASES[n][0])), [draw(random) for draw in CASES[n][1:]]) for n in names
     ]
     work.append((gpu.gradients(gpu.WORKLOADS["entropy"](12, 2)), [np.ones((2, 12))]))
+    work.append((jax.vmap(on_engine(_hermitian_eigh.bind)), [np.ones((2, 3, 3, 2))]))
+    work.append((jax.vmap(on_engine(seconds)), [np.ones(2)]))
 
     def noted(_, text):
         texts.append(text)

@@ -41,6 +41,7 @@ class Unrolling : public Indexing {
 
   // The starts are those of single entries.
   Node* unrolled_sums(Value x, Value starts, Value updates) {
+    require(updates.size == starts.size, "the updates do not fit their places");
     if (!starts.node->is_known() || !is_tiny(x.size + updates.size, {updates})) return nullptr;
     return each(x.size, [&](Size target) {
       Node* sum = entry(x, target);
@@ -81,9 +82,10 @@ class Unrolling : public Indexing {
   }
 
   Node* entry(Value x, Size k) {
-    const Node& node = *x.node;
-    if (node.kind != Kind::gather || x.is_uniform()) return slice(x, k, 1).node;
-    return entry(value_of(node.args[0]), node.parameters[0].table->words[k]);
+    Node* const node = slice(x, k, 1).node;
+    if (node->kind != Kind::slice || node->args[0]->kind != Kind::gather) return node;
+    const Node& gather = *node->args[0];
+    return entry(value_of(gather.args[0]), gather.parameters[0].table->words[node->number(0)]);
   }
 
   // Of a reduction, which then needs no array of products or of sizes.
