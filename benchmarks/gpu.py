@@ -302,14 +302,14 @@ def main():
     parser.add_argument("--sides", nargs="+", default=[*SIDES, "default"])
     args = parser.parse_args()
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}")
-    waves = [
-        [
-            job
-            for job in wave
-            if job.case in (args.cases or [job.case]) and {*job.sides} <= {*args.sides}
-        ]
-        for wave in waves_of(args.small)
-    ]
+
+    def chosen(wave):
+        for case, sides, batches in wave:
+            sides = tuple(side for side in sides if side in args.sides)
+            if sides and case in (args.cases or [case]):
+                yield Job(case, sides, batches)
+
+    waves = [list(chosen(wave)) for wave in waves_of(args.small)]
     jobs = [job for wave in waves for job in wave]
     with tempfile.TemporaryDirectory() as folder:
         (output := args.output or Path(folder, "results.jsonl")).write_text("")

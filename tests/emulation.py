@@ -38,18 +38,17 @@ class Emulated:
             self._library, self._lock = ctypes.CDLL(f"{folder}/run.so"), threading.Lock()
 
     def __call__(self, blocks, threads, items, args, types):
-        def run(*args):
-            args = [np.array(arg, order="C") for arg in args]
+        def fill(given, wanted):
+            arrays = [np.array(v, arg.dtype, order="C") for v, arg in zip(given, args, strict=True)]
             results = [np.full(kind.size * kind.dtype.itemsize, 255, "u1") for kind in types]
-            results[0] = args[0]
-            buffers = np.array([array.ctypes.data for array in args + results], np.uint64)
+            results[0] = arrays[0]
+            buffers = np.array([array.ctypes.data for array in arrays + results], np.uint64)
             with self._lock:
                 self._library.emulate(blocks, threads, buffers.ctypes, ctypes.c_uint64(items))
-            pairs = zip(results, types, strict=True)
-            return [result.view(kind.dtype).reshape(kind.shape) for result, kind in pairs]
+            for to, result, kind in zip(wanted, results, types, strict=True):
+                to[...] = result.view(kind.dtype).reshape(kind.shape)
 
-        # The inner callback is in 64-bit mode, whatever the caller's.
-        return through_host(lambda *args: jax.pure_callback(run, types, *args))(*args)
+        return through_host(fill, args, types)
 
 
 @contextlib.contextmanager

@@ -56,8 +56,7 @@ def lower(
         kernels = _kernels_for(function, batch, items, platform) if platform in GPUS else None
         program = kernels or program_for(function, batch, items, platform)
         ctx.module_context.add_keepalive(program)
-        is_remote = platform in GPUS and not kernels
-        run = _on_engine(program, function, batch, shape, is_remote)
+        run = _on_engine(program, function, batch, shape, platform in GPUS)
     except Unsupported as reason:
         if isinstance(reason, _Lacking):
             warn(
@@ -158,7 +157,7 @@ def _on_engine(
     function: Function,
     batch: Batch,
     shape: tuple[int, ...],
-    is_remote: bool,
+    is_on_gpu: bool,
 ) -> Run:
     lead = (math.prod(shape),) if shape else ()
     types = [Type(lead + each.shape, native(each.dtype)) for each in function.outputs]
@@ -166,13 +165,14 @@ def _on_engine(
     def call(*args: Array) -> Sequence[Array]:
         if isinstance(program, Kernels):
             return program(args, types, math.prod(shape))
+        if is_on_gpu:
+            return through_host(functools.partial(program.run, items=math.prod(shape)), args, types)
         engine = jax.ffi.ffi_call(TARGET, types, has_side_effect=function.is_verbose)
         return engine(program.words, *args)
 
     def run(*args: Array) -> list[Array]:
         args = tuple(arg.astype(native(arg.dtype)) for arg in batch.flattened(args))
-        results = (through_host(call) if is_remote else call)(*args)
-        pairs = zip(results, function.outputs, strict=True)
+        pairs = zip(call(*args), function.outputs, strict=True)
         return [result.reshape(shape + each.shape).astype(each.dtype) for result, each in pairs]
 
     return run
