@@ -23,7 +23,8 @@ INLINE bool narrow(Lanes& lanes, Lanes outer, const T& values, double wanted) {
 template <class T>
 INLINE bool repeats(Operands& o, Lanes outer) {
   Machine& m = o.machine;
-  return narrow(m.lanes, outer, *o.array<T>(), 1) & !m.visit.is_interrupted() & !m.is_out_of_memory;
+  return narrow(m.lanes, outer, *o.array<T>(), 1) && !m.visit.is_interrupted() &&
+         !m.is_out_of_memory;
 }
 
 template <class T>
