@@ -16,6 +16,7 @@ from packaging.tags import mac_platforms
 from packaging.utils import parse_wheel_filename
 
 OLDEST = 11, 0
+LIBRARIES = ["engine-baseline", "linker", "support"]
 
 
 def main(wheel):
@@ -25,7 +26,7 @@ def main(wheel):
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(wheel).extractall(folder)
         libraries = sorted(Path(folder).rglob("*.so"))
-        assert [path.stem for path in libraries] == ["engine-baseline", "support"], libraries
+        assert [path.stem for path in libraries] == LIBRARIES, libraries
         for path in libraries:
             (image,) = MachO(str(path)).headers
             commands = {load.cmd: command for load, command, _ in image.commands}

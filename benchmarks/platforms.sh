@@ -28,8 +28,9 @@ check() {
   awk '/^```$/ {on = 0} on; /^```python/ {on = 1}' "$root/README.md" >readme.py
   "$@" -W error::UserWarning readme.py
   "$@" -m nsipm_jax solve examples/dice.cbf | grep -E 'CPU engine|optimal'
+  # A process under QEMU cannot start another.
   "$@" -m pytest -q -n 0 -p no:cacheprovider tests/runtime/engine tests/linalg/test_linalg.py \
-    -k 'not fronts and not each_front and not beyond_the_limit and not stays_sparse and not mutated'
+    -k 'not fronts and not each_front and not beyond_the_limit and not stays_sparse and not mutated and not fails_a_process'
 }
 
 macos() {
