@@ -140,7 +140,7 @@ def test_tiny_linear_algebra_in_lanes_calls_no_kernel():
 @pytest.mark.parametrize("items", [1, 9])
 @pytest.mark.parametrize("density", [0, 0.05])
 def test_the_long_diagonals_of_a_sparse_matrix_need_no_indices(density, items):
-    random, n = np.random.default_rng(0), 100
+    random, n = np.random.default_rng(0), 1000
     differences = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
     others = sp.random_array((7, n), density=density, rng=random)
     rows, cols = sp.vstack([sp.eye_array(n), others, differences], format="csr").nonzero()

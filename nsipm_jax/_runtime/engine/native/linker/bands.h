@@ -21,19 +21,32 @@ struct Bands {
   Bands(Library& library, Numbers* given_rows, Numbers* given_cols, Size height)
       : rows(given_rows), cols(given_cols), last(height), cuts{0, height} {
     find(rows->words, cols->words, rows->size);
-    Size covered = 0;
-    for (const Band& band : all) covered += band.count;
-    if (covered < height / kLeastShare) all.clear();
+    if (!are_worth_their_passes(height)) all.clear();
     if (all.empty()) return;
     keep_the_others(library);
-    for (const Band& band : all) cuts.insert(cuts.end(), {band.row, band.row + band.count});
-    cuts.insert(cuts.end(), {first, last}), std::sort(cuts.begin(), cuts.end());
-    cuts.erase(std::unique(cuts.begin(), cuts.end()), cuts.end());
+    cuts = with_ends({0, first, last, height});
   }
 
  private:
-  // Each band is a pass of its own, and all of them cost one over the rows.
-  static constexpr Size kShortest = 64, kMost = 8, kLeastShare = 4, kWidest = 4;
+  static constexpr Size kShortest = 64, kMost = 8, kLeastShare = 4, kLeastPass = 256, kWidest = 4;
+
+  std::vector<Size> with_ends(std::vector<Size> places) const {
+    for (const Band& band : all) places.insert(places.end(), {band.row, band.row + band.count});
+    std::sort(places.begin(), places.end());
+    return {places.begin(), std::unique(places.begin(), places.end())};
+  }
+
+  // Between two cuts each band is a pass, which takes time to link and to run. All of them also
+  // cost one over the rows.
+  bool are_worth_their_passes(Size height) const {
+    const std::vector<Size> ends = with_ends({});
+    Size covered = 0, passes = 0;
+    for (const Band& band : all) {
+      covered += band.count;
+      for (const Size end : ends) passes += end >= band.row && end < band.row + band.count;
+    }
+    return covered >= std::max(height / kLeastShare, passes * kLeastPass);
+  }
 
   void find(const Word* row, const Word* col, Size size) {
     std::vector<bool> is_taken(size);
