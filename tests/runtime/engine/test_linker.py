@@ -82,12 +82,16 @@ def template_of(f):
     return compile_jaxpr(jaxpr, "MNv", list(map(str, range(len(jaxpr.out_avals)))))
 
 
-def results(template, lengths, args, like, items):
-    known, flags = dict(zip("mnk", lengths, strict=True)), [items > 1] * 3
-    words = template.linked(library(), known, "MNv", template.names.results, flags, items > 2)
-    found = [np.full(v.shape, np.nan) for v in like]
+def agreeing(f, template, known, names, args):
+    """The words of the linked program, once it has agreed with JAX on this batch."""
+    items, truth = len(args[0]), jax.tree.leaves(jax.jit(jax.vmap(f))(*args))
+    flags, template = [items > 1] * len(args), template.read_by(library())
+    words = template.linked(library(), known, names, template.names.results, flags, items > 2)
+    found = [np.full(v.shape, np.nan) for v in truth]
     Handle(library(), words).run(args, found, items)
-    return found
+    for ours, theirs in zip(found, truth, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
+    return words
 
 
 def arguments(lengths, items):
@@ -99,25 +103,16 @@ def arguments(lengths, items):
 @settings(max_examples=30)
 @given(lengths=st.tuples(LENGTHS, LENGTHS, LENGTHS), items=st.sampled_from([1, 2, 9]))
 def test_a_linked_template_agrees_with_jax(f, lengths, items):
-    args = arguments(lengths, items)
-    truth = jax.jit(jax.vmap(f))(*args)
-    found = results(template_of(f).read_by(library()), lengths, args, truth, items)
-    for ours, theirs in zip(found, truth, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
+    known = dict(zip("mnk", lengths, strict=True))
+    agreeing(f, template_of(f), known, "MNv", arguments(lengths, items))
 
 
 def checked(f, *args, items=1):
-    """The words of a program for these arrays, once it has agreed with JAX on a batch of them."""
+    """The words for these arrays' shapes, checked on a batch of their multiples."""
     jaxpr, names = jax.make_jaxpr(f)(*args), list(map(str, range(len(args))))
     template = compile_jaxpr(jaxpr, names, list(map(str, range(len(jaxpr.out_avals)))))
-    flags, template = [items > 1] * len(args), template.read_by(library())
-    words = template.linked(library(), {}, names, template.names.results, flags, items > 2)
-    args = [np.multiply.outer(np.linspace(1, -2, items), v) for v in args]
-    truth = jax.tree.leaves(jax.jit(jax.vmap(f))(*args))
-    Handle(library(), words).run(args, found := [np.full(v.shape, np.nan) for v in truth], items)
-    for ours, theirs in zip(found, truth, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
-    return words
+    batch = [np.multiply.outer(np.linspace(1, -2, items), v) for v in args]
+    return agreeing(f, template, {}, names, batch)
 
 
 def outermost_names(words):
